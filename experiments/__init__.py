@@ -1,0 +1,1 @@
+"""Benchmarks, paper reproductions and study files."""

@@ -1,0 +1,50 @@
+"""Writing files safely: whole or not at all, and with text that stays text in a spreadsheet."""
+
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from jaxvol.errors import InputError
+
+
+@contextmanager
+def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a scratch path that replaces `path` only if the block ends without an error."""
+    target = Path(path)
+    if target.is_char_device() or target.is_fifo():  # /dev/stdout must be written to, not replaced
+        yield target
+        return
+    target = target.resolve()
+    scratch = target.with_name(f".{target.name}.{secrets.token_hex(4)}.part")
+    try:
+        scratch.touch()
+        yield scratch
+        with scratch.open("rb+") as written:
+            os.fsync(written.fileno())
+        scratch.replace(target)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {path}: {error.strerror or error}. Name a file in a folder that you can write to."
+        ) from error
+    finally:
+        if scratch.exists():
+            scratch.unlink()
+
+
+def write_text(path: str | os.PathLike[str], text: str) -> None:
+    """Write UTF-8 text atomically."""
+    with atomic_path(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+
+
+def spreadsheet_text(cell: str) -> str:
+    """Prefix an apostrophe to text that a spreadsheet would run as a formula. Numbers are left alone."""
+    if not (cell.startswith(("\t", "\r")) or cell.lstrip().startswith(("=", "+", "-", "@"))):
+        return cell
+    try:
+        float(cell.replace(",", ".").removesuffix("%"))
+    except ValueError:
+        return "'" + cell
+    return cell

@@ -1,0 +1,26 @@
+import os
+import tempfile
+from pathlib import Path
+
+import pytest
+
+# Tests and the processes they start share compiled code with each other, and not with the user's cache.
+os.environ.setdefault("JAXVOL_CACHE_DIR", str(Path(tempfile.gettempdir()) / "jaxvol-test-cache"))
+
+import jaxvol  # noqa: F401  (turns on float64 before any test imports JAX)
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+@pytest.fixture(scope="session")
+def root():
+    return ROOT
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder beside the checkout that holds real quotes, which are not ours to commit."""
+    folder = ROOT.parent / "shared"
+    if not (folder / "market").is_dir():
+        pytest.skip("real quotes are not part of the repository; they are read from ../shared/market")
+    return folder
