@@ -1,0 +1,110 @@
+"""The quotes of one underlying on one day, ready to fit, with an account of how they were obtained."""
+
+import datetime
+import os
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxvol.errors import InputError
+from jaxvol.files import spreadsheet_text, write_text
+
+FORMAT = 1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Chain:
+    """European quotes with a forward, a discount factor and an implied vol on every row.
+
+    Attributes:
+        quotes: One row per kept quote, in the file's order. Columns: `row` (line in the source), `expiry`
+            (a label), `maturity` (years), `strike`, `type`, `spot`, `forward`, `discount`, `price` (the
+            mid), `bid`, `ask` (NaN if absent), `iv` and `weight`.
+        source: Name of the file.
+        date: Quote date, if known.
+        notes: What was inferred or assumed, one sentence each.
+        dropped_rows: For each reason, the source lines of the quotes dropped for it. A line that holds a
+            call beside a put is two quotes.
+    """
+
+    quotes: pd.DataFrame
+    source: str = "DataFrame"
+    date: datetime.date | None = None
+    notes: tuple[str, ...] = ()
+    dropped_rows: dict[str, tuple[int, ...]] = field(default_factory=dict)
+
+    @property
+    def dropped(self) -> dict[str, int]:
+        """How many quotes were dropped for each reason."""
+        return {reason: len(rows) for reason, rows in self.dropped_rows.items()}
+
+    @property
+    def rows_read(self) -> int:
+        """Quotes in the source: those kept and those dropped."""
+        return len(self) + sum(self.dropped.values())
+
+    def __len__(self) -> int:
+        return len(self.quotes)
+
+    def __repr__(self) -> str:
+        maturity = self.quotes["maturity"]
+        expiries = maturity.nunique()
+        return (
+            f"<Chain {self.source}{f' on {self.date}' if self.date else ''}: {len(self):,} of "
+            f"{self.rows_read:,} quotes, {expiries} {'expiry' if expiries == 1 else 'expiries'}, "
+            f"{maturity.min() * 365:.4g} to {maturity.max() * 365:.5g} days>"
+        )
+
+    def select(self, mask: ArrayLike) -> "Chain":
+        """The chain of the quotes where `mask` is true. The others are counted as "not selected"."""
+        keep = np.asarray(mask)
+        if keep.dtype != bool or keep.shape != (len(self),):
+            raise InputError(
+                f"select needs one True or False for each of the {len(self)} quotes, "
+                "as in chain.select(chain.quotes.maturity < 1)."
+            )
+        if not keep.any():
+            raise InputError(f"The selection keeps none of the {len(self)} quotes of {self.source}. Widen it.")
+        dropped = dict(self.dropped_rows)
+        if not keep.all():
+            rows = self.quotes["row"].to_numpy()[~keep].tolist()
+            dropped["not selected"] = (*dropped.get("not selected", ()), *rows)
+        return replace(self, quotes=self.quotes[keep].reset_index(drop=True), dropped_rows=dropped)
+
+    def to_dict(self) -> dict[str, Any]:
+        """A summary for JSON: the accounting, the notes, and each expiry's forward and discount factor."""
+        maturities, first, counts = np.unique(self.quotes["maturity"], return_index=True, return_counts=True)
+        label, spot, forward, discount = (
+            self.quotes[name].to_numpy()[first] for name in ("expiry", "spot", "forward", "discount")
+        )
+        return {
+            "format": FORMAT,
+            "source": self.source,
+            "date": self.date.isoformat() if self.date else None,
+            "spot": float(spot[0]),
+            "rows_read": self.rows_read,
+            "quotes": len(self),
+            "dropped": self.dropped,
+            "notes": list(self.notes),
+            "expiries": [
+                {
+                    "expiry": str(label[i]),
+                    "maturity": float(maturity),
+                    "forward": float(forward[i]),
+                    "discount": float(discount[i]),
+                    "rate": float(-np.log(discount[i]) / maturity) + 0.0,
+                    "quotes": int(counts[i]),
+                }
+                for i, maturity in enumerate(maturities)
+            ],
+        }
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write the quotes as a tidy file, which `read_chain` reads back without filtering it again."""
+        table = self.quotes.assign(expiry=self.quotes["expiry"].map(spreadsheet_text), jaxvol_format=FORMAT)
+        if self.date:
+            table.insert(1, "date", self.date.isoformat())
+        write_text(path, table.to_csv(index=False, lineterminator="\n"))

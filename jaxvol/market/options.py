@@ -1,0 +1,162 @@
+"""What a user can say about a file. CLI flags, form fields and study keys are all derived from this."""
+
+import datetime
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from jaxvol.errors import InputError, unknown_name
+
+
+def _number(help: str, low: float = 0.0, high: float = math.inf, *, positive: bool = False) -> Any:
+    return field(default=None, metadata={"help": help, "range": (low, high), "positive": positive})
+
+
+def _text(help: str, *choices: str) -> Any:
+    return field(default=None, metadata={"help": help, **({"choices": choices} if choices else {})})
+
+
+def flag(name: str) -> str:
+    """The command-line spelling of an option, for messages."""
+    return "--" + name.replace("_", "-")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """Facts that a file lacks, answers to what it leaves ambiguous, and which quotes to keep.
+
+    Every option is a float, a string or a bool, and None leaves the matter to the file. Each field's
+    metadata has `help`, and `choices` where the values are a closed set.
+    """
+
+    spot: float | None = _number("Price of the underlying.", positive=True)
+    forward: float | None = _number("Forward price, for a chain with one expiry.", positive=True)
+    rate: float | None = _number("Continuous interest rate: 0.05 is 5%.", -0.5, 1.0)
+    dividend_yield: float | None = _number("Continuous dividend yield: 0.02 is 2%.", -1.0, 1.0)
+    date: str | None = _text("Quote date, YYYY-MM-DD. Picks one day from a file that has several.")
+    expiry: str | None = _text("Expiry date, YYYY-MM-DD. Picks one expiry from a file that has several.")
+    underlying: str | None = _text("Symbol to read from a file that has several underlyings.")
+    option_type: str | None = _text("Type of every quote, for a file that does not say.", "call", "put")
+    american: bool | None = field(
+        default=None, metadata={"help": "The quotes are American: remove the early-exercise premium."}
+    )
+
+    sheet: str | None = _text("Name of the worksheet to read.")
+    columns: str | None = _text("Your headers for our columns, as in 'strike=Basis,bid=Geld,ask=Brief'.")
+    encoding: str | None = _text("Text encoding, such as cp1251 or gbk.")
+    decimal: str | None = _text("Decimal mark of the numbers.", "point", "comma")
+    date_order: str | None = _text("Order of day, month and year in the file's dates.", "dmy", "mdy", "ymd")
+    call_code: str | None = _text("Value in the type column that means a call, such as 0 or 1.")
+    maturity_unit: str | None = _text("Unit of a numeric maturity column.", "days", "months", "years")
+    vol_unit: str | None = _text("Unit of the file's implied vols.", "decimal", "percent")
+    rate_unit: str | None = _text("Unit of the file's rates and yields.", "decimal", "percent")
+    price_unit: str | None = _text(
+        "Prices are in the strike's currency, or in units of the underlying.", "cash", "underlying"
+    )
+    strike_divisor: float | None = _number("Divide the file's strikes by this, such as 1000.", positive=True)
+
+    sides: str | None = _text(
+        "Quotes to keep. A raw chain defaults to otm: the out-of-the-money side where both exist.",
+        *("otm", "calls", "puts", "both"),
+    )
+    min_days: float | None = _number("Shortest maturity to keep, in days. A raw chain defaults to 7.")
+    max_days: float | None = _number("Longest maturity to keep, in days.", positive=True)
+    min_moneyness: float | None = _number("Lowest strike / forward to keep.")
+    max_moneyness: float | None = _number("Highest strike / forward to keep.", positive=True)
+    max_distance: float | None = _number("Largest |spot - strike| / strike to keep.", positive=True)
+    min_delta: float | None = _number(
+        "Smallest out-of-the-money |delta| to keep. A raw chain with no other strike window defaults to 0.02.",
+        high=0.5,
+    )
+    min_price: float | None = _number("Lowest mid price to keep.")
+    keep_outliers: bool | None = field(
+        default=None, metadata={"help": "Keep quotes that stray from, or arbitrage, their neighbours."}
+    )
+
+    def __post_init__(self) -> None:
+        for option in fields(self):
+            value = getattr(self, option.name)
+            if value is not None:
+                object.__setattr__(self, option.name, _checked(option.name, value, option.metadata))
+        for low, high in (("min_days", "max_days"), ("min_moneyness", "max_moneyness")):
+            bounds = getattr(self, low), getattr(self, high)
+            if None not in bounds and bounds[0] > bounds[1]:
+                raise InputError(f"{flag(low)} {bounds[0]:g} is above {flag(high)} {bounds[1]:g}. Swap them.")
+        self.column_map()
+
+    @classmethod
+    def from_dict(cls, options: Mapping[str, Any]) -> "ReadOptions":
+        """Build options from names that a user typed, suggesting the nearest for a misspelt one."""
+        known = [option.name for option in fields(cls)]
+        for name in options:
+            if name not in known:
+                raise unknown_name("reading option", name, known)
+        return cls(**options)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The options that were set, ready for JSON."""
+        return {name: value for name, value in vars(self).items() if value is not None}
+
+    def column_map(self) -> dict[str, str]:
+        """`columns` as our name -> the file's header."""
+        mapping: dict[str, str] = {}
+        for part in self.columns.split(",") if self.columns else ():
+            ours, equals, theirs = part.partition("=")
+            if equals:
+                mapping[ours.strip().lower().replace("-", "_")] = theirs.strip()
+            elif mapping:  # the comma was part of a header
+                mapping[next(reversed(mapping))] += "," + part.rstrip()
+            else:
+                raise InputError(f"Cannot read --columns {self.columns!r}. Write it as 'strike=K,bid=Geld'.")
+        return mapping
+
+
+def _checked(name: str, value: Any, metadata: Mapping[str, Any]) -> Any:
+    if "range" in metadata:
+        return _checked_number(name, value, *metadata["range"], metadata["positive"])
+    if name in ("american", "keep_outliers"):
+        if value not in (True, False):
+            raise InputError(f"{flag(name)} must be true or false, not {value!r}.")
+        return bool(value)
+    if name in ("date", "expiry"):
+        return _checked_date(name, value)
+    if name == "columns" and isinstance(value, Mapping):
+        return ",".join(f"{ours}={theirs}" for ours, theirs in value.items())
+    if isinstance(value, bool) or not isinstance(value, str | int):
+        raise InputError(f"{flag(name)} must be text, not {value!r}.")
+    if "choices" not in metadata:
+        return str(value)
+    choice = str(value).strip().lower()
+    choice = {".": "point", ",": "comma"}.get(choice, choice)
+    if choice not in metadata["choices"]:
+        raise unknown_name(flag(name), value, metadata["choices"])
+    return choice
+
+
+def _checked_number(name: str, value: Any, low: float, high: float, positive: bool) -> float:
+    try:
+        number = math.nan if isinstance(value, bool) else float(value)
+    except (TypeError, ValueError, OverflowError):
+        number = math.nan
+    if not math.isfinite(number):
+        raise InputError(f"{flag(name)} must be a finite number, not {value!r}.")
+    if positive and number <= 0:
+        raise InputError(f"{flag(name)} must be above zero, not {number:g}.")
+    if high == math.inf and number < low:
+        raise InputError(f"{flag(name)} must be at least {low:g}, not {number:g}.")
+    if not low <= number <= high:
+        raise InputError(
+            f"{flag(name)} must be between {low:g} and {high:g}, not {number:g}. "
+            "Give it as a decimal: 0.05 is 5%."
+        )
+    return number
+
+
+def _checked_date(name: str, value: Any) -> str:
+    try:
+        if isinstance(value, datetime.date):
+            return datetime.date(value.year, value.month, value.day).isoformat()
+        return datetime.datetime.fromisoformat(str(value).strip()).date().isoformat()
+    except (TypeError, ValueError):
+        raise InputError(f"{flag(name)} {value!r} is not a date. Write it as YYYY-MM-DD.") from None
