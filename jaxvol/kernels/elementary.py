@@ -1,0 +1,110 @@
+"""Logarithm, sine and arctangent as polynomials.
+
+XLA's CPU backend vectorises float64 `exp` and `sqrt` but calls libm one element at a time for
+these, which also stops it vectorising the loop around them. Coefficients are Chebyshev fits,
+highest power first, good to the last bit or two. Other dtypes use JAX's own functions.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+# fmt: off
+_TWO_ATANH = (0.14809710360655276, 0.1531252814836419, 0.18183631680229329, 0.22222197056726048,
+              0.2857142876064168, 0.3999999999930234, 0.6666666666666765, 2.0)
+_ATAN = (0.021135373157693246, -0.04348052215716462, 0.056883492268090106, -0.06640233930429408,
+         0.07689953496306857, -0.09090773074808414, 0.11111106180455946, -0.14285714180976467,
+         0.1999999999885511, -0.3333333333332844, 1.0)
+_SIN = (2.7215749422983443e-15, -7.643026557971632e-13, 1.605894087848656e-10, -2.505210689056952e-08,
+        2.7557319211229606e-06, -0.00019841269841208676, 0.008333333333333186, -0.16666666666666666, 1.0)
+_COS = (-1.5119827834217995e-16, 4.7768722491448073e-14, -1.1470670165323271e-11, 2.0876755666578904e-09,
+        -2.755731920965447e-07, 2.480158730149264e-05, -0.001388888888888853, 0.04166666666666666, -0.5, 1.0)
+# fmt: on
+_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+
+
+def horner(coefficients: Sequence[float], x: Any) -> Any:
+    """A polynomial, highest power first, of a NumPy or JAX array."""
+    total = coefficients[0] * x + coefficients[1]
+    for coefficient in coefficients[2:]:
+        total = total * x + coefficient
+    return total
+
+
+def _split(x: Array) -> tuple[Array, Array]:
+    """x = mantissa · 2^exponent, with the mantissa in [√½, √2)."""
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - _SQRT_HALF_BITS) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    return mantissa, exponent.astype(jnp.int32).astype(x.dtype)
+
+
+def _log_from_parts(mantissa_less_one: Array, exponent: Array) -> Array:
+    ratio = mantissa_less_one / (2 + mantissa_less_one)
+    return ratio * horner(_TWO_ATANH, ratio * ratio) + exponent * math.log(2)
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """ln x for finite x > 0, and NaN otherwise."""
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    mantissa, exponent = _split(x)
+    return jnp.where((x > 0) & (x < jnp.inf), _log_from_parts(mantissa - 1, exponent), jnp.nan)
+
+
+log.defjvps(lambda tangent, _, x: tangent / x)  # a bit cast has zero gradient
+
+
+@jax.custom_jvp
+def log1p(x: Array) -> Array:
+    """ln(1 + x) for finite x > −1, with full relative accuracy near 0."""
+    if x.dtype != jnp.float64:
+        return jnp.log1p(x)
+    mantissa, exponent = _split(1 + x)
+    return _log_from_parts(jnp.where(exponent == 0, x, mantissa - 1), exponent)
+
+
+log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
+
+
+@jax.custom_jvp
+def sincos(x: Array) -> tuple[Array, Array]:
+    """Sine and cosine, with an absolute error of the order of the rounding of x."""
+    if x.dtype != jnp.float64:
+        return jnp.sin(x), jnp.cos(x)
+    half_turns = lax.round(x * (1 / math.pi), lax.RoundingMethod.TO_NEAREST_EVEN)
+    reduced = jnp.clip(x - half_turns * math.pi, -2.0, 2.0)  # the clip keeps absurd phases bounded
+    sign = 1 - 2 * (half_turns - 2 * jnp.floor(0.5 * half_turns))
+    square = reduced * reduced
+    return sign * reduced * horner(_SIN, square), sign * horner(_COS, square)
+
+
+@sincos.defjvp
+def _sincos_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], ...]:
+    sin, cos = sincos(primals[0])
+    return (sin, cos), (cos * tangents[0], -sin * tangents[0])
+
+
+@jax.custom_jvp
+def arctan2(y: Array, x: Array) -> Array:
+    """The angle of x + iy, away from the origin."""
+    if x.dtype != jnp.float64:
+        return jnp.arctan2(y, x)
+    low, high = jnp.minimum(abs(x), abs(y)), jnp.maximum(abs(x), abs(y))
+    rotate = low > (math.sqrt(2) - 1) * high
+    ratio = jnp.where(rotate, low - high, low) / jnp.where(rotate, low + high, high)
+    angle = ratio * horner(_ATAN, ratio * ratio) + jnp.where(rotate, math.pi / 4, 0.0)
+    angle = jnp.where(abs(y) > abs(x), math.pi / 2 - angle, angle)
+    angle = jnp.where(x < 0, math.pi - angle, angle)
+    return jnp.where(y < 0, -angle, angle)
+
+
+arctan2.defjvps(
+    lambda tangent, _, y, x: tangent * x / (x * x + y * y),
+    lambda tangent, _, y, x: -tangent * y / (x * x + y * y),
+)

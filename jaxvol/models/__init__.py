@@ -1,0 +1,1 @@
+"""Parameters, characteristic functions and dynamics."""

@@ -1,0 +1,1 @@
+"""Prices, Greeks, implied vols, swaps and simulation."""
