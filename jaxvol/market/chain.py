@@ -67,7 +67,9 @@ class Chain:
                 "as in chain.select(chain.quotes.maturity < 1)."
             )
         if not keep.any():
-            raise InputError(f"The selection keeps none of the {len(self)} quotes of {self.source}. Widen it.")
+            raise InputError(
+                f"The selection keeps none of the {len(self)} quotes of {self.source}. Widen it."
+            )
         dropped = dict(self.dropped_rows)
         if not keep.all():
             rows = self.quotes["row"].to_numpy()[~keep].tolist()

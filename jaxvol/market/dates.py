@@ -1,0 +1,126 @@
+"""Dates in any usual spelling, as days since 1970-01-01 with the time of day as the fraction."""
+
+import datetime
+import math
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxvol.market.numbers import MISSING, distinct
+from jaxvol.market.text import clean
+
+_EPOCH = datetime.datetime(1970, 1, 1)
+_EXCEL_EPOCH = -25569
+_MONTH_NAMES = (
+    "jan january januar janv ene gen",
+    "feb february februar fev fév févr",
+    "mar march mär mrz märz mars",
+    "apr april avr abr",
+    "may mai mag mei",
+    "jun june juni juin giu",
+    "jul july juli juil lug",
+    "aug august août ago",
+    "sep sept september",
+    "oct october okt oktober ott",
+    "nov november",
+    "dec december dez dezember déc dic",
+)
+_MONTHS = {name: number for number, names in enumerate(_MONTH_NAMES, 1) for name in names.split()}
+_MONTH = "(?P<m>" + "|".join(sorted(_MONTHS, key=len, reverse=True)) + r")(?![a-z])\.?"
+_DAY, _YEAR = r"(?P<d>\d{1,2})(?:st|nd|rd|th)?", r"'?(?P<y>\d{4}|\d\d)(?!\d|:\d\d(?!:\d\d:))"
+_SPELLINGS = [
+    re.compile(r"(?<!\d)" + spelling)
+    for spelling in (
+        r"(?P<y>\d{4})[-/._年] ?(?P<m>\d{1,2})[-/._月] ?(?P<d>\d{1,2})(?!\d)日?",
+        rf"(?P<y>\d{{4}})[-/ ]?{_MONTH}[-/ ]?{_DAY}(?!\d)",
+        rf"(?<![a-z]){_MONTH}[-/ _]?{_DAY}(?:[-/, _]+|(?=')){_YEAR}",
+        rf"{_DAY}[-/. _]*{_MONTH}[-/, _]*{_YEAR}",
+        r"(?P<a>\d{1,2})[-/._](?P<b>\d{1,2})[-/._](?P<y>\d{4}|\d\d)(?!\d)",
+        r"(?P<y>(?:19|20)\d\d)(?P<m>[01]\d)(?P<d>[0-3]\d)(?![\d]|\.\d)",
+    )
+]
+_CLOCK = re.compile(r"(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?\s*(z|utc|gmt|[+-]\d\d:?\d\d)?")
+_NUMBER = re.compile(r"\d+(?:\.\d*)?(?:e\+?\d+)?")
+
+
+class Dates(NamedTuple):
+    days: np.ndarray  # on the clock of the file; NaN where a cell is empty or unreadable
+    offset: np.ndarray  # of that clock from UTC, in days; NaN where the file does not say
+    unreadable: np.ndarray
+
+
+def to_days(date: datetime.date | str) -> float:
+    date = datetime.date.fromisoformat(date) if isinstance(date, str) else date
+    return float(date.toordinal() - _EPOCH.toordinal())
+
+
+def to_date(days: float) -> datetime.date:
+    return datetime.date.fromordinal(math.floor(days) + _EPOCH.toordinal())
+
+
+def weekday(days: Any) -> Any:
+    """Monday is 0."""
+    return (np.floor(days) + 3) % 7
+
+
+def find_date(text: str, order: str = "mdy") -> float | None:
+    """The first date within a text. `order` applies only to spellings such as 01/02/2024."""
+    text = text.lower()
+    matches = [match for spelling in _SPELLINGS if (match := spelling.search(text))]
+    if not matches:
+        return None
+    parts = min(matches, key=lambda match: match.start()).groupdict()
+    if "a" in parts:
+        parts = dict(zip(order, (parts["a"], parts["b"], parts["y"]), strict=True))
+    year = int(parts["y"])
+    year += 0 if year >= 100 else 2000 if year < 80 else 1900
+    try:
+        date = datetime.date(year, _MONTHS.get(parts["m"]) or int(parts["m"]), int(parts["d"]))
+    except ValueError:
+        return None
+    return to_days(date) if 1900 < year < 2200 else None
+
+
+def parse_date(cell: Any, order: str = "mdy") -> tuple[float, float] | None:
+    """Days and offset from UTC: NaN if the cell is empty, and None if it is not a date."""
+    text = clean(cell).lower()  # dates and timestamps of Python, NumPy and pandas all print as ISO 8601
+    if text in MISSING:
+        return math.nan, math.nan
+    if _NUMBER.fullmatch(text):
+        return _from_number(float(text))
+    day = find_date(text, order)
+    if day is None:
+        return None
+    clock = _CLOCK.search(text)
+    if not clock:
+        return day, math.nan
+    hour, minute, second, half, zone = clock.groups()
+    hours = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
+    offset = (
+        math.nan if not zone else 0.0 if zone.isalpha() else int(zone[:3]) + int(zone[0] + zone[-2:]) / 60
+    )
+    return day + min((hours + int(minute) / 60 + float(second or 0) / 3600) / 24, 1 - 1e-6), offset / 24
+
+
+def _from_number(number: float) -> tuple[float, float] | None:
+    if 25_569 <= number < 80_000:  # a spreadsheet's serial number, 1970 to 2119
+        return number + _EXCEL_EPOCH, math.nan
+    if 19e6 < number < 21e6:
+        day = find_date(f"{number:.0f}")
+        return None if day is None else (day, math.nan)
+    for per_second in (1, 1e3, 1e6, 1e9):
+        if 3e8 < number / per_second < 5e9:
+            return number / per_second / 86400, 0.0
+    return None
+
+
+def parse_dates(cells: np.ndarray, order: str = "mdy") -> Dates:
+    codes, values = distinct(cells)
+    parsed = [parse_date(value, order) for value in values]
+    days, offset = np.array([pair or (math.nan, math.nan) for pair in parsed]).reshape(-1, 2).T
+    return Dates(days[codes], offset[codes], np.array([pair is None for pair in parsed])[codes])
+
+
+def depends_on_order(cell: Any) -> bool:
+    return isinstance(cell, str) and bool(_SPELLINGS[4].search(clean(cell)))

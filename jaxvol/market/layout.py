@@ -1,0 +1,162 @@
+"""Which column holds what: one quote per row, or a call beside a put."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from jaxvol.errors import InputError, unknown_name
+from jaxvol.market.headers import PER_SIDE, SYNONYMS, Header, recognise
+from jaxvol.market.numbers import parse_number
+from jaxvol.market.symbols import parse_symbol
+from jaxvol.market.text import clean, listed, shown
+
+PRICES = ("bid", "ask", "price", "last", "iv")
+_MAPPABLE = [
+    *(name for name in SYNONYMS if name not in ("row", "jaxvol_format")),
+    *(f"{side}_{name}" for side in ("call", "put") for name in PRICES),
+]
+
+
+class NoTable(InputError):
+    """There is no table of quotes here, though another sheet may have one."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    headers: list[str]
+    blocks: list[dict[str, int]]  # field -> column; two blocks where calls stand beside puts
+    sides: list[str]  # of each block, where the headers say
+    units: dict[str, str]
+
+    @property
+    def anchor(self) -> int:
+        """The column that every quote must fill."""
+        return self.blocks[0].get("strike", self.blocks[0].get("symbol", 0))
+
+
+def identify(cells: Sequence[Any], mapping: dict[str, str]) -> dict[int, Header]:
+    """The recognised columns of a would-be header row. A user's mapping replaces our guess for that field."""
+    headers = [clean(cell) for cell in cells]
+    found = {i: header for i, text in enumerate(headers) if (header := recognise(text))}
+    for ours, theirs in mapping.items():
+        if ours not in _MAPPABLE:
+            raise unknown_name("column in --columns", ours, _MAPPABLE)
+        side, _, name = ours.partition("_") if ours.startswith(("call_", "put_")) else ("", "", ours)
+        # Naming a price column asks for it to be fitted, so it displaces the bid and ask too.
+        displaced = PRICES if theirs and name in ("price", "last", "iv") else (name,)
+        found = {i: h for i, h in found.items() if h.rank < 0 or h.field not in displaced}
+        for i, text in enumerate(headers):
+            if theirs and text.casefold() == clean(theirs).casefold():
+                guess = recognise(text)
+                found[i] = Header(name, -1, side, guess.unit if guess else "")
+    return found
+
+
+def is_header(found: dict[int, Header], key: str = "strike") -> bool:
+    fields = {header.field for header in found.values()}
+    return key in fields and (not fields.isdisjoint(PRICES) or any(h.side for h in found.values()))
+
+
+def no_header(name: str, rows: Sequence[Sequence[Any]], mapping: dict[str, str]) -> InputError:
+    """Say what the most promising row lacks."""
+    best = max(
+        rows, key=lambda row: (len(identify(row, mapping)), sum(map(bool, map(clean, row)))), default=[]
+    )
+    _check_mapping(name, best, mapping)
+    has_strike = any(header.field == "strike" for header in identify(best, mapping).values())
+    lacks, example = ("price, bid and ask, or iv", "price") if has_strike else ("strike", "strike")
+    seen = listed([shown(cell) for cell in best if clean(cell)], 12) or "none"
+    return NoTable(
+        f"{name} has no {lacks} column (its headers: {seen}). "
+        f"Add one, or name yours with --columns '{example}=HEADER'."
+    )
+
+
+def _check_mapping(name: str, cells: Sequence[Any], mapping: dict[str, str]) -> None:
+    headers = [clean(cell).casefold() for cell in cells]
+    for theirs in mapping.values():
+        if theirs and clean(theirs).casefold() not in headers:
+            seen = listed([shown(cell) for cell in cells if clean(cell)], 30)
+            raise NoTable(f"{name} has no column {shown(theirs)}. In --columns, choose from: {seen}.")
+
+
+def lay_out(
+    name: str, cells: Sequence[Any], sample: Sequence[Sequence[Any]], mapping: dict[str, str]
+) -> Layout:
+    """The layout under a header row. `sample` is some of the rows, for headers that can mean two things."""
+    _check_mapping(name, cells, mapping)
+    candidates: dict[str, list[tuple[int, Header]]] = {}
+    for i, header in identify(cells, mapping).items():
+        if settled := _settled(header, [row[i] for row in sample if i < len(row)], clean(cells[i])):
+            candidates.setdefault(settled.field, []).append((i, settled))
+
+    def best(field: str, side: str = "") -> list[int]:
+        columns = [(h.rank, i) for i, h in candidates.get(field, ()) if h.side == side]
+        return [i for rank, i in columns if rank == min(columns)[0]]
+
+    units = {f: h.unit for f, found in candidates.items() for i, h in found if i in best(f, h.side)}
+    shared = {field: columns[0] for field in candidates if (columns := best(field))}
+    headers = [clean(cell) for cell in cells]
+    sides = [side for side in ("call", "put") if any(best(field, side) for field in PRICES)]
+    typed = "type" in shared or "is_call" in shared
+    if len(sides) == 2 or (sides and not typed and shared.keys().isdisjoint(PRICES[:-1])):
+        blocks = []
+        for side in sides:
+            block = {f: i for f, i in shared.items() if f not in (*PRICES, "type", "is_call", "symbol")}
+            blocks.append(block | {f: columns[0] for f in PER_SIDE if (columns := best(f, side))})
+        if len(best("strike")) == 2 and len(blocks) == 2:
+            left, right = sorted(blocks, key=lambda block: min(block[f] for f in PRICES if f in block))
+            left["strike"], right["strike"] = best("strike")
+        return Layout(headers, _in_common(blocks), sides, units)
+
+    twice = [field for field in PRICES if len(best(field)) > 1]
+    if twice and all(len(best(field)) == 2 for field in twice) and len(best("type")) != 1:
+        blocks = [{f: i for f, i in shared.items() if f not in PRICES} for _ in range(2)]
+        for field in (*twice, "strike", "type", "expiry", "symbol", "weight", "last_trade"):
+            columns = sorted(best(field) or best(field, "call") + best(field, "put"))
+            if len(columns) == 2:
+                blocks[0][field], blocks[1][field] = columns
+            elif field == "symbol":  # a lone symbol names only one of the two
+                blocks = [{f: i for f, i in block.items() if f != field} for block in blocks]
+        return Layout(headers, blocks, ["", ""], units)
+
+    for field in (*PRICES, "strike", "expiry", "maturity", "days", "spot", "forward", "rate"):
+        first, *others = best(field) or [0]
+        if any(row[first] != row[i] for i in others for row in sample if i < len(row)):
+            raise InputError(
+                f"{name} has more than one column {shown(headers[first])}, and they differ. "
+                "Rename or remove the one that should not be read."
+            )
+    if "strike" not in shared and "symbol" not in shared:
+        raise no_header(name, [cells], mapping)
+    if shared.keys().isdisjoint(PRICES):
+        raise no_header(name, [cells], mapping)
+    return Layout(headers, [shared], [""], units)
+
+
+def _in_common(blocks: list[dict[str, int]]) -> list[dict[str, int]]:
+    return [{f: i for f, i in block.items() if all(f in other for other in blocks)} for block in blocks]
+
+
+def _settled(header: Header, cells: list[Any], text: str) -> Header | None:
+    """The header's meaning in the light of its cells."""
+
+    def numbers() -> list[float]:
+        return [
+            value for cell in cells if (value := parse_number(cell) or parse_number(cell, "comma") or 0) > 0
+        ]
+
+    if header.rank < 0:
+        return header
+    if header.field == "symbol" and not any(parse_symbol(cell)[0] for cell in cells):
+        if header.side:
+            return Header("price", 99, header.side) if header.rank == 99 and numbers() else None
+        return Header("underlying", 99) if text.lower() in ("symbol", "ticker", "product") else None
+    if header.field == "iv" and text.lower().rstrip(".").endswith("vol") and len(text) <= 9:
+        is_volume = text.lower().split()[-1].rstrip(".") == "vol" and all(v % 1 == 0 for v in numbers())
+        return None if is_volume else header
+    if header.field == "underlying" and text.lower() == "underlying":
+        values = numbers()  # six whole digits are an exchange's code, such as 510050
+        if values and any(value % 1 or value < 1e5 for value in values):
+            return Header("spot", 99)
+    return header

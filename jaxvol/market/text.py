@@ -1,0 +1,68 @@
+"""Encodings and separators of delimited text."""
+
+import codecs
+import re
+import unicodedata
+
+from jaxvol.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_QUOTED = re.compile(r'"[^"]*"')
+_INVISIBLE = dict.fromkeys(map(ord, "\0\ufeff\u200b\u200e\u200f"))
+
+
+def sniff_encoding(head: bytes) -> str:
+    """The encoding of a file that starts with `head`. Legacy code pages all agree on digits and ASCII."""
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    start = head[:200]
+    if start.count(0) > len(start) / 3:
+        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        return "gb18030" if "行权".encode("gb18030") in head else "cp1252"
+    return "utf-8"
+
+
+def decode(data: bytes, encoding: str | None = None) -> str:
+    """Text with "\\n" line ends. A stray byte becomes U+FFFD, which no number or date parses with."""
+    try:
+        text = data.decode(encoding or sniff_encoding(data[:65536]), errors="replace")
+    except (LookupError, ValueError):
+        raise InputError(f"Unknown --encoding {encoding!r}. Use a name such as utf-8 or cp1252.") from None
+    return text.removeprefix("\ufeff").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def sniff_separator(header: str) -> str:
+    """The separator of a header line: the commonest of tab, semicolon, comma and bar, else a space."""
+    bare = _QUOTED.sub("", header)
+    best = max("\t;,|", key=bare.count)
+    return best if best in bare else " "
+
+
+def clean(cell: object) -> str:
+    """A cell as trimmed text, with full-width and other compatibility forms made plain."""
+    if cell is None or cell != cell:
+        return ""
+    text = str(cell)
+    if not (text.isascii() and text.isprintable()):
+        text = unicodedata.normalize("NFKC", text).translate(_INVISIBLE)
+    return text.strip()
+
+
+def shown(cell: object) -> str:
+    """A user's text for a message: quoted, short, and with no control characters."""
+    text = clean(cell)
+    return repr(text if len(text) <= 40 else text[:37] + "...")
+
+
+def listed(items: list[str], most: int = 8) -> str:
+    return ", ".join(items[:most]) + (f" and {len(items) - most} more" if len(items) > most else "")
