@@ -155,6 +155,8 @@ def _settled(header: Header, cells: list[Any], text: str) -> Header | None:
     if header.field == "iv" and text.lower().rstrip(".").endswith("vol") and len(text) <= 9:
         is_volume = text.lower().split()[-1].rstrip(".") == "vol" and all(v % 1 == 0 for v in numbers())
         return None if is_volume else header
+    if header.field == "settlement" and any(value != 1 for value in numbers()):
+        return Header("last")
     if header.field == "underlying" and text.lower() == "underlying":
         values = numbers()  # six whole digits are an exchange's code, such as 510050
         if values and any(value % 1 or value < 1e5 for value in values):

@@ -5,7 +5,7 @@ from jaxvol.errors import InputError
 MAX_BYTES = 256 * 2**20
 MAX_ROWS = 2_000_000
 MAX_COLUMNS = 1_000
-MAX_EXPIRIES = 500
+MAX_EXPIRIES = 2_000
 
 _REMEDY = "Split it by date or underlying."
 
@@ -23,6 +23,6 @@ def check_rows(name: str, rows: int) -> None:
 def check_expiries(name: str, expiries: int) -> None:
     if expiries > MAX_EXPIRIES:
         raise InputError(
-            f"{name} has {expiries:,} distinct maturities, over the limit of {MAX_EXPIRIES}. "
-            "Give the quotes of one expiry the same maturity, or narrow them with --max-days."
+            f"{name} has {expiries:,} distinct maturities, over the limit of {MAX_EXPIRIES:,}. "
+            "Give the quotes of one expiry the same maturity, or split the file."
         )

@@ -1,0 +1,80 @@
+"""Facts in titles, section headings, footers and the file's name."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxvol.market.dates import find_date
+from jaxvol.market.numbers import parse_number
+from jaxvol.market.table import Table
+
+_SPOT = re.compile(
+    r"\b(?:spot|last|underlying)(?: (?:price|index|value))?\s*[:=|]?\s*(?:[A-Z]+ )?\$?(\d[\d.,]*\d)(?![\d/:-])",
+    re.IGNORECASE,
+)
+_EXPIRY_WORD = re.compile(r"\b(expir|exp\b|maturity|verfall)", re.IGNORECASE)
+_DATE_WORD = re.compile(r"\b(as of|as on|date|download|export|generated|created|updated)|@", re.IGNORECASE)
+_LONGEST = 300
+
+
+def _lines(table: Table) -> list[tuple[int, str]]:
+    return [(line, " | ".join(cells)[:_LONGEST]) for line, cells in table.captions]
+
+
+def _outside(table: Table) -> list[tuple[int, str]]:
+    return [(line, text) for line, text in _lines(table) if not table.rows[0] < line < table.rows[-1]]
+
+
+def spot(table: Table, strikes: np.ndarray) -> float | None:
+    """A price in the titles that is labelled as the underlying's, or follows its name, amid the strikes."""
+    titles = [cells for line, cells in table.captions if line < table.rows[0]]
+    texts = [match[1] for cells in titles for match in _SPOT.finditer(" | ".join(cells)[:_LONGEST])]
+    texts += [cells[1] for cells in titles[:1] if len(cells) == 3 and "(" in cells[0]]
+    for text in texts:
+        for mark in ("point", "comma"):
+            value = parse_number(text, mark)
+            if value and (strikes < value).any() and (strikes > value).any():
+                return value
+    return None
+
+
+def american(table: Table) -> bool:
+    pattern = re.compile(r"american[- ](style|exercise|options)|(style|exercise)\W+american", re.IGNORECASE)
+    return any(pattern.search(text) for _, text in _lines(table))
+
+
+def dates_in(text: str, order: str | None) -> set[float]:
+    """What the text's date may be: two days if it reads both day first and month first."""
+    found = (find_date(text, each) for each in ([order] if order else ["mdy", "dmy"]))
+    return {day for day in found if day is not None}
+
+
+def quote_date_text(table: Table, labelled: bool) -> str | None:
+    """The title or footer that dates the quotes. With `labelled`, it must say so in words."""
+    for _, text in _outside(table):
+        word = _EXPIRY_WORD.search(text)
+        for part in (text[: word.start()], text[word.end() :].partition("|")[2]) if word else (text,):
+            if dates_in(part, None) and (not labelled or _DATE_WORD.search(part)):
+                return part
+    return None
+
+
+def expiry_text(text: str) -> str:
+    """The part of a heading that may give the expiry of the rows below."""
+    word = _EXPIRY_WORD.search(text)
+    return text[word.start() :] if word else "" if _DATE_WORD.search(text) else text
+
+
+def section_type(text: str) -> float | None:
+    words = set(re.findall(r"\b(call|put)s?\b", text.lower()))
+    return float(words == {"call"}) if len(words) == 1 else None
+
+
+def by_section(table: Table, rows: np.ndarray, read: Callable[[str], float | None]) -> np.ndarray | None:
+    """For each row, the value that `read` finds in the nearest heading above; None unless all have one."""
+    found = [(line, value) for line, text in _lines(table) if (value := read(text)) is not None]
+    if not found or found[0][0] > rows[0]:
+        return None
+    lines, values = map(np.array, zip(*found, strict=True))
+    return values[np.searchsorted(lines, rows) - 1]

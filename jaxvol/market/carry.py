@@ -1,0 +1,176 @@
+"""A spot, a forward and a discount factor for every quote: those given, or else what parity implies."""
+
+import numpy as np
+
+from jaxvol.errors import InputError
+from jaxvol.market.options import ReadOptions
+from jaxvol.market.parity import Parity, fit_parity
+from jaxvol.market.quotes import Quotes, group_median
+
+_NEAR = 10 / 365  # a forward this short is a better spot than one quoted at another moment
+
+
+def attach_carry(quotes: Quotes, options: ReadOptions, american: bool) -> None:
+    maturity = quotes["maturity"]
+    maturities, expiry = np.unique(maturity, return_inverse=True)
+    if options.forward and len(maturities) > 1:
+        raise InputError(
+            f"{quotes.name} has {len(maturities)} expiries, so one --forward cannot serve. "
+            "Pick one with --expiry, add a forward column, or give --spot and --rate."
+        )
+
+    def by_expiry(values: np.ndarray) -> np.ndarray:
+        return group_median(values, expiry, len(maturities))
+
+    def given(name: str) -> np.ndarray:
+        if (option := getattr(options, name, None)) is not None:
+            return np.full(len(quotes), option)
+        if name not in quotes:
+            return np.full(len(quotes), np.nan)
+        return quotes[name] if quotes.tidy else by_expiry(quotes[name])[expiry]
+
+    spot, forward, dividend_yield = given("spot"), given("forward"), given("dividend_yield")
+    discount = _first_known(given("discount"), np.exp(-given("rate") * maturity))
+    if np.isnan(spot).any() and not np.isnan(spot).all():
+        spot = _first_known(spot, np.nanmedian(spot))
+    if spot.max() > 1.25 * spot.min():
+        raise InputError(
+            f"{quotes.name}: the spot runs from {spot.min():g} (row {quotes['row'][spot.argmin()]}) to "
+            f"{spot.max():g} (row {quotes['row'][spot.argmax()]}). A chain is one underlying on one day: "
+            "correct the cell, or add a date or underlying column."
+        )
+    prepaid = spot * np.exp(-dividend_yield * maturity)
+    if options.dividend_yield is not None and not options.forward and not np.isnan(prepaid).any():
+        forward = np.full(len(quotes), np.nan)  # an option outranks a column
+    forward = _first_known(forward, prepaid / discount)
+
+    parity = None
+    if np.isnan(forward + discount).any():
+        rates = -np.log(by_expiry(discount)) / maturities
+        parity = fit_parity(quotes, expiry, maturities, rates, None)
+        if parity and american:
+            level = _exercise_spot(maturities, parity.forward, float(np.median(spot)))
+            parity = fit_parity(quotes, expiry, maturities, rates, level)
+            quotes["exercise_spot"] = level
+    discount = _fill_discount(quotes, discount, parity, expiry, has_forward=not np.isnan(forward).any())
+    forward = _first_known(forward, prepaid / discount)
+    forward = _fill_forward(quotes, forward, spot, discount, parity, expiry, maturities)
+
+    if np.isnan(spot).any():
+        level = _implied_spot(maturities, by_expiry(forward), by_expiry(discount), options.dividend_yield)
+        spot = np.full(len(quotes), level)
+        quotes.notes.append(f"There is no spot, so it is inferred from the nearest forwards: {level:.6g}.")
+    elif (
+        parity
+        and maturities[0] < 0.1
+        and abs(np.log(parity.forward[0] / spot[0])) > 0.005 + maturities[0] / 10
+    ):
+        quotes.notes.append(
+            f"The spot {spot[0]:.10g} looks stale: parity puts the nearest forward at {parity.forward[0]:.6g}."
+        )
+    quotes["spot"], quotes["forward"], quotes["discount"] = spot, forward, discount
+
+
+def _first_known(values: np.ndarray, fallback: np.ndarray | float) -> np.ndarray:
+    return np.where(np.isnan(values), fallback, values)
+
+
+def _fill_discount(
+    quotes: Quotes, discount: np.ndarray, parity: Parity | None, expiry: np.ndarray, has_forward: bool
+) -> np.ndarray:
+    if not np.isnan(discount).any():
+        return discount
+    if parity:
+        smoothed = int(parity.smoothed.sum())
+        detail = (
+            f"; {smoothed} of {len(parity.rate)} expiries say too little, and are smoothed"
+            if smoothed
+            else ""
+        )
+        quotes.notes.append(f"Discount factors are from put-call parity{detail}.")
+        return _first_known(discount, np.exp(-parity.rate[expiry] * quotes["maturity"]))
+    if quotes.tidy and not has_forward and ("spot" in quotes):
+        raise InputError(
+            f"{quotes.name} has a spot but no rate, and no call and put share a strike to imply one. "
+            "Add a rate or forward column, or give --rate (0 if you mean none)."
+        )
+    quotes.notes.append("There is no rate, and no parity to imply one, so it is taken as 0; --rate sets it.")
+    return _first_known(discount, 1.0)
+
+
+def _fill_forward(
+    quotes: Quotes,
+    forward: np.ndarray,
+    spot: np.ndarray,
+    discount: np.ndarray,
+    parity: Parity | None,
+    expiry: np.ndarray,
+    maturities: np.ndarray,
+) -> np.ndarray:
+    if not np.isnan(forward).any():
+        origin = "as given" if "forward" in quotes else "from the given spot, rate and yield, or as given"
+        gap = np.nanmedian(abs(parity.forward[expiry] / forward - 1)) if parity else 0.0
+        check = f", though parity differs from them by {gap:.1%}" if gap > 0.002 else ""
+        quotes.notes.append(f"Forwards are {origin}{check}.")
+        return forward
+    known = group_median(forward, expiry, len(maturities))
+    if parity:
+        known = _first_known(known, _without_strays(maturities, parity))
+    if np.isnan(known).all():
+        if np.isnan(spot).any():
+            raise InputError(
+                f"{quotes.name} has no spot or forward, and no call and put share a strike to imply one. "
+                "Add a spot or forward column, or give --spot and --rate."
+            )
+        quotes.notes.append("There is no dividend yield, so it is taken as 0; --dividend-yield sets it.")
+        return spot / discount
+    missing = int(np.isnan(known).sum())
+    detail = (
+        f"; {missing} of {len(known)} expiries have no reliable pair, and are interpolated" if missing else ""
+    )
+    quotes.notes.append(f"Forwards are {'from put-call parity' if parity else 'as given'}{detail}.")
+    rates = -np.log(group_median(discount, expiry, len(maturities))) / maturities
+    return _first_known(forward, _interpolated(maturities, known, float(spot[0]), rates)[expiry])
+
+
+def _without_strays(maturities: np.ndarray, parity: Parity) -> np.ndarray:
+    """One or two pairs cannot outvote a stale quote, so their forward must lie near the others' curve."""
+    sure = np.where(parity.pairs >= 3, parity.forward, np.nan)
+    if np.sum(sure > 0) < 2:
+        return parity.forward
+    gap = abs(np.log(parity.forward / _interpolated(maturities, sure, np.nan, parity.rate)))
+    return np.where(gap > 0.005 + 0.01 * maturities, np.nan, parity.forward)
+
+
+def _interpolated(maturities: np.ndarray, forwards: np.ndarray, spot: float, rates: np.ndarray) -> np.ndarray:
+    """Log-linear between the known forwards, and at their overall growth rate outside them."""
+    known = ~np.isnan(forwards)
+    times, logs = maturities[known], np.log(forwards[known])
+    if times[-1] - times[0] > 0.05:
+        growth = (logs[-1] - logs[0]) / (times[-1] - times[0])
+    elif spot > 0 and times[-1] > 0.05:
+        growth = (logs[-1] - np.log(spot)) / times[-1]
+    else:
+        growth = rates[known][-1]
+    outside = maturities - np.clip(maturities, times[0], times[-1])
+    return np.where(known, forwards, np.exp(np.interp(maturities, times, logs) + growth * outside))
+
+
+def _implied_spot(
+    maturities: np.ndarray, forwards: np.ndarray, discounts: np.ndarray, dividend_yield: float | None
+) -> float:
+    if dividend_yield is None and maturities[-1] - maturities[0] > 0.05:
+        later = min(int(np.searchsorted(maturities, maturities[0] + 0.25)), len(maturities) - 1)
+        growth = np.log(forwards[later] / forwards[0]) / (maturities[later] - maturities[0])
+        return float(forwards[0] * np.exp(-growth * maturities[0]))
+    return float(forwards[0] * discounts[0] * np.exp((dividend_yield or 0) * maturities[0]))
+
+
+def _exercise_spot(maturities: np.ndarray, forwards: np.ndarray, spot: float) -> float:
+    """The spot that holders could exercise against when the quotes were made."""
+    known = ~np.isnan(forwards)
+    if not known.any():
+        return spot
+    times, forwards = maturities[known], forwards[known]
+    implied = _implied_spot(times, forwards, np.ones(len(times)), None)
+    return implied if np.isnan(spot) or (times[0] < _NEAR and abs(implied / spot - 1) > 1e-3) else spot

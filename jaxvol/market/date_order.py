@@ -1,0 +1,59 @@
+"""Whether 01/02/2024 is in January or February, judged from everything else in the file."""
+
+import numpy as np
+
+from jaxvol.errors import InputError
+from jaxvol.market.cells import Cells
+from jaxvol.market.dates import depends_on_order, parse_dates, weekday
+from jaxvol.market.numbers import distinct
+from jaxvol.market.text import clean, shown
+
+_WORDS = {"mdy": "month first", "dmy": "day first"}
+
+
+def settle_order(
+    cells: Cells, columns: dict[str, np.ndarray], symbol_expiry: np.ndarray | None, days: np.ndarray | None
+) -> str | None:
+    """The order of the `date` and `expiry` columns, or None if no cell depends on it."""
+    if cells.options.date_order:
+        return cells.options.date_order
+    doubtful = [(n, v) for n, column in columns.items() for v in distinct(column)[1] if depends_on_order(v)]
+    if not doubtful:
+        return None
+    readings = {order: {n: parse_dates(column, order) for n, column in columns.items()} for order in _WORDS}
+    whole = {order: {n: np.floor(d.days) for n, d in dates.items()} for order, dates in readings.items()}
+    if all(np.array_equal(whole["mdy"][n], whole["dmy"][n], equal_nan=True) for n in columns):
+        return None
+
+    def misfits(order: str) -> dict[str, tuple[float, float]]:
+        """For each kind of evidence, how much speaks against the order, and how much is needed to decide."""
+        dates = whole[order]
+        expiry, date = dates.get("expiry", np.nan), dates.get("date", np.nan)
+        known = np.unique(np.concatenate(list(dates.values())))
+        against = {"some days are above 12": (sum(d.unreadable.sum() for d in readings[order].values()), 1)}
+        if symbol_expiry is not None:
+            against["the option symbols agree"] = (np.sum(abs(expiry - symbol_expiry) > 3), 1)
+        if days is not None:
+            against["the days to expiry agree"] = (np.sum(abs(expiry - date - days) > 3), 1)
+        against["otherwise options would have expired"] = (np.mean(expiry < date), 0.1)
+        against["otherwise some would be weekends"] = (np.sum(weekday(known) >= 5), 2)
+        return against
+
+    month_first, day_first = misfits("mdy"), misfits("dmy")
+    for reason, (against_month, needed) in month_first.items():
+        against_day = day_first[reason][0]
+        if abs(against_month - against_day) >= needed and min(against_month, against_day) * 5 < max(
+            against_month, against_day
+        ):
+            order = "mdy" if against_month < against_day else "dmy"
+            cells.notes.append(f"Dates are written {_WORDS[order]}: {reason}.")
+            return order
+    name, cell = doubtful[0]
+    if clean(cell).count(".") == 2:
+        cells.notes.append("Dates are taken as day first, as is usual with dots; --date-order changes that.")
+        return "dmy"
+    row = cells.rows[np.argmax(columns[name] == cell)]
+    raise InputError(
+        f"{cells.table.name}, row {row}: the date {shown(cell)} may have the day or the month first. "
+        "Say which with --date-order dmy or --date-order mdy."
+    )

@@ -1,0 +1,181 @@
+"""One day's quotes to a Chain: carry, our own implied vols, and the choice of what to keep."""
+
+import numpy as np
+import pandas as pd
+
+from jaxvol.errors import InputError
+from jaxvol.market import limits
+from jaxvol.market.american import implied_premium
+from jaxvol.market.carry import attach_carry
+from jaxvol.market.chain import Chain
+from jaxvol.market.dates import to_date, to_days
+from jaxvol.market.options import ReadOptions
+from jaxvol.market.outliers import find_arbitrage, find_outliers, vol_spread
+from jaxvol.market.quotes import Quotes, straddles
+from jaxvol.market.scale import settle_scale
+from jaxvol.market.screen import screen
+from jaxvol.market.text import clean, listed
+from jaxvol.market.windows import drop_by_maturity, drop_by_strike
+from jaxvol.pricing.black import black_implied_vol, black_price, intrinsic_value
+
+_TYPE_NAMES = np.array(["put", "call"], object)
+_CHECK_CARRY = "Check the types, and the spot and rates (--spot, --rate, --dividend-yield)."
+
+
+def prepare(quotes: Quotes, options: ReadOptions) -> Chain:
+    screen(quotes, options)
+    limits.check_expiries(quotes.name, len(np.unique(quotes["maturity"])))
+    # Someone who wrote rates beside their quotes has chosen those quotes, so no default window applies.
+    states_carry = any(name in quotes for name in ("forward", "rate", "discount"))
+    has_spreads = "bid" in quotes and not quotes.finished
+    chosen = quotes.tidy and (
+        states_carry or (not has_spreads and (options.rate is not None or options.forward is not None))
+    )
+    as_given = chosen and not has_spreads
+    american = _is_american(quotes, options)
+
+    if options.forward:
+        _pick_expiry(quotes, options)
+    if not quotes.finished:
+        settle_scale(quotes, options)
+    attach_carry(quotes, options, american)
+    _pick_expiry(quotes, options)
+    drop_by_maturity(quotes, options, use_default=not chosen)
+    sides = options.sides or ("both" if as_given else "otm")
+    _drop_sides(quotes, sides)
+    if american:
+        _remove_premium(quotes)
+    _attach_vols(quotes)
+    if not (options.keep_outliers or quotes.finished):
+        _drop_strays(quotes, as_given, sides)
+    drop_by_strike(quotes, options, use_default=not chosen)
+    if not (chosen or options.keep_outliers) and sides == "otm":
+        wide = vol_spread(quotes) > 0.15 * quotes["iv"]
+        quotes.drop(wide & ~wide.all(), "spread too wide")
+    return _chain(quotes)
+
+
+def _is_american(quotes: Quotes, options: ReadOptions) -> bool:
+    if options.american is not None:
+        quotes["american"] = options.american
+    if "american" not in quotes or not quotes["american"].any():
+        return False
+    if "price" not in quotes:
+        quotes.notes.append(
+            "The options are American, and their vols are taken as already allowing for that."
+        )
+        return False
+    if not quotes["american"].all():
+        quotes.drop(quotes["american"], "American among European")
+        return False
+    return True
+
+
+def _pick_expiry(quotes: Quotes, options: ReadOptions) -> None:
+    if options.expiry and "expiry" in quotes:
+        other = quotes["expiry"] != to_days(options.expiry)
+        if other.all():
+            known = [str(to_date(day)) for day in np.unique(quotes["expiry"]) if day == day]
+            raise InputError(
+                f"{quotes.name} has no live quotes that expire on {options.expiry}. "
+                f"For --expiry choose from: {listed(known, 12)}."
+            )
+        quotes.drop(other, "another expiry")
+
+
+def _drop_sides(quotes: Quotes, sides: str) -> None:
+    if "untyped" in quotes:
+        above = quotes["strike"] >= quotes["forward"]
+        quotes["is_call"] = {"calls": True, "puts": False}.get(sides, above)
+    if sides in ("calls", "puts"):
+        quotes.drop(quotes["is_call"] != (sides == "calls"), f"not a {sides[:-1]}", "Change --sides.")
+    elif sides == "otm":
+        is_call, maturity = quotes["is_call"], quotes["maturity"]
+        in_the_money = is_call != (quotes["strike"] >= quotes["forward"])
+        paired = np.zeros(len(quotes), bool)
+        paired[np.concatenate(straddles(quotes))] = True
+        # In a two-sided expiry, a lone in-the-money quote is one whose partner was worthless or stale.
+        two_sided = np.isin(maturity, maturity[paired]) & (not quotes.tidy)
+        quotes.drop(in_the_money & (paired | two_sided), "in the money")
+
+
+def _remove_premium(quotes: Quotes) -> None:
+    spot = quotes["exercise_spot" if "exercise_spot" in quotes else "spot"]
+    terms = (quotes[name] for name in ("forward", "strike", "maturity", "discount", "is_call"))
+    premium = implied_premium(quotes["price"], spot, *terms)
+    undetermined = np.isnan(premium) & ~np.isnan(quotes["price"])
+    share = np.fmax.reduce(premium / quotes["price"], initial=0.0)
+    for name in ("price", "bid", "ask"):
+        if name in quotes:
+            quotes[name] = np.maximum(quotes[name] - premium, 0.0)
+    quotes.drop(undetermined, "no time value", _CHECK_CARRY)
+    quotes.notes.append(
+        f"The quotes are American. The early-exercise premium, up to {share:.1%} of a price, is removed, "
+        "with dividends as a continuous yield."
+    )
+
+
+def _attach_vols(quotes: Quotes) -> None:
+    contract = quotes["forward"], quotes["strike"], quotes["maturity"]
+    discount, is_call = quotes["discount"], quotes["is_call"]
+    if "iv" in quotes:
+        priced = discount * black_price(*contract, quotes["iv"], is_call)
+    if "price" not in quotes:
+        quotes["price"] = priced
+    else:
+        vol = black_implied_vol(quotes["price"] / discount, *contract, is_call)
+        if "iv" in quotes:  # a given vol that matches the price has the digits that the price lost
+            quotes["price"] = np.where(np.isnan(quotes["price"]), priced, quotes["price"])
+            vol = np.where(abs(priced - quotes["price"]) <= 1e-14 * quotes["price"], quotes["iv"], vol)
+        quotes["iv"] = vol
+        quotes.drop(np.isnan(vol), "outside the no-arbitrage bounds", _CHECK_CARRY)
+    # Deep in the money, rounding leaves too few digits of the time value to determine a vol.
+    intrinsic = quotes["discount"] * intrinsic_value(quotes["forward"], quotes["strike"], quotes["is_call"])
+    noise = np.where(intrinsic > 0, 1e-14 * np.maximum(quotes["forward"], quotes["strike"]), 0.0)
+    quotes.drop(~(quotes["price"] - intrinsic > noise) | ~(quotes["iv"] > 0), "no time value", _CHECK_CARRY)
+
+
+def _drop_strays(quotes: Quotes, as_given: bool, sides: str) -> None:
+    if as_given:  # a model's smile may bend sharply, but it never offers an arbitrage
+        quotes.drop(find_arbitrage(quotes, tolerance=0.05), "arbitrage")
+        return
+    quotes.drop(find_outliers(quotes, tolerance=0.05, by_type=sides == "both"), "outlier")
+    quotes.drop(find_arbitrage(quotes, tolerance=0.02), "arbitrage")
+
+
+def _labels(quotes: Quotes) -> np.ndarray:
+    maturities, first, expiry = np.unique(quotes["maturity"], return_index=True, return_inverse=True)
+    candidates = [[f"{years * 365:.{digits}g}d" for years in maturities] for digits in (6, 17)]
+    if "label" in quotes:
+        candidates.insert(0, [clean(label) for label in quotes["label"][first]])
+    elif "expiry" in quotes and not np.isnan(quotes["expiry"][first]).any():
+        morning = quotes["morning"][first] if "morning" in quotes else np.zeros(len(first), bool)
+        dates = map(to_date, quotes["expiry"][first])
+        candidates.insert(
+            0, [f"{date}{' AM' if am else ''}" for date, am in zip(dates, morning, strict=True)]
+        )
+    labels = next((labels for labels in candidates if len(set(labels)) == len(labels)), candidates[-1])
+    return np.array(labels, object)[expiry]
+
+
+def _chain(quotes: Quotes) -> Chain:
+    quotes["label"], quotes["type"] = _labels(quotes), _TYPE_NAMES[quotes["is_call"].astype(int)]
+    for name, default in (("bid", np.nan), ("ask", np.nan), ("weight", 1.0)):
+        if name not in quotes:
+            quotes[name] = default
+    names = (
+        "maturity",
+        "strike",
+        "type",
+        "spot",
+        "forward",
+        "discount",
+        "price",
+        "bid",
+        "ask",
+        "iv",
+        "weight",
+    )
+    table = pd.DataFrame({"row": quotes["row"], "expiry": quotes["label"]} | {n: quotes[n] for n in names})
+    date = to_date(quotes["date"][0]) if "date" in quotes else None
+    return Chain(table, quotes.name, date, tuple(quotes.notes), quotes.dropped)
