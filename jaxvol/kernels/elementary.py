@@ -19,11 +19,10 @@ _TWO_ATANH = (0.14809710360655276, 0.1531252814836419, 0.18183631680229329, 0.22
 _ATAN = (0.021135373157693246, -0.04348052215716462, 0.056883492268090106, -0.06640233930429408,
          0.07689953496306857, -0.09090773074808414, 0.11111106180455946, -0.14285714180976467,
          0.1999999999885511, -0.3333333333332844, 1.0)
-_SIN = (2.7215749422983443e-15, -7.643026557971632e-13, 1.605894087848656e-10, -2.505210689056952e-08,
-        2.7557319211229606e-06, -0.00019841269841208676, 0.008333333333333186, -0.16666666666666666, 1.0)
-_COS = (-1.5119827834217995e-16, 4.7768722491448073e-14, -1.1470670165323271e-11, 2.0876755666578904e-09,
-        -2.755731920965447e-07, 2.480158730149264e-05, -0.001388888888888853, 0.04166666666666666, -0.5, 1.0)
 # fmt: on
+# The [11/10] convergent of Lambert's continued fraction for tan x
+_TAN_ABOVE = (-1.0, 2145.0, -675675.0, 64324260.0, -1964187225.0, 13749310575.0)
+_TAN_BELOW = (-66.0, 45045.0, -7567560.0, 413513100.0, -6547290750.0, 13749310575.0)
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 
@@ -33,6 +32,19 @@ def horner(coefficients: Sequence[float], x: Any) -> Any:
     for coefficient in coefficients[2:]:
         total = total * x + coefficient
     return total
+
+
+@jax.custom_jvp
+def stored(x: Array) -> Array:
+    """Finite x, computed once.
+
+    XLA's CPU backend repeats any chain of cheap operations inside each loop that uses its result,
+    and drops optimisation barriers before it does so. It never repeats a division.
+    """
+    return x / (1 + 0 * x)
+
+
+stored.defjvps(lambda tangent, *_: tangent)
 
 
 def _split(x: Array) -> tuple[Array, Array]:
@@ -73,15 +85,27 @@ log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
 
 
 @jax.custom_jvp
+def half_tangent(x: Array) -> Array:
+    """tan(x/2), from which the sine, cosine and versine of x follow without cancellation."""
+    if x.dtype != jnp.float64:
+        return jnp.tan(x / 2)
+    turns = lax.round(x * (0.5 / math.pi), lax.RoundingMethod.TO_NEAREST_EVEN)
+    reduced = x / 2 - turns * math.pi
+    square = reduced * reduced
+    return reduced * horner(_TAN_ABOVE, square) / horner(_TAN_BELOW, square)
+
+
+half_tangent.defjvps(lambda tangent, value, _: tangent * (1 + value * value) / 2)
+
+
+@jax.custom_jvp
 def sincos(x: Array) -> tuple[Array, Array]:
-    """Sine and cosine, with an absolute error of the order of the rounding of x."""
+    """Sine and cosine, with an absolute error of a few roundings of x. Both come from one tan(x/2)."""
     if x.dtype != jnp.float64:
         return jnp.sin(x), jnp.cos(x)
-    half_turns = lax.round(x * (1 / math.pi), lax.RoundingMethod.TO_NEAREST_EVEN)
-    reduced = jnp.clip(x - half_turns * math.pi, -2.0, 2.0)  # the clip keeps absurd phases bounded
-    sign = 1 - 2 * (half_turns - 2 * jnp.floor(0.5 * half_turns))
-    square = reduced * reduced
-    return sign * reduced * horner(_SIN, square), sign * horner(_COS, square)
+    half = half_tangent(x)
+    scale = 2 / (1 + half * half)
+    return half * scale, scale - 1
 
 
 @sincos.defjvp

@@ -78,7 +78,9 @@ def _implicit_derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) ->
     solved = vol > 0
     forward, strike, maturity, safe_vol = (jnp.where(solved, value, 1.0) for value in (*primals[1:4], vol))
     _, moved = jax.jvp(
-        lambda *contract: black_price(*contract, safe_vol, is_call), (forward, strike, maturity), tangents[1:4]
+        lambda *contract: black_price(*contract, safe_vol, is_call),
+        (forward, strike, maturity),
+        tangents[1:4],
     )
     slope = jnp.where(solved, 1 / black_vega(forward, strike, maturity, safe_vol), 0.0)
     return vol, slope * (tangents[0] - moved)

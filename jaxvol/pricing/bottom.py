@@ -1,0 +1,40 @@
+"""Where a formula that lets variance go negative stops being a characteristic function."""
+
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+_RISE = 0.05  # in log modulus; a true transform of these models only falls
+_SCAN_POINTS = 20
+
+
+def before_rebound(log_modulus: Array, axis: int) -> Array:
+    """Along rising frequencies, which points lie at or before the bottom of the modulus."""
+    axis %= log_modulus.ndim
+    lowest = lax.cummin(jnp.minimum(log_modulus, 0.0), axis)
+    has_risen = lax.cummax((~(log_modulus <= lowest + _RISE)).astype(jnp.int32), axis) > 0
+    falling = jnp.where(has_risen, jnp.inf, log_modulus)
+    position = lax.broadcasted_iota(jnp.int32, log_modulus.shape, axis)
+    return (position <= jnp.argmin(falling, axis, keepdims=True)) & ~has_risen
+
+
+def find_bottom(log_modulus: Callable[[Array], Array], scale: Array) -> Array:
+    """The frequency up to which to integrate, or infinity if the modulus just decays.
+
+    `log_modulus` takes frequencies with one more leading axis than `scale`, which is 1/√variance.
+    """
+    points = jnp.linspace(0.0, 1.0, _SCAN_POINTS, dtype=scale.dtype).reshape(-1, *(1,) * scale.ndim)
+
+    def scan(bracket: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        low, high = bracket
+        values = log_modulus(jnp.exp(low + (high - low) * points))
+        kept = before_rebound(values, 0)
+        last, step = jnp.maximum(kept.sum(0) - 1, 0).astype(scale.dtype), (high - low) / (_SCAN_POINTS - 1)
+        bottom = low + last * step
+        return (bottom - step, bottom + step), (jnp.exp(bottom), kept[-1])
+
+    start = jnp.log(scale)
+    _, (bottoms, decays) = lax.scan(scan, (start - math.log(2), start + math.log(5e3)), length=2)
+    return jnp.where(decays[0], jnp.inf, bottoms[1])

@@ -1,0 +1,146 @@
+"""Lewis's integral by adaptive Filon panels: the default, full-accuracy inversion.
+
+With x = ln(F/K), a price over the forward is Black's, less
+
+    √(K/F)/π ∫ Re[exp(iwx) (φ − φ_Black)(w − i/2)] / (w² + 1/4) dw.
+
+Black's variance is chosen so that the two transforms agree at w = 0. Panels march out from 0, each
+as wide as its Legendre coefficients allow, until the transform has decayed: there is no fixed cut-off.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxvol.kernels import filon
+from jaxvol.kernels.elementary import log, sincos
+from jaxvol.models.base import Model
+from jaxvol.pricing.black import black_price
+from jaxvol.pricing.bottom import find_bottom
+from jaxvol.pricing.forward_mode import by_forward_mode
+from jaxvol.pricing.status import Status
+
+TOLERANCE = 1e-9  # on each panel's estimate, which is some twenty times its true error
+_MAX_PANELS = 400
+
+
+class _March(NamedTuple):
+    """The loop's state. All but the integral and the count are one value per maturity."""
+
+    integral: Array
+    error: Array
+    tail: Array
+    start: Array
+    width: Array
+    is_done: Array
+    count: Array
+
+
+def invert(
+    model: Model, maturity: Array, strike: Array, is_call: Array, tolerance: float = TOLERANCE
+) -> tuple[Array, Array, Array]:
+    """Undiscounted prices on a forward of 1, their errors, and the status to give where an error is too large.
+
+    `maturity` has shape (rows, 1), and `strike` and `is_call` (rows, columns). Rows of maturity 0
+    are padding, whose results are not used.
+    """
+    leaves, structure = jax.tree.flatten(model)
+
+    def integrate(maturity: Array, log_moneyness: Array, *leaves: Array) -> tuple[Array, ...]:
+        return _integrate(structure.unflatten(leaves), maturity[:, 0], log_moneyness, tolerance)
+
+    integral, variance, error = by_forward_mode(integrate, 2)(maturity, -log(strike), *leaves)
+    scale = jnp.sqrt(strike) / math.pi
+    value = black_price(1.0, strike, variance, 1.0, is_call) - scale * integral
+    failure = Status.NOT_A_TRANSFORM if model.can_rebound else Status.NOT_CONVERGED
+    return value, scale * error, jnp.full(value.shape, failure.value, jnp.int32)
+
+
+def _integrate(model: Model, maturity: Array, log_moneyness: Array, tolerance: float) -> tuple[Array, ...]:
+    eps = float(jnp.finfo(maturity.dtype).eps)
+    is_padding = maturity == 0
+    maturity = jnp.where(is_padding, 1.0, maturity)
+    raw_variance = -8 * model.log_lewis(jnp.zeros_like(maturity), maturity)[0]
+    variance = jnp.maximum(raw_variance, eps**2)
+
+    # The rule is chosen from values alone, so derivatives are those of one fixed rule.
+    frozen, frozen_maturity, scale = lax.stop_gradient((model, maturity, lax.rsqrt(variance)))
+    end = jnp.full_like(scale, jnp.inf)
+    if model.can_rebound:
+        end = find_bottom(lambda w: frozen.log_lewis(w, frozen_maturity)[0], scale)
+    solver_error = frozen.transform_error(frozen_maturity)
+    panel_tolerance = jnp.maximum(max(tolerance, 8 * eps), solver_error / 100)
+
+    def advance(state: _March) -> _March:
+        half = jnp.minimum(state.width, end - state.start) / 2
+        centre = state.start + half
+        coefficients, slope, last_modulus = _fit_panel(model, maturity, variance, centre, half)
+        estimate = lax.stop_gradient(half * abs(coefficients[:, -2:]).sum((0, 1)))
+        is_accepted = (estimate <= panel_tolerance) & ~state.is_done
+        piece = _oscillatory_integral(coefficients, slope, centre, half, log_moneyness)
+
+        start = jnp.where(is_accepted, centre + half, state.start)
+        rise, widest = frozen.revival(start, frozen_maturity)
+        tail = jnp.exp(jnp.minimum(last_modulus + rise, 0.0)) / start
+        growth = jnp.clip(0.9 * jnp.exp(log(panel_tolerance / (estimate + eps**2)) / 10), 0.3, 4.0)
+        width = 2 * half * growth * jnp.where(is_accepted, 1.7, 0.8)
+        has_arrived = (tail < panel_tolerance / 50) | (start >= end * (1 - 8 * eps))
+        is_done = state.is_done | (is_accepted & has_arrived) | ~(width > 0)
+        return _March(
+            integral=state.integral + jnp.where(is_accepted[:, None], piece, 0.0),
+            error=state.error + jnp.where(is_accepted, estimate, 0.0),
+            tail=jnp.where(is_accepted, tail, state.tail),
+            start=start,
+            width=jnp.where(is_done, 0.0, jnp.minimum(width, widest)),
+            is_done=is_done,
+            count=state.count + 1,
+        )
+
+    zero = jnp.zeros_like(scale)
+    width = jnp.minimum(1.5 * scale, frozen.revival(zero, frozen_maturity)[1])
+    first = _March(jnp.zeros_like(log_moneyness), zero, zero + jnp.inf, zero, width, is_padding, jnp.int32(0))
+    last = lax.while_loop(lambda state: ~state.is_done.all() & (state.count < _MAX_PANELS), advance, first)
+    error = last.error + last.tail + math.pi * (solver_error + 16 * eps)
+    error = lax.stop_gradient(jnp.where(raw_variance > -64 * eps, error, jnp.inf))
+    return tuple(jnp.broadcast_arrays(last.integral, variance[:, None], error[:, None]))
+
+
+def _fit_panel(
+    model: Model, maturity: Array, variance: Array, centre: Array, half: Array
+) -> tuple[Array, ...]:
+    """Legendre coefficients (real and imaginary, order, row) of the integrand less its linear phase,
+    that phase's slope, and the log modulus at the last node."""
+    offset = half * jnp.asarray(filon.NODES, half.dtype)[:, None]
+    w = centre + offset
+    real, imaginary = model.log_lewis(w, maturity)
+    source = w * w + 0.25
+    log_black = -variance * source / 2
+    # Near ρ = ±1 the transform turns far faster than it decays. Once Black's transform, which does
+    # not turn, has gone, that turning joins the strike's oscillation and is integrated exactly.
+    turn = (imaginary[-1] - imaginary[0]) / jnp.where(half > 0, offset[-1] - offset[0], 1.0)
+    slope = lax.stop_gradient(jnp.where(log_black[0] < -40, turn, 0.0))
+    modulus, (sin, cos) = jnp.exp(real), sincos(imaginary - slope * offset)
+    parts = ((modulus * cos - jnp.exp(log_black)) / source, modulus * sin / source)
+    to_legendre = functools.partial(
+        jnp.matmul, jnp.asarray(filon.TO_LEGENDRE, half.dtype), precision="highest"
+    )
+    last_modulus = lax.stop_gradient(jnp.maximum(real[-1], log_black[-1]))
+    return jnp.stack([to_legendre(part) for part in parts]), slope, last_modulus
+
+
+def _oscillatory_integral(coefficients: Array, slope: Array, centre: Array, half: Array, x: Array) -> Array:
+    """Re ∫ exp(iwx)·integrand dw over the panel, for every strike of every row."""
+    slope, centre, half = slope[:, None], centre[:, None], half[:, None]
+    real = imaginary = jnp.zeros_like(x)
+    for order, bessel in enumerate(filon.spherical_bessel(jnp, sincos, half * (x + slope))):
+        moment = float(filon.MOMENT_SIGNS[order]) * bessel
+        part_re, part_im = coefficients[0, order, :, None], coefficients[1, order, :, None]
+        if order % 2:
+            part_re, part_im = -part_im, part_re
+        real, imaginary = real + moment * part_re, imaginary + moment * part_im
+    sin, cos = sincos(centre * x)
+    return half * (real * cos - imaginary * sin)
