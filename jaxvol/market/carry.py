@@ -42,6 +42,7 @@ def attach_carry(quotes: Quotes, options: ReadOptions, american: bool) -> None:
     prepaid = spot * np.exp(-dividend_yield * maturity)
     if options.dividend_yield is not None and not options.forward and not np.isnan(prepaid).any():
         forward = np.full(len(quotes), np.nan)  # an option outranks a column
+    stated = not np.isnan(forward).all()
     forward = _first_known(forward, prepaid / discount)
 
     parity = None
@@ -54,7 +55,13 @@ def attach_carry(quotes: Quotes, options: ReadOptions, american: bool) -> None:
             quotes["exercise_spot"] = level
     discount = _fill_discount(quotes, discount, parity, expiry, has_forward=not np.isnan(forward).any())
     forward = _first_known(forward, prepaid / discount)
-    forward = _fill_forward(quotes, forward, spot, discount, parity, expiry, maturities)
+    if np.isnan(forward).any():
+        forward = _fill_forward(quotes, forward, spot, discount, parity, expiry, maturities)
+    else:
+        origin = "as given" if stated else "from the given spot and dividend yield"
+        gap = np.nanmedian(abs(parity.forward[expiry] / forward - 1)) if parity else 0.0
+        check = f", though parity differs from them by {gap:.1%}" if gap > 0.002 else ""
+        quotes.notes.append(f"Forwards are {origin}{check}.")
 
     if np.isnan(spot).any():
         level = _implied_spot(maturities, by_expiry(forward), by_expiry(discount), options.dividend_yield)
@@ -107,12 +114,6 @@ def _fill_forward(
     expiry: np.ndarray,
     maturities: np.ndarray,
 ) -> np.ndarray:
-    if not np.isnan(forward).any():
-        origin = "as given" if "forward" in quotes else "from the given spot, rate and yield, or as given"
-        gap = np.nanmedian(abs(parity.forward[expiry] / forward - 1)) if parity else 0.0
-        check = f", though parity differs from them by {gap:.1%}" if gap > 0.002 else ""
-        quotes.notes.append(f"Forwards are {origin}{check}.")
-        return forward
     known = group_median(forward, expiry, len(maturities))
     if parity:
         known = _first_known(known, _without_strays(maturities, parity))

@@ -10,10 +10,11 @@ import pandas as pd
 
 from jaxvol.errors import InputError, unknown_name
 from jaxvol.market import limits
+from jaxvol.market.delimited import from_text
 from jaxvol.market.layout import NoTable, identify, is_header, lay_out
 from jaxvol.market.options import ReadOptions
 from jaxvol.market.source import load
-from jaxvol.market.table import SAMPLE_ROWS, Table, from_grid, from_text
+from jaxvol.market.table import SAMPLE_ROWS, Table, from_grid
 from jaxvol.market.text import listed, shown
 
 

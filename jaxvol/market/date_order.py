@@ -4,23 +4,27 @@ import numpy as np
 
 from jaxvol.errors import InputError
 from jaxvol.market.cells import Cells
-from jaxvol.market.dates import depends_on_order, parse_dates, weekday
-from jaxvol.market.numbers import distinct
+from jaxvol.market.dates import depends_on_order, parse_distinct_dates, weekday
 from jaxvol.market.text import clean, shown
 
 _WORDS = {"mdy": "month first", "dmy": "day first"}
 
 
 def settle_order(
-    cells: Cells, columns: dict[str, np.ndarray], symbol_expiry: np.ndarray | None, days: np.ndarray | None
+    cells: Cells,
+    columns: dict[str, tuple[np.ndarray, list]],
+    symbol_expiry: np.ndarray | None,
+    days: np.ndarray | None,
 ) -> str | None:
-    """The order of the `date` and `expiry` columns, or None if no cell depends on it."""
+    """The order of the `date` and `expiry` columns, given as `distinct` cells, or None if no cell depends on it."""
     if cells.options.date_order:
         return cells.options.date_order
-    doubtful = [(n, v) for n, column in columns.items() for v in distinct(column)[1] if depends_on_order(v)]
+    doubtful = [(n, v) for n, (_, values) in columns.items() for v in values if depends_on_order(v)]
     if not doubtful:
         return None
-    readings = {order: {n: parse_dates(column, order) for n, column in columns.items()} for order in _WORDS}
+    readings = {
+        order: {n: parse_distinct_dates(*column, order) for n, column in columns.items()} for order in _WORDS
+    }
     whole = {order: {n: np.floor(d.days) for n, d in dates.items()} for order, dates in readings.items()}
     if all(np.array_equal(whole["mdy"][n], whole["dmy"][n], equal_nan=True) for n in columns):
         return None
@@ -52,7 +56,7 @@ def settle_order(
     if clean(cell).count(".") == 2:
         cells.notes.append("Dates are taken as day first, as is usual with dots; --date-order changes that.")
         return "dmy"
-    row = cells.rows[np.argmax(columns[name] == cell)]
+    row = cells.rows[np.argmax(columns[name][0] == columns[name][1].index(cell))]
     raise InputError(
         f"{cells.table.name}, row {row}: the date {shown(cell)} may have the day or the month first. "
         "Say which with --date-order dmy or --date-order mdy."

@@ -116,7 +116,10 @@ def _from_number(number: float) -> tuple[float, float] | None:
 
 
 def parse_dates(cells: np.ndarray, order: str = "mdy") -> Dates:
-    codes, values = distinct(cells)
+    return parse_distinct_dates(*distinct(cells), order)
+
+
+def parse_distinct_dates(codes: np.ndarray, values: list[Any], order: str) -> Dates:
     parsed = [parse_date(value, order) for value in values]
     days, offset = np.array([pair or (math.nan, math.nan) for pair in parsed]).reshape(-1, 2).T
     return Dates(days[codes], offset[codes], np.array([pair is None for pair in parsed])[codes])

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from jaxvol.errors import InputError, unknown_name
+from jaxvol.market import limits
 from jaxvol.market.headers import PER_SIDE, SYNONYMS, Header, recognise
 from jaxvol.market.numbers import parse_number
 from jaxvol.market.symbols import parse_symbol
@@ -27,6 +28,10 @@ class Layout:
     blocks: list[dict[str, int]]  # field -> column; two blocks where calls stand beside puts
     sides: list[str]  # of each block, where the headers say
     units: dict[str, str]
+
+    @property
+    def used(self) -> list[int]:
+        return sorted({i for block in self.blocks for i in block.values()})
 
     @property
     def anchor(self) -> int:
@@ -84,6 +89,7 @@ def lay_out(
     name: str, cells: Sequence[Any], sample: Sequence[Sequence[Any]], mapping: dict[str, str]
 ) -> Layout:
     """The layout under a header row. `sample` is some of the rows, for headers that can mean two things."""
+    limits.check_columns(name, len(cells))
     _check_mapping(name, cells, mapping)
     candidates: dict[str, list[tuple[int, Header]]] = {}
     for i, header in identify(cells, mapping).items():

@@ -20,6 +20,13 @@ def check_rows(name: str, rows: int) -> None:
         raise InputError(f"{name} is over the limit of {MAX_ROWS:,} rows. {_REMEDY}")
 
 
+def check_columns(name: str, columns: int) -> None:
+    if columns > MAX_COLUMNS:
+        raise InputError(
+            f"{name} is over the limit of {MAX_COLUMNS:,} columns. Remove those that are unused."
+        )
+
+
 def check_expiries(name: str, expiries: int) -> None:
     if expiries > MAX_EXPIRIES:
         raise InputError(

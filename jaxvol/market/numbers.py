@@ -69,8 +69,8 @@ def parse_number(cell: Any, decimal: str = "point") -> float | None:
 
 def distinct(cells: np.ndarray) -> tuple[np.ndarray, list[Any]]:
     """Codes and the values that they index, so that slow parsing runs once per distinct cell."""
-    codes, values = pd.factorize(cells, use_na_sentinel=False)
-    return codes, list(values)
+    codes, values = pd.factorize(cells)
+    return codes, [*values, *[None] * bool((codes < 0).any())]  # pandas codes a missing cell as -1
 
 
 def parse_numbers(cells: np.ndarray, decimal: str = "point") -> Numbers:

@@ -134,20 +134,24 @@ def fit_parity(
     rate = np.where(free, pairs.first_rate() if american_spot is None else 0.03, given_rate)
     forward = pairs.first_forward(rate)
     smoothed = np.zeros(len(maturities), bool)
+    # However many pairs agree, ticks and settlement lags move a discount factor by about a basis point,
+    # and American calls exercised for a lumpy dividend move it by about a percent.
+    floor = 1e-4 if american_spot is None else 1e-2
     for _ in range(1 if american_spot is None else 4):
         if american_spot is not None:
             pairs.linearise_premium(american_spot, forward, rate)
         if free.any():
             _, own_rate, error = pairs.refine(forward, rate, free)
-            rate, smoothed = _smooth(maturities, own_rate, np.where(free, error, 0.0))
+            rate, smoothed = _smooth(maturities, own_rate, np.where(free, error, 0.0), floor)
         forward, _, _ = pairs.refine(forward, rate, np.zeros_like(free))
     return Parity(np.where(forward > 0, forward, np.nan), rate, pairs.count, smoothed)
 
 
-def _smooth(maturities: np.ndarray, rates: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _smooth(
+    maturities: np.ndarray, rates: np.ndarray, errors: np.ndarray, floor: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Pull each rate towards its neighbours', by as much as its own standard error warrants."""
-    # Ticks and settlement lags move a discount factor by about a basis point, however many pairs agree.
-    variance = errors**2 + np.minimum(1e-4 / maturities, 10 * errors) ** 2
+    variance = errors**2 + np.minimum(floor / maturities, 30 * errors) ** 2
     known = np.isfinite(variance) & np.isfinite(rates)
     variance, rates = np.where(known, variance, 1e6), np.where(known, rates, 0.0)
     log_maturity = np.log(maturities + 0.1)

@@ -91,6 +91,30 @@ def parse_symbol(cell: Any) -> tuple[str, float, float, float]:
 
 
 def parse_symbols(cells: np.ndarray) -> Contracts:
-    codes, values = distinct(cells)
+    stems, strikes = _split_strikes(cells)
+    codes, values = distinct(stems)
     root, *numbers = zip(*map(parse_symbol, values), strict=True)
-    return Contracts(np.array(root, object)[codes], *(np.array(column)[codes] for column in numbers))
+    expiry, is_call, strike = (np.array(column)[codes] for column in numbers)
+    return Contracts(np.array(root, object)[codes], expiry, is_call, strike + strikes)
+
+
+def _split_strikes(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Take the strike out of each OCC symbol, which leaves a few hundred distinct texts of many thousands."""
+    width = 32
+    try:
+        packed = cells.astype(f"S{width}")
+    except UnicodeEncodeError:
+        return cells, np.zeros(len(cells))
+    length = np.strings.str_len(packed)
+    letters = packed.view(np.uint8).reshape(-1, width)
+    rows, tail = np.arange(len(cells))[:, None], np.maximum(length[:, None] - np.arange(10, 0, -1), 0)
+    ending = letters[rows, tail]
+    digits = ending - np.uint8(ord("0"))
+    is_occ = (digits[:, 2:] < 10).all(axis=1) & (digits[:, 0] < 10) & (length > 15) & (length < width)
+    is_occ &= (ending[:, 1] == ord("C")) | (ending[:, 1] == ord("P"))
+    letters[rows[is_occ], tail[is_occ, 2:]] = ord("0")
+    occ = np.flatnonzero(is_occ)
+    kinds, kind = np.unique(packed[occ], return_inverse=True)
+    stems = cells.astype(object)
+    stems[occ] = kinds.astype(str).astype(object)[kind]
+    return stems, is_occ * (digits[:, 2:] * 10 ** np.arange(7, -1, -1)).sum(axis=1) / 1000

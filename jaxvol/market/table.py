@@ -1,7 +1,5 @@
 """Find the table in a file: its header, its rows of quotes, and the titles and footers around them."""
 
-import csv
-import io
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -18,11 +16,11 @@ from jaxvol.market.layout import PRICES, Layout, NoTable, identify, is_header, l
 from jaxvol.market.numbers import parse_number
 from jaxvol.market.options import ReadOptions
 from jaxvol.market.symbols import parse_symbol, parse_type
-from jaxvol.market.text import clean, decode, sniff_separator
+from jaxvol.market.text import clean
 
 HEAD_ROWS = 100  # how far down a header may be
 SAMPLE_ROWS = 30
-_CHUNK_ROWS = 20_000
+CHUNK_ROWS = 20_000
 _TOTALS = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|average|合计)\b", re.IGNORECASE)
 
 Row = Sequence[Any]
@@ -54,66 +52,6 @@ class Table:
         return self.layout.headers[self.layout.blocks[quote % len(self.layout.blocks)][name]]
 
 
-def from_text(name: str, data: bytes, options: ReadOptions) -> Table:
-    text = decode(data, options.encoding)
-    limits.check_rows(name, text.count("\n") - HEAD_ROWS)
-    if text[:200].lstrip().lower().startswith(("{", "[{", "[\n", "<!doctype", "<html", "<?xml", "%pdf")):
-        raise InputError(f"{name} is JSON, a web page or a document, not a table. Export the chain as CSV.")
-    head = [line[:50_000] for line in text[:500_000].split("\n", HEAD_ROWS)[:HEAD_ROWS]]
-    separators = [sniff_separator(line) for line in head[:1]]
-    try:
-        rows = [next(_reader([head[0]], separators[0]), [])]
-        if not is_header(identify(rows[0], options.column_map())):
-            separators = [sniff_separator(line) for line in head]
-            rows = [next(_reader([line], sep), []) for line, sep in zip(head, separators, strict=True)]
-        at = find_header(name, rows, options)
-        separator = separators[at]
-        titles = [next(_reader([line], separator), []) for line in head[:at]]
-        body = _reader(islice(_lines(text), at + 1, None), separator)
-        table = from_rows(name, titles, rows[at], _text_chunks(name, body, at + 1), options)
-    except csv.Error as error:
-        raise InputError(
-            f"{name} is not valid CSV ({error}). Look for a quotation mark left open."
-        ) from error
-    table.separator = separator
-    return table
-
-
-def _lines(text: str) -> Iterator[str]:
-    """Lines with their ends, a megabyte at a time: StringIO takes four bytes a character."""
-
-    def blocks() -> Iterator[io.StringIO]:
-        start = 0
-        while start < len(text):
-            end = text.find("\n", start + 2**20) + 1 or len(text)
-            yield io.StringIO(text[start:end])
-            start = end
-
-    return chain.from_iterable(blocks())
-
-
-def _reader(lines: Any, separator: str) -> Any:
-    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
-
-
-def _text_chunks(name: str, reader: Any, above: int) -> Iterator[tuple[np.ndarray, list[Row]]]:
-    done = 0
-    while rows := list(islice(reader, _CHUNK_ROWS)):
-        lines = np.arange(len(rows)) + above + done + 1
-        if reader.line_num - done != len(rows):  # some quoted cells hold line breaks
-            breaks = np.array([sum(cell.count("\n") for cell in row) for row in rows])
-            lines += np.cumsum(breaks) - breaks
-            for i in np.flatnonzero(breaks):
-                inside = sum(cell.count(reader.dialect.delimiter) for cell in rows[i] if "\n" in cell)
-                if inside >= max(2, len(rows[0]) - 1):
-                    raise InputError(
-                        f"{name}, row {lines[i]}: a quotation mark is left open, and swallows the rows "
-                        "below it. Close or remove it."
-                    )
-        done = reader.line_num
-        yield lines, rows
-
-
 def find_header(name: str, rows: Sequence[Row], options: ReadOptions) -> int:
     mapping = options.column_map()
     rows = [row[: limits.MAX_COLUMNS] for row in rows]
@@ -132,7 +70,7 @@ def from_grid(name: str, grid: Iterator[Row], options: ReadOptions, first_row: i
 
     def chunks() -> Iterator[tuple[np.ndarray, list[Row]]]:
         line = first_row + at + 1
-        while rows := list(islice(body, _CHUNK_ROWS)):
+        while rows := list(islice(body, CHUNK_ROWS)):
             limits.check_rows(name, line + len(rows) - HEAD_ROWS)
             yield np.arange(len(rows)) + line, [[*row, *[None] * (len(head[at]) - len(row))] for row in rows]
             line += len(rows)
@@ -149,22 +87,19 @@ def from_rows(
     first_row: int = 1,
 ) -> Table:
     empty = NoTable(f"{name} has a header but no quotes. Add rows below it, or export the chain again.")
-    if len(header) > limits.MAX_COLUMNS:
-        raise InputError(f"{name} is over the limit of {limits.MAX_COLUMNS:,} columns. Remove unused ones.")
     first = next(chunks, None)
     if first is None:
         raise empty
     layout = lay_out(name, header, first[1][:: len(first[1]) // SAMPLE_ROWS + 1], options.column_map())
-    used = sorted({i for block in layout.blocks for i in block.values()})
-    captions = [(line, texts) for line, row in enumerate(titles, first_row) if (texts := _texts(row))]
-    parts: dict[int, list[np.ndarray]] = {i: [] for i in used}
+    captions = title_captions(titles, first_row)
+    parts: dict[int, list[np.ndarray]] = {i: [] for i in layout.used}
     numbers, ragged = [], []
     pool: dict[Any, Any] = {}
     for lines, rows in chain([first], chunks):
         is_quote, is_ragged = _sort_rows(name, layout, lines, rows, captions)
         if not is_quote.all():
             rows = [rows[i] for i in np.flatnonzero(is_quote)]
-        for i in used:
+        for i in layout.used:
             cells: Any = map(itemgetter(i), rows)
             if numbers:  # a long file repeats its cells; sharing them bounds the memory
                 cells = list(cells)
@@ -178,7 +113,11 @@ def from_rows(
     return Table(name, layout, columns, np.concatenate(numbers), np.concatenate(ragged), captions)
 
 
-def _texts(row: Row) -> list[str]:
+def title_captions(titles: Sequence[Row], first_row: int = 1) -> list[tuple[int, list[str]]]:
+    return [(line, texts) for line, row in enumerate(titles, first_row) if (texts := texts_of(row))]
+
+
+def texts_of(row: Row) -> list[str]:
     return [text for cell in row if (text := clean(cell))]
 
 
@@ -204,8 +143,8 @@ def _sort_rows(
     suspects.update(islice((i for i in reversed(range(len(rows))) if i not in suspects), 3))  # totals
     is_quote = np.ones(len(rows), bool)
     for i in sorted(suspects):
-        texts = _texts(rows[i])
-        if not texts or _is_caption(layout, rows[i], texts):
+        texts = texts_of(rows[i])
+        if not texts or is_caption(layout, rows[i], texts):
             is_quote[i] = False
             if is_header(identify(texts, {})):
                 if [t.lower() for t in texts] != [header.lower() for header in layout.headers if header]:
@@ -225,7 +164,7 @@ def _is_number(cell: Any) -> bool:
         return any((parse_number(cell, mark) or 0) > 0 for mark in ("point", "comma"))
 
 
-def _is_caption(layout: Layout, row: Row, texts: list[str]) -> bool:
+def is_caption(layout: Layout, row: Row, texts: list[str]) -> bool:
     """A title, a footer or a row of units or totals, as opposed to a quote with a bad cell."""
     if any(_TOTALS.match(text) for text in (texts[0], texts[-1], clean(row[layout.anchor]))):
         return True

@@ -6,7 +6,15 @@ from jaxvol.errors import InputError
 from jaxvol.market import captions
 from jaxvol.market.cells import Cells
 from jaxvol.market.date_order import settle_order
-from jaxvol.market.dates import Dates, parse_date, parse_dates, to_date, to_days, weekday
+from jaxvol.market.dates import (
+    Dates,
+    parse_date,
+    parse_dates,
+    parse_distinct_dates,
+    to_date,
+    to_days,
+    weekday,
+)
 from jaxvol.market.numbers import distinct, parse_number, parse_numbers
 from jaxvol.market.quotes import Quotes
 from jaxvol.market.symbols import MORNING_ROOTS, Contracts
@@ -23,12 +31,12 @@ def read_timing(cells: Cells, quotes: Quotes, contracts: Contracts | None) -> No
     present = [name for name in ("maturity", "years", "days", "expiry") if table.has(name)]
     dated = [name for name in ("expiry", "maturity") if name in present and _holds_dates(table.cells(name))]
     numeric = next((name for name in present if name not in dated and _holds_tenors(table.cells(name))), None)
-    columns = {"expiry": table.cells(name) for name in dated[:1]}
+    columns = {"expiry": distinct(table.cells(name)) for name in dated[:1]}
     if table.has("date") and any(map(clean, table.cells("date"))):
-        columns["date"] = table.cells("date")
+        columns["date"] = distinct(table.cells("date"))
     days = parse_numbers(table.cells("days")).values if table.has("days") and dated else None
     order = settle_order(cells, columns, contracts.expiry if contracts else None, days)
-    parsed = {name: parse_dates(column, order or "mdy") for name, column in columns.items()}
+    parsed = {name: parse_distinct_dates(*column, order or "mdy") for name, column in columns.items()}
 
     if dated:
         quotes["expiry"] = np.floor(parsed["expiry"].days)
@@ -146,7 +154,7 @@ def _infer_date(cells: Cells, quotes: Quotes, order: str | None, days: np.ndarra
             return report(date, "the date in the file's title or footer")
     if table.has("last_trade"):
         column = table.cells("last_trade")
-        texts = list({clean(cell).partition(":")[0] for cell in set(column)})  # many times, few hours
+        texts = list({str(cell).partition(":")[0] for cell in set(column)})  # many times, few hours
         readings = [
             parse_dates(np.array(texts, object), each).days for each in ([order] if order else ["mdy", "dmy"])
         ]
