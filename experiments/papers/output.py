@@ -38,7 +38,7 @@ def write_table(path: Path, table: Any) -> pd.DataFrame:
 
 @contextmanager
 def figure(path: Path, title: str, columns: int = 1, rows: int = 1) -> Iterator[list[Any]]:
-    """A flat list of axes to draw on. On leaving, those with labelled lines get a legend, and a PNG is saved."""
+    """A flat list of axes. On leaving, those with labelled lines get a legend, and a PNG is saved."""
     with rc_context(_STYLE):
         canvas = Figure(figsize=(max(6.0, 4.8 * columns), 3.5 * rows + 0.3), layout="constrained")
         canvas.suptitle(title)

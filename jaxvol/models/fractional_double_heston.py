@@ -1,0 +1,69 @@
+"""Chang, Wang and Zhang (2021)."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvol.kernels.riccati import lewis_factor
+from jaxvol.models.base import Held, Model
+from jaxvol.models.dynamics import Dynamics, Factor
+from jaxvol.models.parameters import (
+    KAPPA,
+    NON_NEGATIVE,
+    PROBABILITY,
+    REAL,
+    RHO,
+    SIGMA,
+    THETA,
+    V0,
+    Domain,
+    Parameter,
+    Value,
+)
+from jaxvol.models.square_root import log_factor
+
+_POSITIVE = Domain(1e-30, math.inf, "finite and above 0")
+
+
+class FractionalDoubleHeston(Model):
+    """Constant variance, a Heston factor, and a factor driven by approximative fractional noise.
+
+    That noise has variance e = ε^(2H−1) per year and moves the price too, so the first factor is
+    a Heston factor with correlation sign(ξ), in the variance ξ²e·v.
+    """
+
+    name = "fractional-double-heston"
+    v0: Value = V0.field(2)
+    kappa: Value = KAPPA.field(2)
+    theta: Value = THETA.field(2)
+    sigma: Value = SIGMA.field(2)
+    rho: Value = RHO.field()
+    xi: Value = Parameter("loading of the price on the fractional noise", REAL, (-2.0, 2.0)).field()
+    sigma_s: Value = Parameter("constant part of the volatility", NON_NEGATIVE, (0.001, 1.0)).field()
+    epsilon: Value = Parameter("approximation factor of the fractional noise", _POSITIVE, (1e-8, 1.0)).field()
+    hurst: Value = Parameter("Hurst index", PROBABILITY, (0.5, 0.99)).field()
+
+    def log_cf(self, u: Array, maturity: Array) -> Array:
+        first, second = (log_factor(u, maturity, *factor[:5]) for factor in self.dynamics().factors)
+        return first + second - self.sigma_s**2 * maturity * u * (u + 1j) / 2
+
+    def log_lewis(self, w: Array, maturity: Array) -> tuple[Array, Array]:
+        first, second = (lewis_factor(w, maturity, *factor[:5]) for factor in self.dynamics().factors)
+        return first[0] + second[0] - self.sigma_s**2 * maturity * (w * w + 0.25) / 2, first[1] + second[1]
+
+    def dynamics(self) -> Dynamics:
+        noise_variance = self.epsilon ** (2 * self.hurst - 1)
+        scale, sign = self.xi**2 * noise_variance, jnp.where(self.xi < 0, -1.0, 1.0)
+        sigma = self.sigma[0] * self.xi * sign * noise_variance
+        fractional = Factor(scale * self.v0[0], self.kappa[0], scale * self.theta[0], sigma, sign)
+        plain = Factor(self.v0[1], self.kappa[1], self.theta[1], self.sigma[1], self.rho)
+        return Dynamics((fractional, plain), constant_variance=self.sigma_s**2)
+
+    @classmethod
+    def held(cls, **options: str) -> Held:
+        # At these values the scale is 1, so the first factor's parameters read like Heston's.
+        return Held(
+            tuple({"xi": sign, "epsilon": 1e-5, "hurst": 0.5} for sign in (-1.0, 1.0)),
+            "apart from the sign of xi, they only rescale the first factor's v0, theta and sigma",
+        )

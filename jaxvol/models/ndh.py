@@ -1,0 +1,63 @@
+"""The nonlinear double Heston model of Yuan, Zhang and Hong (2026)."""
+
+from typing import Any, Self
+
+from jaxvol.models.base import Held
+from jaxvol.models.double_heston import DoubleHeston
+from jaxvol.models.dynamics import Dynamics, Factor
+from jaxvol.models.moving_level import (
+    SUM_OF_LEVELS,
+    THETA0,
+    THETA_DRIFT,
+    THETA_VOL,
+    V_BAR,
+    V_NOISE,
+    MovingLevelModel,
+)
+from jaxvol.models.parameters import KAPPA, RHO, SIGMA, V0, Value
+
+
+def noisy_factors(model: Any) -> tuple[Factor, ...]:
+    """The two factors of an NDH or MRSNDH model."""
+    return tuple(
+        Factor(
+            v0=model.v0[index],
+            kappa=model.kappa[index],
+            theta=model.v_bar[index] + model.theta0[index],
+            sigma=model.sigma[index],
+            rho=model.rho[index],
+            noise=model.v_noise[index],
+            level_drift=model.theta_drift[index],
+            level_vol=model.theta_vol[index],
+        )
+        for index in range(2)
+    )
+
+
+class NDH(MovingLevelModel):
+    """Two He-Chen factors, each with additive noise ε dZ in its variance."""
+
+    name = "ndh"
+    inner = DoubleHeston
+    v0: Value = V0.field(2)
+    kappa: Value = KAPPA.field(2)
+    v_bar: Value = V_BAR.field(2)
+    sigma: Value = SIGMA.field(2)
+    rho: Value = RHO.field(2)
+    theta0: Value = THETA0.field(2)
+    theta_drift: Value = THETA_DRIFT.field(2)
+    theta_vol: Value = THETA_VOL.field(2)
+    v_noise: Value = V_NOISE.field(2)
+
+    def dynamics(self) -> Dynamics:
+        return Dynamics(noisy_factors(self))
+
+    @classmethod
+    def held(cls, **options: str) -> Held:
+        return Held(({"v_bar": [0.0, 0.0]},), SUM_OF_LEVELS)
+
+    @classmethod
+    def from_inner(cls, model: DoubleHeston) -> Self:
+        shared = {name: value for name, value in vars(model).items() if name != "theta"}
+        absent = {name: [0.0, 0.0] for name in ("v_bar", "theta_drift", "theta_vol", "v_noise")}
+        return cls(**shared, **absent, theta0=model.theta)

@@ -1,0 +1,175 @@
+"""The log transform of square-root factors whose level moves, with or without regimes.
+
+With D(τ) the Riccati solution of a factor and E = κ∫D, the transform is exp(v0·D(T)) times the
+expectation, over the regimes' path, of exp ∫ p dτ. Summed over the factors,
+
+    p = theta·κD + level_drift·E + level_vol²·E²/2 + noise²·D²/2.
+
+Only the first term has an elementary integral. Time is cut into steps that grow geometrically away
+from τ = 0, where D changes fastest, with Lobatto nodes in each.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxvol.kernels.elementary import log1p
+from jaxvol.models import regime_step
+from jaxvol.models.dynamics import Dynamics, Regimes
+from jaxvol.models.regime_step import Expectation
+
+#: Takes times (node, *grid) to D and ∫D, each (factor, node, *grid).
+Riccati = Callable[[Array], tuple[Array, Array]]
+
+
+class Rule(NamedTuple):
+    """`nodes` counts the new ones in each step. A larger `grading` crowds the steps nearer τ = 0."""
+
+    steps: int
+    nodes: int
+    grading: float
+
+
+class Factors(NamedTuple):
+    """All factors' parameters, shaped (factor, 1, *ones) to broadcast against (node, *grid).
+
+    The last four multiply the terms of p, and have a leading axis for the regime if there are regimes.
+    Those that the model lacks are None.
+    """
+
+    v0: Array
+    kappa: Array
+    sigma: Array
+    rho: Array
+    theta: Array
+    level_drift: Array | None
+    level_vol: Array | None
+    noise: Array | None
+
+    @classmethod
+    def of(cls, dynamics: Dynamics, grid_axes: int) -> "Factors":
+        def stacked(name: str) -> Any:
+            values = [getattr(factor, name) for factor in dynamics.factors]
+            if all(value is None for value in values):
+                return None
+            regimes = (2,) if dynamics.regimes and name in cls._fields[4:] else ()
+            columns = [jnp.broadcast_to(0.0 if value is None else value, regimes) for value in values]
+            return jnp.stack(columns, -1).reshape(*regimes, -1, *(1,) * (grid_axes + 1))
+
+        return cls(*map(stacked, cls._fields))
+
+    def exponent_rate(self, value: Array, integral: Array) -> Array:
+        """p at each node, and in each regime if there are regimes, from D and ∫D."""
+        level = self.kappa * integral
+        terms = self.theta * self.kappa * value
+        if self.level_drift is not None:
+            terms += self.level_drift * level
+        if self.level_vol is not None:
+            terms += self.level_vol**2 / 2 * (level * level)
+        if self.noise is not None:
+            terms += self.noise**2 / 2 * (value * value)
+        return sum(jnp.moveaxis(terms, -value.ndim, 0))  # type: ignore[return-value]
+
+    def settling_speed(self, frequency: Array) -> Array:
+        """About the inverse of the shortest time in which any factor's D changes."""
+        return jnp.sqrt(sum(self.kappa**2 + self.sigma**2 * (frequency * frequency + 0.25))[0])  # type: ignore[index]
+
+
+class Progress(NamedTuple):
+    """The integration so far: D and ∫D at its end, (factor, 1, *grid), and the part that is not closed form.
+
+    That part is an `Expectation` if regimes are kept in time order, and otherwise ∫ p in each regime.
+    """
+
+    value: Array
+    integral: Array
+    total: Any
+
+
+def beginning(factors: Factors, shape: tuple[int, ...], is_ordered: bool) -> Progress:
+    zero = jnp.zeros(shape, jnp.result_type(factors.kappa, 1j))
+    each_factor = jnp.broadcast_to(zero, (len(factors.kappa), 1, *shape))
+    each_regime = jnp.broadcast_to(zero, (*factors.theta.shape[: -factors.kappa.ndim], *shape))
+    return Progress(
+        each_factor, each_factor, Expectation(zero, zero + 1, zero + 1) if is_ordered else each_regime
+    )
+
+
+def integrate(
+    start: Progress,
+    factors: Factors,
+    regimes: Regimes | None,
+    riccati: Riccati,
+    duration: Array,
+    speed: Array,
+    rule: Rule,
+) -> Progress:
+    """Go on from `start` for `duration`, over which D changes at up to `speed` per year."""
+    nodes, to_legendre = _lobatto(rule.nodes)
+    shape = start.value.shape[2:]
+    fractions = jnp.asarray(nodes[1:], duration.dtype).reshape(-1, *(1,) * len(shape))
+    # The mesh is chosen from values alone, so derivatives are those of one fixed rule.
+    stretch = jnp.broadcast_to(lax.stop_gradient(log1p(0.1 + rule.grading * speed * duration)), shape)
+    unit = duration / (jnp.exp(stretch) - 1)
+    varying = factors._replace(theta=factors.theta - _mean_level(factors))
+
+    def step(carry: tuple[Progress, Array], index: Array) -> tuple[tuple[Progress, Array], None]:
+        progress, left = carry
+        early, late = (unit * (jnp.exp(stretch * (edge / rule.steps)) - 1) for edge in (index, index + 1))
+        length = late - early
+        value, integral = riccati(early + length * fractions)
+        samples = [left, *jnp.moveaxis(varying.exponent_rate(value, integral), -1 - len(shape), 0)]
+        area = length * _weighted(to_legendre[0], samples)
+        if regimes and isinstance(progress.total, Expectation):
+            gaps = [(sample[0] - sample[1]) * (length / 4) for sample in samples]
+            gap = [_weighted(row, gaps) for row in to_legendre]
+            mean = (area[0] + area[1]) * 0.5
+            total = regime_step.advance(progress.total, regimes.switch_rates, length, mean, gap)
+        else:
+            total = progress.total + area
+        return (Progress(value[:, -1:], integral[:, -1:], total), samples[-1]), None
+
+    first = varying.exponent_rate(start.value, start.integral).squeeze(-1 - len(shape))
+    return lax.scan(step, (start, first), jnp.arange(rule.steps, dtype=duration.dtype))[0][0]
+
+
+def log_transform(end: Progress, factors: Factors, regimes: Regimes | None, elapsed: Array) -> Array:
+    """The log transform, once the integration has come back `elapsed` years to the present."""
+    closed = sum(factors.v0 * end.value + factors.kappa * _mean_level(factors) * end.integral)[0]  # type: ignore[index]
+    if regimes is None:
+        return closed + end.total
+    total = end.total
+    if not isinstance(total, Expectation):  # the papers' shortcut: one exponential of the integrated matrix
+        one = jnp.ones_like(closed)
+        mean, gap = (total[0] + total[1]) * 0.5, (total[0] - total[1]) * 0.25
+        total = regime_step.advance(
+            Expectation(0 * one, one, one), regimes.switch_rates, elapsed, mean, [gap]
+        )
+    return closed + total.log_mixture(regimes.p1)
+
+
+def _mean_level(factors: Factors) -> Array:
+    """The part of theta that is integrated in closed form."""
+    has_regimes = factors.theta.ndim > factors.kappa.ndim
+    return (factors.theta[0] + factors.theta[1]) / 2 if has_regimes else factors.theta
+
+
+def _weighted(weights: np.ndarray, samples: list[Array]) -> Array:
+    real, imaginary = (
+        sum(float(weight) * part(sample) for weight, sample in zip(weights, samples, strict=True))
+        for part in (jnp.real, jnp.imag)
+    )
+    return lax.complex(real, imaginary)
+
+
+@functools.cache
+def _lobatto(intervals: int) -> tuple[np.ndarray, np.ndarray]:
+    """Lobatto's nodes on [0, 1], and the matrix from values there to the first Legendre coefficients."""
+    legendre = np.polynomial.legendre
+    nodes = np.concatenate([[-1.0], legendre.Legendre.basis(intervals).deriv().roots(), [1.0]])
+    inverse = np.linalg.inv(legendre.legvander(nodes, intervals))
+    return (nodes + 1) / 2, np.pad(inverse, ((0, regime_step.MOMENTS), (0, 0)))[: regime_step.MOMENTS]
