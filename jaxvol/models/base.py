@@ -38,6 +38,8 @@ class Model:
     name: ClassVar[str]
     #: The simpler model inside this one, whose fit `from_inner` turns into a starting point.
     inner: ClassVar[type["Model"] | None] = None
+    #: Frequencies per expiry in `ChainPricer`: 96, or 48 for a very smooth transform.
+    grid_nodes: ClassVar[int] = 96
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(cls, frozen=True, kw_only=True, eq=False, repr=False)
@@ -108,6 +110,11 @@ class Model:
             jnp.concatenate([jnp.ravel(part) for part in side]) for side in zip(*sides, strict=True)
         )
         return pull, spread
+
+    @classmethod
+    def is_costly(cls) -> bool:
+        """Whether the transform is solved numerically, so that a fit should search more sparingly."""
+        return cls.transform_error is not Model.transform_error
 
     @classmethod
     def held(cls, **options: str) -> Held | None:

@@ -13,6 +13,7 @@ class Heston(Model):
     """Square-root variance: dv = κ(θ − v)dt + σ√v dW."""
 
     name = "heston"
+    grid_nodes = 48
     v0: Value = V0.field()
     kappa: Value = KAPPA.field()
     theta: Value = THETA.field()

@@ -1,0 +1,1 @@
+"""From a chain and a model to a fit."""

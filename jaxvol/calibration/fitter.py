@@ -1,0 +1,182 @@
+"""Search, refine, and check against full-accuracy prices: one chain and loss, any model."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxvol.calibration import programs
+from jaxvol.calibration.layout import Layout
+from jaxvol.calibration.losses import Loss
+from jaxvol.calibration.objective import Problem, build_data
+from jaxvol.calibration.options import FitOptions
+from jaxvol.calibration.space import Family, Space
+from jaxvol.devices import active_devices
+from jaxvol.market.chain import Chain
+from jaxvol.optimize.least_squares import Solution
+from jaxvol.optimize.search import diverse_best, random_inputs
+from jaxvol.pricing.contracts import Contracts
+
+# Constraints tighten in stages, since Gauss-Newton crawls along a wall that is steep from the start.
+_PENALTIES = (1e-3, 1.0, 1e3)
+_CORRECTIONS = 6
+
+
+class Effort(NamedTuple):
+    """Every start gets `trial` iterations, and the best `finalists` up to `final` more."""
+
+    particles: int
+    generations: int
+    starts: int
+    trial: int
+    finalists: int
+    final: int
+
+    @classmethod
+    def of(cls, family: Family, options: FitOptions) -> "Effort":
+        if family.kind.is_costly():
+            default = cls(32, 8, 6, 10, 2, 40)
+        elif len(family.labels()) <= 5:
+            default = cls(32, 8, 3, 6, 1, 200)
+        else:
+            default = cls(64, 12, 16, 14, 4, 200)
+        given = {name: getattr(options, name) for name in ("particles", "generations", "starts")}
+        return default._replace(**{name: value for name, value in given.items() if value is not None})
+
+
+class Candidate(NamedTuple):
+    """Parameters with their full-accuracy time values and cost, which is infinite if there is no price."""
+
+    space: Space
+    values: np.ndarray
+    time_value: np.ndarray
+    cost: float
+    solution: Solution
+
+
+class Fitter:
+    def __init__(
+        self, chain: Chain, layout: Layout, loss: Loss, options: FitOptions, progress: Callable[[str], None]
+    ) -> None:
+        self.layout, self.loss, self.options, self.progress = layout, loss, options, progress
+        self.dtype = jax.dtypes.canonicalize_dtype(float)
+        self._host, self._tiles = build_data(chain, layout, loss)
+        self._data = jax.device_put(self._host, may_alias=True)
+
+    def search(
+        self, space: Space, seeds: Sequence[np.ndarray], rng: np.random.Generator
+    ) -> tuple[np.ndarray, ...]:
+        """Diverse good points, and each generation's best cost. The first particles start at `seeds`."""
+        self.progress(f"Searching for {space.family.kind.name}")
+        effort = Effort.of(space.family, self.options)
+        start, draws = random_inputs(rng, effort.particles, effort.generations, len(space.is_free))
+        for row, seed in enumerate(seeds[: effort.particles]):
+            start[row] = seed
+        static = (space.family, self._feller(space), self.options.optimizer, active_devices())
+        arguments = (self._problem(space, _PENALTIES[0]), start.astype(self.dtype), draws.astype(self.dtype))
+        if self.options.search_dtype == "float32":
+            single = jax.tree.map(
+                lambda x: np.asarray(x, np.float32) if x.dtype.kind == "f" else x, arguments
+            )
+            with jax.enable_x64(False):
+                positions, losses = jax.device_get(programs.global_search(static, *jax.device_put(single)))
+        else:
+            positions, losses = jax.device_get(programs.global_search(static, *jax.device_put(arguments)))
+        points = positions.reshape(-1, len(space.is_free)).astype(float) * space.is_free
+        return diverse_best(points, losses.ravel(), effort.starts), np.minimum.accumulate(losses.min(1))
+
+    def refine(self, space: Space, points: Sequence[np.ndarray]) -> list[Solution]:
+        """Local optima of the grid's loss, best first."""
+        effort = Effort.of(space.family, self.options)
+        self.progress(f"Refining {space.family.kind.name}")
+        if self.options.refine == "none":
+            return _ranked([self._descend(space, point, _PENALTIES[-1], 1) for point in points])
+        trials = _ranked([self._descend(space, point, _PENALTIES[0], effort.trial, 1e-4) for point in points])
+        finals = [self._converge(space, trial.position, effort.final) for trial in trials[: effort.finalists]]
+        return _ranked(finals) + trials[effort.finalists :]
+
+    def polish(self, space: Space, solution: Solution) -> Candidate:
+        """Reprice at full accuracy. Where the grid's error matters, subtract it and refine again."""
+        self.progress("Repricing at full accuracy")
+        best = latest = self.candidate(
+            space, space.box.decode(np.asarray(solution.position, float)), solution
+        )
+        correction = np.zeros(len(self.layout.strike))
+        for _ in range(0 if self.options.refine == "none" else _CORRECTIONS):
+            if not np.isfinite(latest.cost):
+                break
+            on_grid = latest.solution.at.extra.ravel()[self._tiles.slot]
+            exact, believed = (
+                self.loss.residuals(self.layout, v) for v in (latest.time_value, on_grid + correction)
+            )
+            # Refining again can gain no more than the square of what the last refinement did not see.
+            if np.sum((exact - believed) ** 2) < 1e-5 * latest.cost + 1e-22:
+                break
+            correction = latest.time_value - on_grid
+            final = Effort.of(space.family, self.options).final
+            solution = self._descend(
+                space, latest.solution.position, _PENALTIES[-1], final, correction=correction
+            )
+            latest = self.candidate(space, space.box.decode(np.asarray(solution.position, float)), solution)
+            best = min(best, latest, key=lambda candidate: candidate.cost)
+        return best
+
+    def candidate(self, space: Space, values: np.ndarray, solution: Solution | None = None) -> Candidate:
+        """These very parameters at full accuracy."""
+        if solution is None:
+            solution = self._descend(space, space.box.encode(values), 0.0, 1)._replace(converged=True)
+        time_value = self._exact_time_values(space.family, values)
+        cost = float(np.sum(self.loss.residuals(self.layout, time_value) ** 2))
+        sides = space.family.model(values).feller_sides() if self._feller(space) else None
+        is_allowed = np.isfinite(cost) and (sides is None or bool(np.all(sides[0] >= sides[1])))
+        return Candidate(space, values, time_value, cost if is_allowed else np.inf, solution)
+
+    def _converge(self, space: Space, point: np.ndarray, iterations: int) -> Solution:
+        is_constrained = self._feller(space) or space.family.model(space.box.low).can_rebound
+        for penalty in _PENALTIES if is_constrained else _PENALTIES[:1]:
+            solution = self._descend(space, point, penalty, iterations)
+            point = solution.position
+        return solution
+
+    def _descend(
+        self,
+        space: Space,
+        point: np.ndarray,
+        penalty: float,
+        iterations: int,
+        tolerance: float = 1e-8,
+        correction: np.ndarray | None = None,
+    ) -> Solution:
+        method = "lm" if iterations == 1 else self.options.refine  # one pass only evaluates
+        numbers = (np.asarray(point, self.dtype), np.int32(iterations), self.dtype.type(tolerance))
+        arguments = (self._problem(space, penalty, correction), *numbers)
+        solution = programs.refinement((space.family, self._feller(space), method), *arguments)
+        return jax.tree.map(np.asarray, solution)
+
+    def _problem(self, space: Space, penalty: float, correction: np.ndarray | None = None) -> Problem:
+        slots = np.zeros(self._host.blocks.strike.shape, self.dtype)
+        if correction is not None:
+            slots.ravel()[self._tiles.slot] = correction
+        box = jax.tree.map(lambda edge: edge.astype(self.dtype), space.box)
+        return Problem(self._data, box, self.dtype.type(penalty), slots)
+
+    def _feller(self, space: Space) -> bool:
+        return bool(self.options.feller) and space.family.model(space.box.low).feller_sides() is not None
+
+    def _exact_time_values(self, family: Family, values: np.ndarray) -> np.ndarray:
+        blocks, prices = self._host.blocks, []
+        for index in range(self._host.used):
+            spot, strike, discount = blocks.spot[index], blocks.strike[index], blocks.discount[index]
+            maturity = blocks.grid.maturity[index]
+            rate = -np.log(discount) / maturity
+            numbers: Any = (spot, strike, maturity, rate, rate + np.log(spot) / maturity)
+            rows = Contracts(*(field.astype(self.dtype) for field in numbers), strike >= 1)  # type: ignore[call-arg]
+            prices.append(programs.exact_prices(family, values.astype(self.dtype), rows).price)
+        return (np.array(jax.device_get(prices)) / blocks.discount[: len(prices)]).ravel()[self._tiles.slot]
+
+
+def _ranked(solutions: list[Solution]) -> list[Solution]:
+    return sorted(
+        (s for s in solutions if np.isfinite(s.at.cost)), key=lambda solution: float(solution.at.cost)
+    )

@@ -1,0 +1,40 @@
+"""A chain's quotes as NumPy arrays on a forward of 1, grouped by maturity."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxvol.errors import InputError
+from jaxvol.market.chain import Chain
+from jaxvol.pricing.black import intrinsic_value
+
+
+class Layout(NamedTuple):
+    """Prices are `scale` times their value here. The last two fields are per maturity, the rest per quote."""
+
+    strike: np.ndarray
+    maturity: np.ndarray
+    is_call: np.ndarray
+    iv: np.ndarray
+    scale: np.ndarray
+    intrinsic: np.ndarray
+    group: np.ndarray
+    maturities: np.ndarray
+    variances: np.ndarray
+
+
+def lay_out(chain: Chain) -> Layout:
+    if not isinstance(chain, Chain):
+        raise InputError(f"Pass a chain, as from jaxvol.read_chain(...), not a {type(chain).__name__}.")
+    strike, maturity, forward, discount, iv = (
+        chain.quotes[name].to_numpy(float) for name in ("strike", "maturity", "forward", "discount", "iv")
+    )
+    strike, is_call = strike / forward, np.asarray(chain.quotes["type"].array == "call")
+    maturities, group = np.unique(maturity, return_inverse=True)
+    # The at-the-money variance only sets the scale of the frequencies, so a rough average will do.
+    nearness = 1 / (0.05 + np.log(strike) ** 2 / (iv**2 * maturity)) ** 2
+    vol = np.bincount(group, nearness * iv) / np.bincount(group, nearness)
+    intrinsic = intrinsic_value(1.0, strike, is_call)
+    return Layout(
+        strike, maturity, is_call, iv, forward * discount, intrinsic, group, maturities, vol**2 * maturities
+    )

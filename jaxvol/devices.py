@@ -1,0 +1,108 @@
+"""Choosing the devices to compute on, and sharding a batch over them."""
+
+import contextlib
+import functools
+import re
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxvol.errors import InputError
+
+_chosen: tuple[Any, ...] | None = None
+
+
+def find_devices(name: str) -> tuple[Any, ...]:
+    """The local devices that "cpu", "gpu" (or "cuda") or "gpu:1" names. There is no fall-back."""
+    match = re.fullmatch(r"(cpu|gpu|cuda)(?::(\d+))?", str(name).strip().lower())
+    if not match:
+        raise InputError(f'Unknown device {name!r}. Use "cpu" or "gpu", or one of several as in "gpu:0".')
+    platform, index = match.groups()
+    try:
+        devices = tuple(jax.local_devices(backend=platform))
+    except RuntimeError:
+        remedy = (
+            "Unset JAX_PLATFORMS."
+            if platform == "cpu"
+            else 'Install jaxvol\'s `cuda` extra and check the driver with nvidia-smi, or use the device "cpu".'
+        )
+        raise InputError(f"JAX sees no {'CPU' if platform == 'cpu' else 'GPU'} here. {remedy}") from None
+    if index is not None and int(index) >= len(devices):
+        raise InputError(f"There is no device {name!r}: JAX sees {len(devices)}, numbered from 0.")
+    return devices if index is None else (devices[int(index)],)
+
+
+def use_device(name: str) -> contextlib.AbstractContextManager[None]:
+    """Compute on "cpu", "gpu" or one device such as "gpu:1", from now on and in every thread.
+
+    In a `with` statement, the earlier choice returns at the end of the block.
+    """
+    before = _chosen, jax.config.jax_default_device
+    devices = find_devices(name)
+    _choose(devices, devices[0])
+
+    @contextlib.contextmanager
+    def restoring() -> Iterator[None]:
+        try:
+            yield
+        finally:
+            _choose(*before)
+
+    return restoring()
+
+
+def _choose(devices: tuple[Any, ...] | None, default: Any) -> None:
+    global _chosen
+    _chosen = devices
+    jax.config.update("jax_default_device", default)
+
+
+def active_devices() -> tuple[Any, ...]:
+    """The devices that batches shard over: those chosen, or else all of JAX's default kind."""
+    default = jax.config.jax_default_device
+    if _chosen is not None and default == _chosen[0]:
+        return _chosen
+    if default is None or isinstance(default, str):
+        return tuple(jax.local_devices(backend=default))
+    return (default,)
+
+
+def is_cpu() -> bool:
+    return active_devices()[0].platform == "cpu"
+
+
+def sharded(function: Callable[[Any, Any], Any], devices: tuple[Any, ...]) -> Callable[[Any, Any], Any]:
+    """`function(shared, batch)`, with the batch's and the result's leading axis split over `devices`."""
+    if len(devices) == 1:
+        return function
+    split, mesh = PartitionSpec("batch"), Mesh(np.array(devices), ("batch",))
+    mapped = jax.shard_map(
+        function, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+    )
+
+    def padded(shared: Any, batch: Any) -> Any:
+        count = len(jax.tree.leaves(batch)[0])
+        spare = (0, -count % len(devices))
+        whole = jax.tree.map(lambda x: jnp.pad(x, [spare] + [(0, 0)] * (x.ndim - 1), mode="edge"), batch)
+        return jax.tree.map(lambda x: x[:count], mapped(shared, whole))
+
+    return padded
+
+
+def map_over_devices(function: Callable[[Any, Any], Any], shared: Any, batch: Any) -> Any:
+    """Compile and run `sharded(function)`. Inside a JAX transformation, placement is left to the caller."""
+    leaves = jax.tree.leaves((shared, batch))
+    devices = active_devices()
+    is_placed = any(isinstance(leaf, jax.core.Tracer) or getattr(leaf, "committed", False) for leaf in leaves)
+    if is_placed or len(jax.tree.leaves(batch)[0]) < len(devices):
+        devices = devices[:1]
+    return _compiled(function, devices)(shared, batch)
+
+
+@functools.cache
+def _compiled(function: Callable[[Any, Any], Any], devices: tuple[Any, ...]) -> Callable[[Any, Any], Any]:
+    return jax.jit(sharded(function, devices))

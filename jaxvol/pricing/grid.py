@@ -1,0 +1,101 @@
+"""Lewis's integral on frequencies that depend on the chain alone, so that prices are a matrix product.
+
+The integrand is sampled at w = a·sinh(t) for evenly spaced t. In t it is smooth, decays, and is
+conjugate-symmetric about 0, so sinc interpolation recovers it from few samples. Each sample's weight is
+the Filon integral of its sinc function against a strike's oscillation, computed once, in NumPy.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvol.kernels import filon
+from jaxvol.kernels.elementary import sincos
+from jaxvol.pricing.bottom import before_rebound
+
+#: For each count of nodes: the last frequency times the at-the-money total vol, and Filon panels.
+RULES = {32: (100.0, 5), 48: (300.0, 8), 96: (600.0, 12)}
+
+
+class Grid(NamedTuple):
+    """One maturity to a row. `black` is the control variate, and `density` dw/dt over w² + 1/4."""
+
+    maturity: Any
+    frequency: Any
+    black: Any
+    density: Any
+    step: Any
+
+
+def build_grid(maturity: np.ndarray, variance: np.ndarray, nodes: int) -> Grid:
+    """The grid for rows with these maturities and at-the-money total variances."""
+    variance = variance[:, None]
+    scale = _scale(variance)
+    step = np.arcsinh(RULES[nodes][0] / np.sqrt(variance) / scale) / nodes
+    frequency = scale * np.sinh(step * (np.arange(nodes) + 0.5))
+    source = frequency**2 + 0.25
+    return Grid(
+        maturity[:, None],
+        frequency,
+        np.exp(-variance * source / 2),
+        np.hypot(scale, frequency) / source,
+        step,
+    )
+
+
+def _scale(variance: np.ndarray) -> np.ndarray:
+    return np.minimum(2.0, 1 / np.sqrt(variance))
+
+
+def build_weights(grid: Grid, variance: np.ndarray, strike: np.ndarray) -> np.ndarray:
+    """Weights (row, 2·nodes, column) that take `sample` to price less Black's price, on a forward of 1."""
+    rows, nodes = grid.frequency.shape
+    panels, scale = RULES[nodes][1], _scale(variance[:, None])
+    edges = scale * np.sinh(grid.step * np.linspace(0, nodes, panels + 1))
+    centre, half = (edges[:, 1:, None] + edges[:, :-1, None]) / 2, np.diff(edges)[..., None] / 2
+
+    # Legendre coefficients, on each panel, of each node's sinc function and of its mirror image
+    fine, scale = centre + half * filon.NODES, scale[..., None]
+    position = np.arcsinh(fine / scale) / grid.step[..., None]
+    node = np.arange(nodes) + 0.5
+    height = np.cos(np.pi * position) * half / np.hypot(scale, fine) * (2 / np.pi)
+    shared = height[..., None] * (-1.0) ** np.arange(nodes) / (node**2 - position[..., None] ** 2)
+    to_moments = filon.MOMENT_SIGNS[:, None] * filon.TO_LEGENDRE
+    even, odd = to_moments @ (shared * node), to_moments @ (shared * position[..., None])
+
+    x = -np.log(strike)[:, None, :]
+    bessel = filon.spherical_bessel(np, lambda angle: (np.sin(angle), np.cos(angle)), half * x)
+    outside = -np.sqrt(strike)[:, None, :] / np.pi
+    cos, sin = outside * np.cos(centre * x), outside * np.sin(centre * x)
+    moments = np.empty((rows, panels, filon.ORDER, strike.shape[1]))
+    weights = np.empty((rows, 2, nodes, strike.shape[1]))
+    for part, (coefficients, turns) in enumerate(((even, (cos, -sin)), (odd, (-sin, -cos)))):
+        for order in range(filon.ORDER):
+            np.multiply(bessel[order], turns[order % 2], out=moments[:, :, order])
+        by_node = coefficients.reshape(rows, -1, nodes).transpose(0, 2, 1)
+        np.matmul(by_node, moments.reshape(rows, -1, strike.shape[1]), out=weights[:, part])
+    return weights.reshape(rows, 2 * nodes, -1)
+
+
+def sample(grid: Grid, log_transform: tuple[Array, Array], can_rebound: bool) -> tuple[Array, Array]:
+    """The integrand (row, 2·nodes), real parts first, and the log of the error that ending it leaves."""
+    real, imaginary = log_transform
+    left = real[:, -1] - jnp.log(math.pi * grid.frequency[:, -1])
+    if can_rebound:
+        kept = before_rebound(real, 1)
+        left = jnp.where(kept, real - jnp.log(math.pi * grid.frequency), 0.0).min(1)
+        real, imaginary = jnp.where(kept, real, -700.0), jnp.where(kept, imaginary, 0.0)
+    modulus, (sin, cos) = jnp.exp(real), sincos(imaginary)
+    return jnp.concatenate(
+        [(modulus * cos - grid.black) * grid.density, modulus * sin * grid.density], 1
+    ), left
+
+
+def sampling_error(grid: Grid, samples: Array) -> Array:
+    """Each row's estimated price error at the money, from what the samples hold near their Nyquist frequency."""
+    phase = np.pi * np.outer(np.arange(grid.frequency.shape[1]) + 0.5, [1.0, 0.96, -0.96, 0.92])
+    probes = jnp.asarray(np.concatenate([np.cos(phase), -np.sin(phase)]), samples.dtype)
+    return 0.1 * grid.step[:, 0] * abs(jnp.matmul(samples, probes, precision="highest")).sum(1)
