@@ -1,4 +1,4 @@
-"""From a user's file to a `Chain`. Names load on first use, so that `jaxvol --help` does not wait for pandas."""
+"""From a user's file to a `Chain`. Names load on first use, so that `--help` does not wait for pandas."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

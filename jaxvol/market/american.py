@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxvol.pricing.black import black_implied_vol, black_price, black_vega
 
-_BATCH = 512  # options per tree, so that the tree stays in the cache
+_BATCH = 256  # options per tree, so that the tree stays in the cache
 
 
 def exercise_premium(
@@ -15,7 +15,7 @@ def exercise_premium(
     rate: np.ndarray,
     vol: np.ndarray,
     is_call: np.ndarray,
-    steps: int = 128,
+    steps: int = 192,
 ) -> np.ndarray:
     """American less European price, from binomial trees extrapolated in the number of steps."""
     dividend_yield = rate - np.log(forward / spot) / maturity
@@ -23,11 +23,14 @@ def exercise_premium(
     spot, strike = np.where(is_call, strike, spot), np.where(is_call, spot, strike)
     rate, dividend_yield = np.where(is_call, dividend_yield, rate), np.where(is_call, rate, dividend_yield)
     premium = np.zeros(len(strike))
-    exercisable = np.flatnonzero(((rate > 0) | (dividend_yield < rate)) & (vol > 0))
-    for start in range(0, len(exercisable), _BATCH):
-        i = exercisable[start : start + _BATCH]
-        put = spot[i] / strike[i], maturity[i], rate[i], dividend_yield[i], vol[i]
-        premium[i] = strike[i] * np.maximum(2 * _put_premium(*put, steps) - _put_premium(*put, steps // 2), 0)
+    exercisable = ((rate > 0) | (dividend_yield < rate)) & (vol > 0)
+    halvings = np.digitize(-maturity, [-1.0, -0.25])  # a short option's premium and its error are both small
+    for halving in range(3):
+        these, n = np.flatnonzero(exercisable & (halvings == halving)), max(steps >> halving, 32)
+        for start in range(0, len(these), _BATCH):
+            i = these[start : start + _BATCH]
+            put = spot[i] / strike[i], maturity[i], rate[i], dividend_yield[i], vol[i]
+            premium[i] = strike[i] * np.maximum(2 * _put_premium(*put, n) - _put_premium(*put, n // 2), 0)
     return premium
 
 

@@ -10,11 +10,14 @@ from jaxvol.market.numbers import parse_number
 from jaxvol.market.table import Table
 
 _SPOT = re.compile(
-    r"\b(?:spot|last|underlying)(?: (?:price|index|value))?\s*[:=|]?\s*(?:[A-Z]+ )?\$?(\d[\d.,]*\d)(?![\d/:-])",
+    r"\b(?:spot|last|underlying)(?: (?:price|index|value))?\s*[:=|]?\s*"
+    r"(?:[A-Z]+ )?\$?(\d[\d.,]*\d)(?![\d/:-])",
     re.IGNORECASE,
 )
 _EXPIRY_WORD = re.compile(r"\b(expir|exp\b|maturity|verfall)", re.IGNORECASE)
-_DATE_WORD = re.compile(r"\b(as of|as on|date|download|export|generated|created|updated)|@", re.IGNORECASE)
+_DATE_WORD = re.compile(
+    r"\b(as of|as on|date|quote|download|export|generated|created|updated)|@", re.IGNORECASE
+)
 _LONGEST = 300
 
 
@@ -22,8 +25,11 @@ def _lines(table: Table) -> list[tuple[int, str]]:
     return [(line, " | ".join(cells)[:_LONGEST]) for line, cells in table.captions]
 
 
-def _outside(table: Table) -> list[tuple[int, str]]:
-    return [(line, text) for line, text in _lines(table) if not table.rows[0] < line < table.rows[-1]]
+def _outside(table: Table) -> list[str]:
+    """The titles, nearest the header first, and then the footers."""
+    lines = _lines(table)
+    titles = [text for line, text in reversed(lines) if line < table.rows[0]]
+    return titles + [text for line, text in lines if line > table.rows[-1]]
 
 
 def spot(table: Table, strikes: np.ndarray) -> float | None:
@@ -46,13 +52,13 @@ def american(table: Table) -> bool:
 
 def dates_in(text: str, order: str | None) -> set[float]:
     """What the text's date may be: two days if it reads both day first and month first."""
-    found = (find_date(text, each) for each in ([order] if order else ["mdy", "dmy"]))
+    found = (find_date(text.replace(" | ", ", "), each) for each in ([order] if order else ["mdy", "dmy"]))
     return {day for day in found if day is not None}
 
 
 def quote_date_text(table: Table, labelled: bool) -> str | None:
     """The title or footer that dates the quotes. With `labelled`, it must say so in words."""
-    for _, text in _outside(table):
+    for text in _outside(table):
         word = _EXPIRY_WORD.search(text)
         for part in (text[: word.start()], text[word.end() :].partition("|")[2]) if word else (text,):
             if dates_in(part, None) and (not labelled or _DATE_WORD.search(part)):

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxvol.errors import InputError
 from jaxvol.market.options import ReadOptions
-from jaxvol.market.parity import Parity, fit_parity
+from jaxvol.market.parity import Parity, fit_parity, looks_american
 from jaxvol.market.quotes import Quotes, group_median
 
 _NEAR = 10 / 365  # a forward this short is a better spot than one quoted at another moment
@@ -73,9 +73,14 @@ def attach_carry(quotes: Quotes, options: ReadOptions, american: bool) -> None:
         and abs(np.log(parity.forward[0] / spot[0])) > 0.005 + maturities[0] / 10
     ):
         quotes.notes.append(
-            f"The spot {spot[0]:.10g} looks stale: parity puts the nearest forward at {parity.forward[0]:.6g}."
+            f"The spot {spot[0]:.10g} looks stale: the nearest forward is {parity.forward[0]:.6g}."
         )
     quotes["spot"], quotes["forward"], quotes["discount"] = spot, forward, discount
+    if parity and options.american is None and "american" not in quotes and looks_american(quotes, expiry):
+        quotes.notes.append(
+            "The quotes are read as European, but look American: deep in-the-money puts cost more than "
+            "parity allows. If they are, give --american."
+        )
 
 
 def _first_known(values: np.ndarray, fallback: np.ndarray | float) -> np.ndarray:

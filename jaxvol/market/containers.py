@@ -55,7 +55,7 @@ def _from_frame(name: str, frame: pd.DataFrame, options: ReadOptions) -> Table:
 def _cells(column: pd.Series) -> np.ndarray:
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiuM":
         return column.to_numpy()
-    cells = column.to_numpy(object, na_value=None)
+    cells = column.to_numpy(object, na_value=np.nan)
     if len(cells) and getattr(cells[0], "ndim", None) == 0:  # scalars of NumPy or JAX
         return np.array([cell.item() if hasattr(cell, "item") else cell for cell in cells], object)
     return cells if not len(cells) or cells[0].__hash__ else cells.astype(str).astype(object)

@@ -16,7 +16,7 @@ def settle_order(
     symbol_expiry: np.ndarray | None,
     days: np.ndarray | None,
 ) -> str | None:
-    """The order of the `date` and `expiry` columns, given as `distinct` cells, or None if no cell depends on it."""
+    """The order of the `distinct` cells of `date` and `expiry`, or None if none depends on it."""
     if cells.options.date_order:
         return cells.options.date_order
     doubtful = [(n, v) for n, (_, values) in columns.items() for v in values if depends_on_order(v)]
@@ -34,7 +34,9 @@ def settle_order(
         dates = whole[order]
         expiry, date = dates.get("expiry", np.nan), dates.get("date", np.nan)
         known = np.unique(np.concatenate(list(dates.values())))
-        against = {"some days are above 12": (sum(d.unreadable.sum() for d in readings[order].values()), 1)}
+        against: dict[str, tuple[float, float]] = {
+            "some days are above 12": (sum(d.unreadable.sum() for d in readings[order].values()), 1)
+        }
         if symbol_expiry is not None:
             against["the option symbols agree"] = (np.sum(abs(expiry - symbol_expiry) > 3), 1)
         if days is not None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxvol.errors import InputError
 from jaxvol.market import limits
-from jaxvol.market.layout import identify, is_header, lay_out
+from jaxvol.market.layout import has_prices, identify, is_header, lay_out
 from jaxvol.market.options import ReadOptions
 from jaxvol.market.table import (
     CHUNK_ROWS,
@@ -37,18 +37,17 @@ def from_text(name: str, data: bytes, options: ReadOptions) -> Table:
     head = text[:500_000].split("\n", HEAD_ROWS)[:HEAD_ROWS]
     try:
         rows = [_split(head[0], sniff_separator(head[0]))]
-        if not is_header(identify(rows[0][: limits.MAX_COLUMNS], options.column_map())):
+        found = identify(rows[0][: limits.MAX_COLUMNS], options.column_map())
+        if not (is_header(found) and has_prices(found)):
             rows = [_split(line, sniff_separator(line)) for line in head]
-        at = find_header(name, rows, options)
+        at, header = find_header(name, rows, options)
         separator = sniff_separator(head[at])
         titles = [_split(line, separator) for line in head[:at]]
         start = sum(map(len, head[: at + 1])) + at + 1
-        table = _regular_table(name, titles, rows[at], text, start, separator, options)
+        table = _regular_table(name, titles, header, text, start, separator, options)
         if table is None:
             lines = chain.from_iterable(map(io.StringIO, _blocks(text, start)))
-            table = from_rows(
-                name, titles, rows[at], _chunks(name, _reader(lines, separator), at + 1), options
-            )
+            table = from_rows(name, titles, header, _chunks(name, _reader(lines, separator), at + 1), options)
     except csv.Error as error:
         raise InputError(
             f"{name} is not valid CSV ({error}). Look for a quotation mark left open."

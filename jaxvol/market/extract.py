@@ -86,7 +86,7 @@ def _read_prices(cells: Cells, quotes: Quotes) -> None:
 
     def read(name: str) -> np.ndarray | None:
         parsed = cells.optional(name)
-        if parsed and quotes.tidy:
+        if parsed and quotes.tidy and name != "bid":  # a mid less half a spread may go below zero
             cells.complain(parsed.values < 0, name, "zero or more")
         return parsed.values if parsed else None
 
@@ -106,10 +106,11 @@ def _read_prices(cells: Cells, quotes: Quotes) -> None:
     if quotes.tidy and "price" in quotes and "bid" not in quotes:
         wants_vols = True
     if wants_vols and (vols := cells.optional("iv")):
-        is_fallback = not np.isnan(quotes.mid()).any()
-        quotes["iv"] = vols.values if is_fallback else _in_decimals(cells, vols)
+        is_needed = np.isnan(quotes["price"]) if "price" in quotes else np.ones(len(quotes), bool)
+        quotes["iv"] = _in_decimals(cells, vols) if is_needed.any() else vols.values
+        quotes["iv"] = np.where(is_needed | (quotes.mid() > 0), quotes["iv"], np.nan)  # not for a zero price
         if quotes.tidy:
-            cells.complain(vols.values < 0, "iv", "above zero")
+            cells.complain(is_needed & (vols.values < 0), "iv", "above zero")
     if not ("bid" in quotes or "price" in quotes or "iv" in quotes):
         lone = (
             "no ask"
@@ -168,14 +169,14 @@ def _read_rates(cells: Cells, quotes: Quotes) -> None:
     unit = cells.options.rate_unit
     if unit is None and sizes:
         largest = max(sizes, key=lambda name: sizes[name])
-        header = shown(cells.table.header(largest))
-        if sizes[largest] >= 1 or any(cells.table.layout.units.get(name) == "percent" for name in sizes):
+        header, size = shown(cells.table.header(largest)), sizes[largest]
+        if size >= 1 or any(cells.table.layout.units.get(name) == "percent" for name in sizes):
             unit = "percent"
-            quotes.notes.append(f"Rates and yields are in percent: {header} is about {sizes[largest]:.3g}.")
-        elif sizes[largest] >= 0.25:
+            quotes.notes.append(f"Rates and yields are in percent: {header} is about {size:.3g}.")
+        elif size >= 0.25:
             raise InputError(
-                f"{quotes.name}: {header} is about {sizes[largest]:.3g}, which may mean {sizes[largest]:.3g}% or "
-                f"{sizes[largest]:.0%}. Say which with --rate-unit percent or --rate-unit decimal."
+                f"{quotes.name}: {header} is about {size:.3g}, which may mean {size:.3g}% or "
+                f"{size:.0%}. Say which with --rate-unit percent or --rate-unit decimal."
             )
     for name, parsed in columns.items():
         quotes[name] = parsed.values / (100 if unit == "percent" and not parsed.percent else 1)

@@ -71,6 +71,7 @@ _UNIT_OF = {
     "percent": ("iv", "rate", "dividend_yield"),
     **dict.fromkeys(("days", "months", "years"), ("maturity", "expiry", "days", "years")),
 }
+BARE_SIDE = 100  # the rank of a header that says only "Calls" or "Puts"
 PER_SIDE = ("bid", "ask", "price", "last", "iv", "symbol", "weight", "last_trade")
 
 
@@ -91,7 +92,7 @@ def _lookup(words: list[str]) -> Header | None:
     if key in _FIELDS:
         return Header(*_FIELDS[key])
     if key in ("call", "calls", "put", "puts"):  # holds symbols or prices; the cells will tell
-        return Header("symbol", 99, _SIDES[key])
+        return Header("symbol", BARE_SIDE, _SIDES[key])
     if len(words) > 1 and words[-1] in _UNITS:
         found, unit = _lookup(words[:-2] if words[-2] == "in" else words[:-1]), _UNITS[words[-1]]
         if found and (not unit or found.field in _UNIT_OF[unit]):

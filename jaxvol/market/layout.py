@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxvol.errors import InputError, unknown_name
 from jaxvol.market import limits
-from jaxvol.market.headers import PER_SIDE, SYNONYMS, Header, recognise
+from jaxvol.market.headers import BARE_SIDE, PER_SIDE, SYNONYMS, Header, recognise
 from jaxvol.market.numbers import parse_number
 from jaxvol.market.symbols import parse_symbol
 from jaxvol.market.text import clean, listed, shown
@@ -57,16 +57,24 @@ def identify(cells: Sequence[Any], mapping: dict[str, str]) -> dict[int, Header]
     return found
 
 
+def has_prices(found: dict[int, Header]) -> bool:
+    return any(header.field in PRICES for header in found.values())
+
+
 def is_header(found: dict[int, Header], key: str = "strike") -> bool:
-    fields = {header.field for header in found.values()}
-    return key in fields and (not fields.isdisjoint(PRICES) or any(h.side for h in found.values()))
+    """Whether the row names `key` and some prices, which may be headed just "Call" and "Put"."""
+    has_key = any(header.field == key and header.rank != BARE_SIDE for header in found.values())
+    return has_key and (has_prices(found) or (key == "strike" and any(h.side for h in found.values())))
 
 
 def no_header(name: str, rows: Sequence[Sequence[Any]], mapping: dict[str, str]) -> InputError:
     """Say what the most promising row lacks."""
-    best = max(
-        rows, key=lambda row: (len(identify(row, mapping)), sum(map(bool, map(clean, row)))), default=[]
-    )
+
+    def promise(row: Sequence[Any]) -> tuple[int, int]:
+        named = sum(header.rank != BARE_SIDE for header in identify(row, mapping).values())
+        return named, sum(bool(clean(cell)) for cell in row)
+
+    best = max(rows, key=promise, default=[])
     _check_mapping(name, best, mapping)
     has_strike = any(header.field == "strike" for header in identify(best, mapping).values())
     lacks, example = ("price, bid and ask, or iv", "price") if has_strike else ("strike", "strike")
@@ -156,7 +164,7 @@ def _settled(header: Header, cells: list[Any], text: str) -> Header | None:
         return header
     if header.field == "symbol" and not any(parse_symbol(cell)[0] for cell in cells):
         if header.side:
-            return Header("price", 99, header.side) if header.rank == 99 and numbers() else None
+            return Header("price", 99, header.side) if header.rank == BARE_SIDE and numbers() else None
         return Header("underlying", 99) if text.lower() in ("symbol", "ticker", "product") else None
     if header.field == "iv" and text.lower().rstrip(".").endswith("vol") and len(text) <= 9:
         is_volume = text.lower().split()[-1].rstrip(".") == "vol" and all(v % 1 == 0 for v in numbers())

@@ -1,4 +1,4 @@
-"""How much input is accepted. A month of SPX quotes is about 300,000 rows and 35 MB, with 50 expiries a day."""
+"""How much input is accepted. A month of SPX is about 300,000 rows and 35 MB, with 50 expiries a day."""
 
 from jaxvol.errors import InputError
 

@@ -66,7 +66,7 @@ class ReadOptions:
     max_moneyness: float | None = _number("Highest strike / forward to keep.", positive=True)
     max_distance: float | None = _number("Largest |spot - strike| / strike to keep.", positive=True)
     min_delta: float | None = _number(
-        "Smallest out-of-the-money |delta| to keep. A raw chain with no other strike window defaults to 0.02.",
+        "Smallest out-of-the-money delta to keep. A raw chain with no strike window defaults to 0.02.",
         high=0.5,
     )
     min_price: float | None = _number("Lowest mid price to keep.")
@@ -114,7 +114,8 @@ class ReadOptions:
 
 def _checked(name: str, value: Any, metadata: Mapping[str, Any]) -> Any:
     if "range" in metadata:
-        return _checked_number(name, value, *metadata["range"], metadata["positive"])
+        low, high = metadata["range"]
+        return _checked_number(name, value, low, high, metadata["positive"])
     if name in ("american", "keep_outliers"):
         if value not in (True, False):
             raise InputError(f"{flag(name)} must be true or false, not {value!r}.")

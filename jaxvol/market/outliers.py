@@ -1,11 +1,15 @@
 """Quotes that stray from their smile, or that offer a static arbitrage against their neighbours."""
 
+import itertools
+
 import numpy as np
 
 from jaxvol.market.quotes import Quotes
 from jaxvol.pricing.black import black_vega
 
 _REACH = 4  # neighbours on each side that vote on a quote
+_BATCH = 2048  # quotes judged at once, each with a matrix of slopes
+_PATIENCE = 30  # rounds of blaming one leg, before all the legs of an arbitrage go
 
 
 def vol_spread(quotes: Quotes) -> np.ndarray:
@@ -67,8 +71,10 @@ def _robust_line(
     start = np.cumsum(size) - size
     width = np.minimum(size, 2 * _REACH + 1)
     value, scatter = np.empty((2, len(at)))
-    for n in np.unique(width[smile[at]]):
-        these = np.flatnonzero(width[smile[at]] == n)
+    batch = np.arange(len(at)) // _BATCH * (2 * _REACH + 2) + width[smile[at]]
+    for key in np.unique(batch):
+        these = np.flatnonzero(batch == key)
+        n = width[smile[at[these[0]]]]
         i = at[these]
         first = np.clip(i - n // 2, start[smile[i]], (start + size)[smile[i]] - n)
         window = first[:, None] + np.arange(n)
@@ -104,7 +110,7 @@ def find_arbitrage(quotes: Quotes, tolerance: float) -> np.ndarray:
     x = np.where(quotes["is_call"], 1, -1) * quotes["strike"] / quotes["forward"]
     order = order[np.lexsort((x[order], smile))]
     found = np.zeros(len(order), bool)
-    while len(order) > 1:
+    for attempt in itertools.count():
         k, bid, ask = x[order], (price - slack)[order], (price + slack)[order]
         pair = np.diff(smile) == 0
         vertical = pair & ((bid[1:] > ask[:-1]) | (bid[:-1] - ask[1:] > np.diff(k)))
@@ -115,10 +121,11 @@ def find_arbitrage(quotes: Quotes, tolerance: float) -> np.ndarray:
         roughness = _roughness(k, quotes["iv"][order], smile)
         blamed = np.zeros(len(order), bool)
         for violated, legs in ((vertical, 2), (butterfly, 3)):
-            first = np.flatnonzero(violated)
-            blamed[first + roughness[first[:, None] + np.arange(legs)].argmax(axis=1)] = True
+            spread = np.flatnonzero(violated)[:, None] + np.arange(legs)
+            blamed[spread if attempt > _PATIENCE else spread[:, 0] + roughness[spread].argmax(axis=1)] = True
         worst = np.pad(np.where(blamed, roughness, -1.0), 1, constant_values=-1.0)
-        blamed &= (worst[1:-1] >= worst[:-2]) & (worst[1:-1] > worst[2:])  # its neighbour may be innocent
+        if attempt <= _PATIENCE:  # next to a worse quote, this one may be innocent
+            blamed &= (worst[1:-1] >= worst[:-2]) & (worst[1:-1] > worst[2:])
         found[order[blamed]] = True
         again = ~blamed & np.isin(smile, smile[blamed])
         order, smile = order[again], smile[again]

@@ -147,6 +147,18 @@ def fit_parity(
     return Parity(np.where(forward > 0, forward, np.nan), rate, pairs.count, smoothed)
 
 
+def looks_american(quotes: Quotes, expiry: np.ndarray) -> bool:
+    """Whether deep in-the-money puts cost more than parity allows, in most of the expiries that can tell."""
+    call, put = straddles(quotes)
+    deep = (quotes["strike"][put] > 1.15 * quotes["forward"][put]) & (quotes["maturity"][put] > 0.25)
+    call, put = call[deep], put[deep]
+    forward = quotes["forward"][put]
+    parity = quotes["discount"][put] * (quotes["strike"][put] - forward)
+    excess = (quotes["price"][put] - quotes["price"][call] - parity) / forward
+    typical = group_median(excess, expiry[put], expiry.max() + 1)
+    return bool(np.sum(typical > 0.001) > max(1, 0.6 * np.sum(~np.isnan(typical))))
+
+
 def _smooth(
     maturities: np.ndarray, rates: np.ndarray, errors: np.ndarray, floor: float
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -28,14 +28,14 @@ def settle_scale(quotes: Quotes, options: ReadOptions) -> None:
         _to_cash(quotes, options)
     elif is_free and (slope < 0.2 or slope > 3):
         raise InputError(
-            f"{quotes.name}: call less put changes by {-slope:.3g} for each unit of strike, where parity says "
-            f"about -1, so the types, prices or strikes are not what they seem. {_REMEDY}"
+            f"{quotes.name}: call less put changes by {-slope:.3g} for each unit of strike, where "
+            f"parity says about -1, so the types, prices or strikes are not what they seem. {_REMEDY}"
         )
     reach = 200 if quotes.tidy and "bid" not in quotes and options.spot is None else 3
     if level < quotes["strike"].min() / reach or level > quotes["strike"].max() * reach:
         raise InputError(
-            f"{quotes.name}: the strikes run from {quotes['strike'].min():g} to {quotes['strike'].max():g}, far "
-            f"from the underlying at {level:g}. Check --spot, or set --strike-divisor."
+            f"{quotes.name}: the strikes run from {quotes['strike'].min():g} to {quotes['strike'].max():g}, "
+            f"far from the underlying at {level:g}. Check --spot, or set --strike-divisor."
         )
 
 

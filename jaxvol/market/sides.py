@@ -58,15 +58,15 @@ def _from_column(cells: Cells, quotes: Quotes, contracts: Contracts | None) -> n
     cells.complain(np.array([not word for word in words])[codes], name, "call or put")
     if len(kinds) > 2 or (len(kinds) == 2 and call_code is not None and _code(call_code) not in kinds):
         raise InputError(
-            f"{quotes.name}: {header} holds {listed([shown(kind) for kind in kinds])}. Write call or put there, "
-            "or use two codes and give the one for calls with --call-code."
+            f"{quotes.name}: {header} holds {listed([shown(kind) for kind in kinds])}. "
+            "Write call or put there, or use two codes and give the one for calls with --call-code."
         )
     if call_code is None:
         first_is_call = _first_is_call(cells, quotes, np.array([word == kinds[0] for word in words])[codes])
         if first_is_call is None:
             raise InputError(
-                f"{quotes.name}, row {cells.rows[0]}: {header} holds {' and '.join(map(shown, kinds))}, and the "
-                "prices do not show which means a call. Write call or put, or give the code with --call-code."
+                f"{quotes.name}, row {cells.rows[0]}: {header} holds {' and '.join(map(shown, kinds))}, "
+                "and the prices do not show which means a call. Write call or put, or give --call-code."
             )
         meaning = "a call, since those prices fall" if first_is_call else "a put, since those prices rise"
         quotes.notes.append(f"{shown(kinds[0])} under {header} means {meaning} as the strike rises.")

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import chain, islice
+from itertools import chain, islice, zip_longest
 from operator import itemgetter
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxvol.errors import InputError
 from jaxvol.market import limits
-from jaxvol.market.layout import PRICES, Layout, NoTable, identify, is_header, lay_out, no_header
+from jaxvol.market.layout import PRICES, Layout, NoTable, has_prices, identify, is_header, lay_out, no_header
 from jaxvol.market.numbers import parse_number
 from jaxvol.market.options import ReadOptions
 from jaxvol.market.symbols import parse_symbol, parse_type
@@ -52,30 +52,34 @@ class Table:
         return self.layout.headers[self.layout.blocks[quote % len(self.layout.blocks)][name]]
 
 
-def find_header(name: str, rows: Sequence[Row], options: ReadOptions) -> int:
+def find_header(name: str, rows: Sequence[Row], options: ReadOptions) -> tuple[int, Row]:
+    """The position of the header's last row, and its cells. "Strike" may stand a row above "Bid"."""
     mapping = options.column_map()
-    rows = [row[: limits.MAX_COLUMNS] for row in rows]
+    found = [identify(row[: limits.MAX_COLUMNS], mapping) for row in rows]
     for key in ("strike", "symbol"):
         for at, row in enumerate(rows):
-            if is_header(identify(row, mapping), key):
-                return at
-    raise no_header(name, rows, mapping)
+            if not is_header(found[at], key):
+                continue
+            if not has_prices(found[at]) and at + 1 < len(rows) and has_prices(found[at + 1]):
+                return at + 1, [b if clean(b) else a for a, b in zip_longest(row, rows[at + 1])]
+            return at, row
+    raise no_header(name, [row[: limits.MAX_COLUMNS] for row in rows], mapping)
 
 
 def from_grid(name: str, grid: Iterator[Row], options: ReadOptions, first_row: int = 1) -> Table:
     """The table among rows of cells, such as a worksheet's."""
     head = list(islice(grid, HEAD_ROWS))
-    at = find_header(name, head, options)
+    at, header = find_header(name, head, options)
     body = chain(head[at + 1 :], grid)
 
     def chunks() -> Iterator[tuple[np.ndarray, list[Row]]]:
         line = first_row + at + 1
         while rows := list(islice(body, CHUNK_ROWS)):
             limits.check_rows(name, line + len(rows) - HEAD_ROWS)
-            yield np.arange(len(rows)) + line, [[*row, *[None] * (len(head[at]) - len(row))] for row in rows]
+            yield np.arange(len(rows)) + line, [[*row, *[None] * (len(header) - len(row))] for row in rows]
             line += len(rows)
 
-    return from_rows(name, head[:at], head[at], chunks(), options, first_row)
+    return from_rows(name, head[:at], header, chunks(), options, first_row)
 
 
 def from_rows(
@@ -93,7 +97,8 @@ def from_rows(
     layout = lay_out(name, header, first[1][:: len(first[1]) // SAMPLE_ROWS + 1], options.column_map())
     captions = title_captions(titles, first_row)
     parts: dict[int, list[np.ndarray]] = {i: [] for i in layout.used}
-    numbers, ragged = [], []
+    numbers: list[np.ndarray] = []
+    ragged = []
     pool: dict[Any, Any] = {}
     for lines, rows in chain([first], chunks):
         is_quote, is_ragged = _sort_rows(name, layout, lines, rows, captions)
@@ -132,7 +137,7 @@ def _sort_rows(
         named = max(i for i, header in enumerate(layout.headers) if header) + 1
         usual = Counter(lengths[lengths > 1].tolist()).most_common(1) or [(named, 0)]
         ragged = lengths < min(usual[0][0], named)
-        for i in np.flatnonzero(lengths != width):
+        for i in np.flatnonzero(lengths != width).tolist():
             ragged[i] |= any(map(clean, rows[i][width:]))
             rows[i] = [*rows[i], *[""] * (width - lengths[i])]
     keys = list(map(itemgetter(anchor), rows))

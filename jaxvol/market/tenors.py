@@ -30,8 +30,8 @@ def parse_tenor(cell: object) -> float:
 def read_years(cells: Cells, quotes: Quotes, name: str) -> np.ndarray:
     column = cells.table.cells(name)
     if column.dtype == object and any(parse_tenor(cell) >= 0 for cell in column[:3]):
-        codes, values = distinct(column)
-        years = np.array([parse_tenor(value) for value in values])[codes]
+        codes, tenors = distinct(column)
+        years = np.array([parse_tenor(tenor) for tenor in tenors])[codes]
         cells.complain(np.isnan(years), name, "a tenor such as 30d, 6m or 2y")
         return years
     values = cells.numbers(name).values
@@ -58,7 +58,7 @@ def _infer_unit(cells: Cells, quotes: Quotes, name: str, values: np.ndarray) -> 
         if typical > 50 or (whole and seen[-1] > 50) or (vol < 0.04 and seen[-1] > 5):
             quotes.notes.append(f"{header} is in days: as years it would be implausibly long.")
             return "days"
-        if vol > 0.07 or (name == "maturity" and seen[0] <= 5 and np.isin(seen, _USUAL_YEARS).all()):
+        if name == "maturity" and (vol > 0.07 or (seen[0] <= 5 and np.isin(seen, _USUAL_YEARS).all())):
             quotes.notes.append(f"{header} is in years; --maturity-unit changes that.")
             return "years"
     raise InputError(

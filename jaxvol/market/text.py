@@ -25,11 +25,11 @@ def sniff_encoding(head: bytes) -> str:
     start = head[:200]
     if start.count(0) > len(start) / 3:
         return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return "gb18030" if "行权".encode("gb18030") in head else "cp1252"
-    return "utf-8"
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(head)
+    broken = text.count("\ufffd")
+    if broken <= (len(text) - len(text.encode("ascii", "ignore"))) / 4:  # UTF-8, give or take a stray byte
+        return "utf-8"
+    return "gb18030" if "行权".encode("gb18030") in head else "cp1252"
 
 
 def decode(data: bytes, encoding: str | None = None) -> str:
@@ -60,7 +60,7 @@ def clean(cell: object) -> str:
 
 def shown(cell: object) -> str:
     """A user's text for a message: quoted, short, and with no control characters."""
-    text = clean(cell)
+    text = str(cell).strip()
     return repr(text if len(text) <= 40 else text[:37] + "...")
 
 

@@ -31,7 +31,7 @@ def read_timing(cells: Cells, quotes: Quotes, contracts: Contracts | None) -> No
     present = [name for name in ("maturity", "years", "days", "expiry") if table.has(name)]
     dated = [name for name in ("expiry", "maturity") if name in present and _holds_dates(table.cells(name))]
     numeric = next((name for name in present if name not in dated and _holds_tenors(table.cells(name))), None)
-    columns = {"expiry": distinct(table.cells(name)) for name in dated[:1]}
+    columns = {"expiry": distinct(table.cells(dated[0]))} if dated else {}
     if table.has("date") and any(map(clean, table.cells("date"))):
         columns["date"] = distinct(table.cells("date"))
     days = parse_numbers(table.cells("days")).values if table.has("days") and dated else None
@@ -148,32 +148,34 @@ def _infer_date(cells: Cells, quotes: Quotes, order: str | None, days: np.ndarra
         if np.mean(implied == np.nanmedian(implied)) > 0.9:
             return report(np.nanmedian(implied), "the expiry less the days to expiry")
         return None
-    has_expiries = table.has("expiry") or table.has("symbol")
-    if text := captions.quote_date_text(table, labelled=not table.has("symbol")):
-        if (date := _one_date(quotes, text, order, "--date")) is not None:
-            return report(date, "the date in the file's title or footer")
-    if table.has("last_trade"):
-        column = table.cells("last_trade")
-        texts = list({str(cell).partition(":")[0] for cell in set(column)})  # many times, few hours
-        readings = [
-            parse_dates(np.array(texts, object), each).days for each in ([order] if order else ["mdy", "dmy"])
-        ]
-        latest = np.fmax.reduce(min(readings, key=lambda dates: np.isnan(dates).sum()))
-        if latest > 0 and (order or len({np.isnan(d).sum() for d in readings}) > 1 or _same(readings)):
-            return report(np.floor(latest), "the day of the latest trade")
+    traded, trades = (
+        _latest_trades(table.cells("last_trade"), order) if table.has("last_trade") else (np.nan, 0)
+    )
+    # A title may date the export rather than the quotes, so a busy day of trades outranks it.
+    text = captions.quote_date_text(table, labelled=not table.has("symbol")) if trades < 5 else None
+    titled = _one_date(quotes, text, order, "--date") if text else None
+    if titled is not None and not titled < traded:
+        return report(titled, "the date in the file's title or footer")
+    if trades:
+        return report(traded, "the day of the latest trade")
     named = captions.dates_in(table.name, order)
-    if (
-        has_expiries
-        and len(named) == 1
-        and min(named) <= np.nanmin(expiry)
-        and min(named) < np.nanmax(expiry)
-    ):
-        return report(min(named), "the date in the file's name")
+    if (table.has("expiry") or table.has("symbol")) and len(named) == 1:
+        date = named.pop()
+        if date <= np.nanmin(expiry) and date < np.nanmax(expiry):
+            return report(date, "the date in the file's name")
     return None
 
 
-def _same(readings: list[np.ndarray]) -> bool:
-    return np.array_equal(readings[0], readings[-1], equal_nan=True)
+def _latest_trades(column: np.ndarray, order: str | None) -> tuple[float, int]:
+    """The last day with trades, and how many contracts traded then: none if the dates are ambiguous."""
+    hours = np.array([str(cell).partition(":")[0] for cell in column], object)  # many times, few hours
+    readings = [parse_dates(hours, each).days for each in ([order] if order else ["mdy", "dmy"])]
+    blanks = [np.isnan(days).sum() for days in readings]
+    if blanks[0] == blanks[-1] and not np.array_equal(readings[0], readings[-1], equal_nan=True):
+        return np.nan, 0
+    days = np.floor(readings[np.argmin(blanks)])
+    latest = np.fmax.reduce(days)
+    return float(latest), int(np.sum(days == latest))
 
 
 def _exact_days(quotes: Quotes, date: Dates, expiry: Dates) -> np.ndarray | None:
