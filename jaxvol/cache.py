@@ -7,6 +7,7 @@ import os
 import pickle
 import platform
 import sys
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -19,18 +20,25 @@ _DIGEST_SIZE = hashlib.sha256().digest_size
 
 
 def turn_on() -> None:
-    """Use the user's cache folder, unless JAXVOL_CACHE_DIR names another or is empty."""
+    """Use the user's cache folder, unless JAXVOL_CACHE_DIR names another or is empty.
+
+    Call it before JAX is imported: it also points JAX's own cache, which serves the pricers, there.
+    """
     if _VARIABLE not in os.environ:
         base = os.environ.get("JAX_COMPILATION_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
         with contextlib.suppress(RuntimeError):  # no home folder
             os.environ[_VARIABLE] = str(Path(base or Path.home() / ".cache") / "jaxvol")
+    if (folder := directory("xla")) is not None:
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
 
-def directory() -> Path | None:
+def directory(part: str = "programs") -> Path | None:
     """The cache folder, if there is one that only this user can write to: its entries are code."""
     if not os.environ.get(_VARIABLE):
         return None
-    folder = Path(os.environ[_VARIABLE]) / "programs"
+    folder = Path(os.environ[_VARIABLE]) / part
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         info = folder.stat()

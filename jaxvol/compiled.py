@@ -4,8 +4,8 @@ JAX's own persistent cache is keyed by the lowered program, so a hit still pays 
 lowering, which take far longer than a fit. These are keyed by their source, and skip both.
 """
 
-import functools
 import os
+import secrets
 import threading
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -43,24 +43,22 @@ class Program:
 
     def _load_or_compile(self, key: tuple[Any, ...], arguments: tuple[Any, ...]) -> Any:
         static, devices = key[0], key[-1]
-        name = None
-        # Only jaxvol's own source is fingerprinted, so a model defined elsewhere is not stored.
-        if all(
-            part.__module__.startswith("jaxvol.")
-            for part in jax.tree.leaves(static)
-            if isinstance(part, type)
-        ):
-            settings = (
-                os.environ.get("XLA_FLAGS"),
-                devices[0].device_kind,
-                devices[0].client.platform_version,
-            )
-            name = cache.entry_name(self.function.__name__, key, jax.__version__, settings)
-            if (stored := _load(name, devices)) is not None:
-                return stored
         options = _CPU_OPTIONS if devices[0].platform == "cpu" else {}
-        executable = jax.jit(functools.partial(self.function, static)).lower(*arguments).compile(options)
-        if name is not None and cache.directory() is not None:
+
+        def program(*arguments: Any) -> Any:
+            return self.function(static, *arguments)
+
+        # Only jaxvol's own source is fingerprinted, so a model defined elsewhere is not stored.
+        classes = [part for part in jax.tree.leaves(static) if isinstance(part, type)]
+        if cache.directory() is None or not all(kind.__module__.startswith("jaxvol.") for kind in classes):
+            return jax.jit(program).lower(*arguments).compile(options)
+
+        settings = (os.environ.get("XLA_FLAGS"), devices[0].device_kind, devices[0].client.platform_version)
+        name = cache.entry_name(self.function.__name__, key, jax.__version__, settings)
+        if (executable := _load(name, devices)) is None:
+            # What JAX's cache returns loses its machine code when serialised again; a new name misses it.
+            program.__name__ = f"{self.function.__name__}_{secrets.token_hex(4)}"
+            executable = jax.jit(program).lower(*arguments).compile(options)
             _store(name, executable)
         return executable
 
