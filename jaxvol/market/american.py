@@ -24,7 +24,8 @@ def exercise_premium(
     rate, dividend_yield = np.where(is_call, dividend_yield, rate), np.where(is_call, rate, dividend_yield)
     premium = np.zeros(len(strike))
     exercisable = ((rate > 0) | (dividend_yield < rate)) & (vol > 0)
-    halvings = np.digitize(-maturity, [-1.0, -0.25])  # a short option's premium and its error are both small
+    # Short and out of the money, the premium and its error are both small.
+    halvings = np.digitize(-maturity, [-1.0, -0.25]) * (spot > 0.995 * strike)
     for halving in range(3):
         these, n = np.flatnonzero(exercisable & (halvings == halving)), max(steps >> halving, 32)
         for start in range(0, len(these), _BATCH):

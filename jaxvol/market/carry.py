@@ -59,8 +59,11 @@ def attach_carry(quotes: Quotes, options: ReadOptions, american: bool) -> None:
         forward = _fill_forward(quotes, forward, spot, discount, parity, expiry, maturities)
     else:
         origin = "as given" if stated else "from the given spot and dividend yield"
-        gap = np.nanmedian(abs(parity.forward[expiry] / forward - 1)) if parity else 0.0
-        check = f", though parity differs from them by {gap:.1%}" if gap > 0.002 else ""
+        gap = abs(parity.forward[expiry] / forward - 1) if parity else np.zeros(len(quotes))
+        check = ""
+        if np.mean(gap > 0.002 * np.sqrt(maturity)) > 0.25:  # calls and puts would differ by half a vol point
+            remedy = "--columns 'forward='" if stated and not options.forward else "leaving those out"
+            check = f". Parity differs from them by up to {np.nanmax(gap):.2%}; {remedy} uses parity instead"
         quotes.notes.append(f"Forwards are {origin}{check}.")
 
     if np.isnan(spot).any():
@@ -78,8 +81,8 @@ def attach_carry(quotes: Quotes, options: ReadOptions, american: bool) -> None:
     quotes["spot"], quotes["forward"], quotes["discount"] = spot, forward, discount
     if parity and options.american is None and "american" not in quotes and looks_american(quotes, expiry):
         quotes.notes.append(
-            "The quotes are read as European, but look American: deep in-the-money puts cost more than "
-            "parity allows. If they are, give --american."
+            "The quotes are read as European, but look American: far from the money they depart from "
+            "put-call parity. If they are, give --american."
         )
 
 

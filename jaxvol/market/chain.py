@@ -13,6 +13,10 @@ from jaxvol.errors import InputError
 from jaxvol.files import spreadsheet_text, write_text
 
 FORMAT = 1
+COLUMNS = (
+    *("row", "expiry", "maturity", "strike", "type", "spot", "forward", "discount"),
+    *("price", "bid", "ask", "iv", "weight"),
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -20,9 +24,9 @@ class Chain:
     """European quotes with a forward, a discount factor and an implied vol on every row.
 
     Attributes:
-        quotes: One row per kept quote, in the file's order. Columns: `row` (line in the source), `expiry`
-            (a label), `maturity` (years), `strike`, `type`, `spot`, `forward`, `discount`, `price` (the
-            mid), `bid`, `ask` (NaN if absent), `iv` and `weight`.
+        quotes: One row per kept quote, in the file's order. Columns: `row` (line in a file, position in a
+            DataFrame), `expiry` (a label), `maturity` (years), `strike`, `type`, `spot`, `forward`,
+            `discount`, `price` (the mid), `bid`, `ask` (NaN if absent), `iv` and `weight`.
         source: Name of the file.
         date: Quote date, if known.
         notes: What was inferred or assumed, one sentence each.

@@ -39,7 +39,9 @@ def find_outliers(quotes: Quotes, tolerance: float, by_type: bool) -> np.ndarray
     """Vols further than `tolerance` (a fraction of the vol) and the spread from what the neighbours imply."""
     order, smile = _smiles(quotes, by_type)
     x, vol = np.log(quotes["strike"] / quotes["forward"])[order], quotes["iv"][order]
-    slack = vol_spread(quotes)[order]
+    # In the money a wide spread is normal, and excuses the mid. Out of the money it marks a poor quote.
+    in_the_money = quotes["is_call"] == (quotes["strike"] < quotes["forward"])
+    slack = np.minimum(vol_spread(quotes), np.where(in_the_money, 1, tolerance / 2) * quotes["iv"])[order]
     size = np.bincount(smile)
     judged = np.flatnonzero(size[smile] >= 5)
     expected, scatter = _robust_line(x, vol, smile, judged)

@@ -148,15 +148,20 @@ def fit_parity(
 
 
 def looks_american(quotes: Quotes, expiry: np.ndarray) -> bool:
-    """Whether deep in-the-money puts cost more than parity allows, in most of the expiries that can tell."""
+    """Whether put less call is convex in the strike, as early exercise makes it, in nearly every expiry."""
     call, put = straddles(quotes)
-    deep = (quotes["strike"][put] > 1.15 * quotes["forward"][put]) & (quotes["maturity"][put] > 0.25)
-    call, put = call[deep], put[deep]
-    forward = quotes["forward"][put]
-    parity = quotes["discount"][put] * (quotes["strike"][put] - forward)
-    excess = (quotes["price"][put] - quotes["price"][call] - parity) / forward
-    typical = group_median(excess, expiry[put], expiry.max() + 1)
-    return bool(np.sum(typical > 0.001) > max(1, 0.6 * np.sum(~np.isnan(typical))))
+    forward, maturity = quotes["forward"][put], quotes["maturity"][put]
+    x = np.where(maturity > 0.25, quotes["strike"][put] / forward - 1, np.nan)
+    excess = (quotes["price"][put] - quotes["price"][call]) / forward - quotes["discount"][put] * x
+    (x0, y0), (x1, y1), (x2, y2) = (
+        [
+            group_median(np.where(band, values, np.nan), expiry[put], expiry.max() + 1)
+            for values in (x, excess)
+        ]
+        for band in (x < -0.15, abs(x) < 0.05, x > 0.15)
+    )
+    bend = y0 + (y2 - y0) * (x1 - x0) / (x2 - x0) - y1
+    return bool(np.sum(bend > 5e-4) > max(1, 0.75 * np.sum(~np.isnan(bend))))
 
 
 def _smooth(

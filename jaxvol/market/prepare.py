@@ -1,5 +1,7 @@
 """One day's quotes to a Chain: carry, our own implied vols, and the choice of what to keep."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -7,7 +9,7 @@ from jaxvol.errors import InputError
 from jaxvol.market import limits
 from jaxvol.market.american import implied_premium
 from jaxvol.market.carry import attach_carry
-from jaxvol.market.chain import Chain
+from jaxvol.market.chain import COLUMNS, Chain
 from jaxvol.market.dates import to_date, to_days
 from jaxvol.market.options import ReadOptions
 from jaxvol.market.outliers import find_arbitrage, find_outliers, vol_spread
@@ -18,7 +20,6 @@ from jaxvol.market.text import clean, listed
 from jaxvol.market.windows import drop_by_maturity, drop_by_strike
 from jaxvol.pricing.black import black_implied_vol, black_price, intrinsic_value
 
-_TYPE_NAMES = np.array(["put", "call"], object)
 _CHECK_CARRY = "Check the types, and the spot and rates (--spot, --rate, --dividend-yield)."
 
 
@@ -143,9 +144,10 @@ def _drop_strays(quotes: Quotes, as_given: bool, sides: str) -> None:
     quotes.drop(find_arbitrage(quotes, tolerance=0.02), "arbitrage")
 
 
-def _labels(quotes: Quotes) -> np.ndarray:
+def _labels(quotes: Quotes) -> tuple[list[str], np.ndarray]:
+    """A distinct label for each maturity, and each quote's position among them."""
     maturities, first, expiry = np.unique(quotes["maturity"], return_index=True, return_inverse=True)
-    candidates = [[f"{years * 365:.{digits}g}d" for years in maturities] for digits in (6, 17)]
+    candidates = [[f"{years * 365:.{digits}g}d" for years in maturities.tolist()] for digits in (6, 17)]
     if "label" in quotes:
         candidates.insert(0, [clean(label) for label in quotes["label"][first]])
     elif "expiry" in quotes and not np.isnan(quotes["expiry"][first]).any():
@@ -154,28 +156,19 @@ def _labels(quotes: Quotes) -> np.ndarray:
         candidates.insert(
             0, [f"{date}{' AM' if am else ''}" for date, am in zip(dates, morning, strict=True)]
         )
-    labels = next((labels for labels in candidates if len(set(labels)) == len(labels)), candidates[-1])
-    return np.array(labels, object)[expiry]
+    return next((labels for labels in candidates if len(set(labels)) == len(labels)), candidates[-1]), expiry
+
+
+def _text_column(texts: list[str], codes: np.ndarray) -> Any:
+    """In pandas' own type for text, without having it inspect every cell."""
+    return pd.Series(texts).array.take(codes)
 
 
 def _chain(quotes: Quotes) -> Chain:
-    quotes["label"], quotes["type"] = _labels(quotes), _TYPE_NAMES[quotes["is_call"].astype(int)]
-    for name, default in (("bid", np.nan), ("ask", np.nan), ("weight", 1.0)):
-        if name not in quotes:
-            quotes[name] = default
-    names = (
-        "maturity",
-        "strike",
-        "type",
-        "spot",
-        "forward",
-        "discount",
-        "price",
-        "bid",
-        "ask",
-        "iv",
-        "weight",
-    )
-    table = pd.DataFrame({"row": quotes["row"], "expiry": quotes["label"]} | {n: quotes[n] for n in names})
+    defaults = {"bid": np.nan, "ask": np.nan, "weight": 1.0}
+    columns = {name: np.full(len(quotes), value) for name, value in defaults.items()} | quotes.columns
+    columns["expiry"] = _text_column(*_labels(quotes))
+    columns["type"] = _text_column(["put", "call"], quotes["is_call"].astype(int))
+    table = pd.DataFrame({name: columns[name] for name in COLUMNS}, copy=False)
     date = to_date(quotes["date"][0]) if "date" in quotes else None
     return Chain(table, quotes.name, date, tuple(quotes.notes), quotes.dropped)
