@@ -1,0 +1,93 @@
+"""The `jaxvol` command. Each subcommand is the function `NAME` in the module `jaxvol.cli.NAME`.
+
+Those modules import JAX and pandas only inside their functions, so that `--help` waits for neither.
+"""
+
+import gc
+import importlib
+import importlib.util
+import io
+import os
+import sys
+from collections.abc import Sequence
+from typing import Annotated, NoReturn
+
+import typer
+
+import jaxvol
+from jaxvol import cache
+from jaxvol.cli.terminal import print_error
+from jaxvol.errors import InputError, unknown_name
+
+COMMANDS = ("demo", "calibrate", "chain", "price", "swap", "run", "serve", "models", "devices")
+_LONG_LIVED = ("price", "run", "serve")
+_BAD_INPUT, _INTERRUPTED, _CLOSED_PIPE = 2, 130, 141
+# Click's UsageError, which some releases of Typer import from Click and others carry a copy of.
+_UsageError: type[Exception] = typer.BadParameter.__mro__[1]
+
+
+def main() -> NoReturn:
+    """Run the process's command line, and exit."""
+    arguments = sys.argv[1:]
+    if not arguments or arguments[0] not in _LONG_LIVED:
+        gc.set_threshold(1_000_000)  # imports make many objects and no garbage
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    cache.turn_on()
+    status = invoke(arguments)
+    if status == _CLOSED_PIPE:  # Python flushes once more as it exits
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    gc.freeze()  # spares the exit several collections of everything that was imported
+    sys.exit(status)
+
+
+def invoke(arguments: Sequence[str]) -> int:
+    """Run a command line in this process, and return its exit status."""
+    arguments = list(arguments) or ["--help"]
+    names = [arguments[0]] if arguments[0] in COMMANDS else COMMANDS
+    try:
+        if arguments[0] not in COMMANDS and not arguments[0].startswith("-"):
+            raise unknown_name("command", arguments[0], COMMANDS)
+        command = typer.main.get_command(_application(names))
+        with command.make_context("jaxvol", arguments) as context:
+            command.invoke(context)
+        sys.stdout.flush()
+    except typer.Exit as stop:
+        return stop.exit_code
+    except InputError as error:
+        print_error(str(error))
+        return _BAD_INPUT
+    except _UsageError as error:
+        message = error.format_message()  # type: ignore[attr-defined]
+        place = f"jaxvol {names[0]}" if len(names) == 1 else "jaxvol"
+        print_error(f"{message.rstrip('.')}. See `{place} --help`.")
+        return _BAD_INPUT
+    except BrokenPipeError:
+        return _CLOSED_PIPE
+    except KeyboardInterrupt:
+        return _INTERRUPTED
+    return 0
+
+
+def _application(names: Sequence[str]) -> typer.Typer:
+    application = typer.Typer(add_completion=False, context_settings={"help_option_names": ["-h", "--help"]})
+    application.callback()(_root)
+    for name in names:
+        if importlib.util.find_spec(f"{__name__}.{name}"):
+            application.command(name)(getattr(importlib.import_module(f"{__name__}.{name}"), name))
+    return application
+
+
+def _print_version(is_asked: bool) -> None:
+    if is_asked:
+        print(f"jaxvol {jaxvol.__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Price and calibrate Heston-family models. Start with `jaxvol demo`."""

@@ -1,0 +1,49 @@
+"""`jaxvol calibrate`."""
+
+from typing import Annotated, Any
+
+import typer
+
+import jaxvol
+from jaxvol.calibration.options import FitOptions
+from jaxvol.cli.common import ChainArgument, DeviceOption, JsonOption
+from jaxvol.cli.fitting import ModelsOption, OutOption, ReportOption, fit_and_show
+from jaxvol.cli.flags import flags_of, with_flags
+from jaxvol.market.options import ReadOptions
+
+
+@with_flags(FitOptions, ReadOptions)
+def calibrate(
+    chain: ChainArgument,
+    model: ModelsOption = None,
+    as_json: JsonOption = False,
+    out: OutOption = None,
+    report: ReportOption = None,
+    device: DeviceOption = None,
+    start: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--start",
+            metavar="FILE",
+            help="An earlier fit to refine beside the search's own points. One for each model.",
+            rich_help_panel="Fitting",
+        ),
+    ] = None,
+    **flags: Any,
+) -> None:
+    """Find the best fit of one or more models to an option chain.
+
+    For example: jaxvol calibrate quotes.csv --model heston --model bates --report fit.html
+    """
+    reading = ReadOptions(**flags_of(ReadOptions, flags))
+    fit_and_show(
+        lambda: jaxvol.read_chain(chain, **reading.to_dict()),
+        model,
+        flags_of(FitOptions, flags),
+        source=chain,
+        starts=start or (),
+        as_json=as_json,
+        out=out,
+        report=report,
+        device=device,
+    )

@@ -1,0 +1,110 @@
+"""The work that `calibrate` and `demo` share: check, read, fit, write and show."""
+
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from jaxvol.cli.common import check_outputs, on_device
+from jaxvol.cli.terminal import print_json, print_line, print_table, progress
+from jaxvol.files import write_text
+
+if TYPE_CHECKING:
+    from jaxvol.calibration.fit import Fit
+    from jaxvol.market.chain import Chain
+
+ModelsOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--model",
+        "-m",
+        metavar="MODEL",
+        help="A name from `jaxvol models`; heston by default. Repeat it to compare models.",
+    ),
+]
+OutOption = Annotated[
+    str | None,
+    typer.Option(
+        "--out",
+        metavar="FILE",
+        help="Save the fit as JSON. With several models, fit.json becomes fit.MODEL.json for each.",
+    ),
+]
+ReportOption = Annotated[
+    str | None, typer.Option("--report", metavar="FILE", help="Write a self-contained HTML report.")
+]
+
+
+def fit_and_show(
+    read: Callable[[], "Chain"],
+    models: Sequence[str] | None,
+    fit_flags: Mapping[str, Any],
+    *,
+    source: str | None = None,
+    starts: Sequence[str] = (),
+    as_json: bool,
+    out: str | None,
+    report: str | None,
+    device: str | None,
+) -> None:
+    names = list(dict.fromkeys(name.strip().lower() for name in models or ["heston"]))
+    check_outputs([out, report], inputs=[source])
+    with progress("Starting JAX") as show, on_device(device):
+        from jaxvol.calibration.calibrator import calibrate
+        from jaxvol.cli.plans import plan_fits
+
+        plans = plan_fits(names, fit_flags, starts)
+        fit_paths = _fit_paths(out, names)
+        check_outputs([*fit_paths, report], inputs=[source, *starts])
+        show("Reading the chain")
+        chain = read()
+        fits = [
+            calibrate(chain, kind, **vars(options), start=start, progress=_prefixed(show, kind.name))
+            for kind, options, start in plans
+        ]
+        # Files first, so that a reader who closes the pipe early still gets them.
+        for fit, path in zip(fits, fit_paths, strict=False):
+            fit.save(path)
+        if report:
+            show("Drawing the report")
+            from jaxvol.report.page import render
+
+            write_text(report, render(fits))
+    if as_json:
+        documents = [fit.to_dict() for fit in fits]
+        print_json(documents[0] if len(fits) == 1 else {"format": documents[0]["format"], "fits": documents})
+        return
+    _print_fits(fits)
+    if written := [*fit_paths, *([report] if report else [])]:
+        print_line()
+        print_line(f"Wrote {', '.join(written)}.")
+
+
+def _prefixed(show: Callable[[str], None], name: str) -> Callable[[str], None]:
+    return lambda stage: show(f"{name}: {stage}")
+
+
+def _fit_paths(out: str | None, names: Sequence[str]) -> list[str]:
+    if out is None:
+        return []
+    path = Path(out)
+    return [out] if len(names) == 1 else [str(path.with_stem(f"{path.stem}.{name}")) for name in names]
+
+
+def _print_fits(fits: Sequence["Fit"]) -> None:
+    from jaxvol.report import tables
+
+    data = fits[0].data
+    print_line(tables.headline(data), style="bold")
+    for note in data["notes"]:
+        print_line(f"  {note}", style="dim")
+    if data["dropped"]:
+        reasons = "; ".join(f"{reason}: {count:,}" for reason, count in data["dropped"].items())
+        print_line(f"  Dropped: {reasons}.", style="dim")
+    for table in (tables.expiry_errors, tables.moneyness_errors, tables.parameters, tables.metrics):
+        print_table(*table(fits))
+    if warnings := tables.warnings(fits):
+        print_line()
+        for warning in warnings:
+            print_line(f"Warning: {warning}", style="yellow")
