@@ -1,0 +1,53 @@
+"""The GARCH diffusion, Huang and He's (2023) single-factor baseline."""
+
+import dataclasses
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvol.models import pde
+from jaxvol.models.dynamics import Dynamics, Factor
+from jaxvol.models.parameters import KAPPA, RHO, SIGMA, THETA, V0, Value, formula_field
+from jaxvol.models.solved import SolvedModel
+from jaxvol.models.square_root import riccati
+
+#: This sigma multiplies v and not √v, so it is some five times Heston's for the same smile.
+GARCH_SIGMA = dataclasses.replace(SIGMA, bounds=(0.05, 20.0))
+GARCH_RHO = dataclasses.replace(RHO, bounds=(-0.99, 0.99))
+
+
+def linearised_factor(u: Array, maturity: Array, *factor: Array) -> Array:
+    """Huang and He's (3.1): the log transform of (v0, kappa, theta, sigma, rho), with v² and v^1.5
+    replaced by their tangents at theta. The coefficient of v0 then solves Heston's equation."""
+    v0, kappa, theta, sigma, rho = factor
+    shock = sigma * jnp.sqrt(theta + 1e-20)
+    value, integral = riccati(u, maturity, kappa, math.sqrt(2) * shock, 1.5 / math.sqrt(2) * rho)
+    pull = theta * (kappa / 2 + 0.25j * u * rho * shock)
+    return (v0 - theta / 2) * value + pull * integral - u * (u + 1j) * theta * maturity / 4
+
+
+class GarchDiffusion(SolvedModel):
+    """Variance with proportional noise: dv = κ(θ − v)dt + σv dW. "published" linearises it about θ."""
+
+    name = "garch-diffusion"
+    rough_scheme = pde.Scheme(sizes=(12, 24), points=4, reach=6.0, degree=6, half_angle=30.0)
+    v0: Value = V0.field()
+    kappa: Value = KAPPA.field()
+    theta: Value = THETA.field()
+    sigma: Value = GARCH_SIGMA.field()
+    rho: Value = GARCH_RHO.field()
+    formula: str = formula_field("exact", "published")
+
+    def solve(self, u: Array, maturity: Array, scheme: pde.Scheme) -> Array:
+        return pde.log_transform(self.dynamics().factors[0], None, u, maturity, scheme)
+
+    def published_log_cf(self, u: Array, maturity: Array) -> Array:
+        return linearised_factor(u, maturity, self.v0, self.kappa, self.theta, self.sigma, self.rho)
+
+    @property
+    def can_rebound(self) -> bool:
+        return self.formula == "published"  # the tangent of v² is negative below θ/2
+
+    def dynamics(self) -> Dynamics:
+        return Dynamics((Factor(self.v0, self.kappa, self.theta, self.sigma, self.rho, power=1.0),))

@@ -1,0 +1,56 @@
+"""Huang and He (2023)."""
+
+from collections.abc import Callable
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxvol.models import pde
+from jaxvol.models.dynamics import Dynamics, Factor
+from jaxvol.models.garch_diffusion import GARCH_RHO, GARCH_SIGMA, GarchDiffusion, linearised_factor
+from jaxvol.models.parameters import KAPPA, THETA, V0, Value, formula_field
+from jaxvol.models.solved import SolvedModel
+
+
+class NonAffine(SolvedModel):
+    """Two independent GARCH diffusion factors. "published" linearises each about its θ."""
+
+    name = "non-affine"
+    inner = GarchDiffusion
+    rough_scheme = GarchDiffusion.rough_scheme
+    v0: Value = V0.field(2)
+    kappa: Value = KAPPA.field(2)
+    theta: Value = THETA.field(2)
+    sigma: Value = GARCH_SIGMA.field(2)
+    rho: Value = GARCH_RHO.field(2)
+    formula: str = formula_field("exact", "published")
+
+    def solve(self, u: Array, maturity: Array, scheme: pde.Scheme) -> Array:
+        return self._sum(
+            lambda factor: pde.log_transform(Factor(*factor, power=1.0), None, u, maturity, scheme)
+        )
+
+    def published_log_cf(self, u: Array, maturity: Array) -> Array:
+        return self._sum(lambda factor: linearised_factor(u, maturity, *factor))
+
+    @property
+    def can_rebound(self) -> bool:
+        return self.formula == "published"
+
+    def dynamics(self) -> Dynamics:
+        return Dynamics(tuple(Factor(*(leaf[i] for leaf in self._leaves), power=1.0) for i in range(2)))
+
+    @classmethod
+    def from_inner(cls, model: GarchDiffusion) -> Self:
+        # Unlike square-root factors, two of these do not add up to a third, so the second starts empty.
+        empty = {"v0": 0.0, "kappa": 1.0, "theta": 0.0, "sigma": 1.0, "rho": -0.5}
+        return cls(**{name: [getattr(model, name), empty[name]] for name in empty}, formula=model.formula)
+
+    @property
+    def _leaves(self) -> tuple[Array, ...]:
+        return self.v0, self.kappa, self.theta, self.sigma, self.rho
+
+    def _sum(self, log_factor: Callable[[tuple[Array, ...]], Array]) -> Array:
+        """A loop over the factors, so that one is compiled."""
+        return lax.map(log_factor, tuple(map(jnp.asarray, self._leaves))).sum(0)

@@ -1,0 +1,84 @@
+"""He and Zhu (2016)."""
+
+import dataclasses
+import math
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtr
+
+from jaxvol.errors import InputError
+from jaxvol.models import pde
+from jaxvol.models.base import Held
+from jaxvol.models.dynamics import Dynamics, Factor, Regimes
+from jaxvol.models.heston import Heston
+from jaxvol.models.parameters import KAPPA, P1, RHO, SIGMA, SWITCH_RATES, THETA, V0, Value, formula_field
+from jaxvol.models.solved import SolvedModel
+
+
+class RegimeHeston(SolvedModel):
+    """Heston, with a volatility of variance that switches between two regimes.
+
+    "published" is He and Zhu's short-maturity price formula (2.11) as printed, and "asymptotic" is
+    that formula with its skew term corrected. Neither has a characteristic function.
+    """
+
+    name = "regime-heston"
+    inner = Heston
+    v0: Value = V0.field()
+    kappa: Value = KAPPA.field()
+    theta: Value = THETA.field()
+    sigma: Value = SIGMA.field(2)
+    rho: Value = dataclasses.replace(RHO, bounds=(-0.99, 0.99)).field()
+    switch_rates: Value = SWITCH_RATES.field(2)
+    p1: Value = P1.field(default=1.0)
+    formula: str = formula_field("exact", "published", "asymptotic")
+
+    def solve(self, u: Array, maturity: Array, scheme: pde.Scheme) -> Array:
+        dynamics = self.dynamics()
+        return pde.log_transform(dynamics.factors[0], dynamics.regimes, u, maturity, scheme)
+
+    def published_log_cf(self, u: Array, maturity: Array) -> Array:
+        raise InputError(
+            f'regime-heston with formula="{self.formula}" gives prices directly, and has no characteristic '
+            'function. Use formula="exact".'
+        )
+
+    @property
+    def has_transform(self) -> bool:
+        return self.formula == "exact"
+
+    def formula_call(
+        self, spot: Array, strike: Array, maturity: Array, forward: Array, discount: Array
+    ) -> Array:
+        variance = self.v0 + 1e-16
+        deviation = jnp.sqrt(variance * maturity)
+        z = (spot - strike) / (strike * deviation)
+        leverage = self.rho * (self.p1 * self.sigma[0] + (1 - self.p1) * self.sigma[1])
+        skew = leverage if self.formula == "published" else leverage / (2 * variance)
+        density = jnp.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+        carry = jnp.log(forward / spot)  # the paper's rτ, less any dividends
+        put = deviation * (spot + strike - skew * (spot - strike)) * density / 2
+        put -= (spot + (carry - 1) * strike) * ndtr(-z)
+        return put + discount * (forward - strike)
+
+    def dynamics(self) -> Dynamics:
+        factor = Factor(self.v0, self.kappa, self.theta, self.sigma, self.rho)
+        return Dynamics((factor,), regimes=Regimes(self.switch_rates, self.p1))
+
+    @classmethod
+    def held(cls, **options: str) -> Held:
+        formula = options.get("formula", "exact")
+        if formula == "exact":
+            return Held(({"p1": 1.0},), "regime 1 is taken to be the current one, which names the regimes")
+        # Large enough that rho spans every market's skew. The printed skew term is 2·v0 times too small.
+        sigma = 50.0 if formula == "published" else 5.0
+        return Held(
+            ({"kappa": 2.0, "theta": 0.04, "sigma": [sigma, sigma], "switch_rates": [1.0, 1.0], "p1": 1.0},),
+            "the short-maturity formula depends on v0 and the product of rho and sigma alone",
+        )
+
+    @classmethod
+    def from_inner(cls, model: Heston) -> Self:
+        return cls(**{**vars(model), "sigma": [model.sigma, model.sigma]}, switch_rates=[2.0, 2.0])
