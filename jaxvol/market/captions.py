@@ -18,6 +18,7 @@ _EXPIRY_WORD = re.compile(r"\b(expir|exp\b|maturity|verfall)", re.IGNORECASE)
 _DATE_WORD = re.compile(
     r"\b(as of|as on|date|quote|download|export|generated|created|updated)|@", re.IGNORECASE
 )
+_EXPORT_WORD = re.compile(r"\b(download|export|generated|created)", re.IGNORECASE)
 _LONGEST = 300
 
 
@@ -26,10 +27,7 @@ def _lines(table: Table) -> list[tuple[int, str]]:
 
 
 def _outside(table: Table) -> list[str]:
-    """The titles, nearest the header first, and then the footers."""
-    lines = _lines(table)
-    titles = [text for line, text in reversed(lines) if line < table.rows[0]]
-    return titles + [text for line, text in lines if line > table.rows[-1]]
+    return [text for line, text in _lines(table) if not table.rows[0] < line < table.rows[-1]]
 
 
 def spot(table: Table, strikes: np.ndarray) -> float | None:
@@ -56,14 +54,16 @@ def dates_in(text: str, order: str | None) -> set[float]:
     return {day for day in found if day is not None}
 
 
-def quote_date_text(table: Table, labelled: bool) -> str | None:
-    """The title or footer that dates the quotes. With `labelled`, it must say so in words."""
+def quote_date_texts(table: Table, labelled: bool) -> list[str]:
+    """The titles and footers that may date the quotes. With `labelled`, they must say so in words."""
+    texts = []
     for text in _outside(table):
         word = _EXPIRY_WORD.search(text)
-        for part in (text[: word.start()], text[word.end() :].partition("|")[2]) if word else (text,):
-            if dates_in(part, None) and (not labelled or _DATE_WORD.search(part)):
-                return part
-    return None
+        parts = (text[: word.start()], text[word.end() :].partition("|")[2]) if word else (text,)
+        texts += [
+            part for part in parts if dates_in(part, None) and (not labelled or _DATE_WORD.search(part))
+        ]
+    return [text for text in texts if not _EXPORT_WORD.search(text)] or texts
 
 
 def expiry_text(text: str) -> str:

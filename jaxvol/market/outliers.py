@@ -8,6 +8,7 @@ from jaxvol.market.quotes import Quotes
 from jaxvol.pricing.black import black_vega
 
 _REACH = 4  # neighbours on each side that vote on a quote
+_BEND = 0.2  # how far a smile may leave its line, as a fraction of the vol per standard deviation of strike
 _BATCH = 2048  # quotes judged at once, each with a matrix of slopes
 _PATIENCE = 30  # rounds of blaming one leg, before all the legs of an arbitrage go
 
@@ -60,6 +61,8 @@ def find_outliers(quotes: Quotes, tolerance: float, by_type: bool) -> np.ndarray
     expected = vol[left] + along * rise
     beyond = np.maximum(np.maximum(-along, along - 1), 0)
     allowed = tolerance * expected * (1 + np.minimum(beyond, 1)) + abs(rise) * np.maximum(beyond, 0.25)
+    gap = np.minimum(abs(x[i] - x[left]), abs(x[i] - x[right])) / np.sqrt(quotes["maturity"][order[i]])
+    allowed += np.minimum(_BEND * gap, vol[i] / 2)
     outlier = np.zeros(len(x), bool)
     outlier[order[i]] = abs(vol[i] - expected) > allowed + np.minimum(slack[i], expected)
     return outlier

@@ -18,8 +18,9 @@ from jaxvol.market.dates import (
 from jaxvol.market.numbers import distinct, parse_number, parse_numbers
 from jaxvol.market.quotes import Quotes
 from jaxvol.market.symbols import MORNING_ROOTS, Contracts
+from jaxvol.market.table import Table
 from jaxvol.market.tenors import parse_tenor, read_years
-from jaxvol.market.text import clean, shown
+from jaxvol.market.text import clean, listed, shown
 
 MORNING_DAYS = 6.5 / 24  # from the 9:30 open to the 16:00 close
 _A_DATE = "a date such as 2024-06-21"
@@ -152,8 +153,7 @@ def _infer_date(cells: Cells, quotes: Quotes, order: str | None, days: np.ndarra
         _latest_trades(table.cells("last_trade"), order) if table.has("last_trade") else (np.nan, 0)
     )
     # A title may date the export rather than the quotes, so a busy day of trades outranks it.
-    text = captions.quote_date_text(table, labelled=not table.has("symbol")) if trades < 5 else None
-    titled = _one_date(quotes, text, order, "--date") if text else None
+    titled = _titled_date(table, quotes, order) if trades < 5 else None
     if titled is not None and not titled < traded:
         return report(titled, "the date in the file's title or footer")
     if trades:
@@ -164,6 +164,18 @@ def _infer_date(cells: Cells, quotes: Quotes, order: str | None, days: np.ndarra
         if date <= np.nanmin(expiry) and date < np.nanmax(expiry):
             return report(date, "the date in the file's name")
     return None
+
+
+def _titled_date(table: Table, quotes: Quotes, order: str | None) -> float | None:
+    texts = captions.quote_date_texts(table, labelled=not table.has("symbol"))
+    dates = sorted({date for text in texts if (date := _one_date(quotes, text, order, "--date")) is not None})
+    dates = [date for date in dates if date not in quotes["expiry"]] or dates[:1]  # not a section's heading
+    if len(dates) > 1:
+        raise InputError(
+            f"The titles and footers of {quotes.name} have several dates: "
+            f"{listed([str(to_date(date)) for date in dates])}. Give the day of the quotes with --date."
+        )
+    return dates[0] if dates else None
 
 
 def _latest_trades(column: np.ndarray, order: str | None) -> tuple[float, int]:

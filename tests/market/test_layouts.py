@@ -269,3 +269,9 @@ def test_a_second_table_is_not_read_with_the_first_ones_header(market, read):
             q[:40].to_csv(index=False)
             + q[40:][["date", "expiry", "strike", "type", "ask", "bid"]].to_csv(index=False)
         )
+
+
+def test_titles_that_disagree_on_the_date(market, read):
+    market.check(read("Exported 2024-04-02" + cboe(market.quotes())))
+    with pytest.raises(InputError, match=r"2024-03-01, 2024-03-14.*--date"):
+        read("Date: 2024-03-01" + cboe(market.quotes()))

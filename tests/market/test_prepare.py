@@ -4,6 +4,7 @@ import pytest
 
 from jaxvol.errors import InputError
 from jaxvol.market import read_chain
+from jaxvol.pricing.black import black_price
 
 DENSE = range(3500, 4501, 20)
 
@@ -135,3 +136,14 @@ def test_windows(market):
     assert kept(min_price=20).price.min() >= 20
     assert len(kept(min_delta=0.25)) < len(kept()) < len(kept(min_delta=0))
     assert set(kept(min_delta=0.25, max_days=36).strike) == {3900, 4000, 4100}
+
+
+def test_the_wing_of_a_sparse_smile_is_not_an_outlier():
+    strike = np.array([50, 70, 80, 90, 95, 100, 105, 110, 120, 150, 200])
+    x = np.log(strike / 100) - 0.12
+    vol = np.sqrt(0.02 + 0.2 * (np.hypot(x, 0.05) - 0.6 * x))  # SVI, turning up just before the last strikes
+    price = black_price(100.0, strike, 0.5, vol, strike >= 100)
+    table = pd.DataFrame({"strike": strike, "type": np.where(strike >= 100, "call", "put")})
+    assert (
+        read_chain(table.assign(maturity=0.5, forward=100, bid=price * 0.99, ask=price * 1.01)).dropped == {}
+    )
