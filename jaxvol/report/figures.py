@@ -1,0 +1,58 @@
+"""`fit.plot()`: a fit's main charts on one Matplotlib figure."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from jaxvol.errors import InputError
+from jaxvol.report import charts, tables
+from jaxvol.report.smiles import draw_smile, prepare_axes, smiles_of
+from jaxvol.report.style import BAND, FONT_SIZE, INK, colour, literal, new_figure
+
+if TYPE_CHECKING:
+    from jaxvol.calibration.fit import Fit
+
+_COLUMNS, _MOST_SMILES = 3, 6
+
+
+def overview(fit: "Fit") -> Figure:
+    """Up to six smiles, from the first expiry to the last, above the charts of the whole fit."""
+    smiles = smiles_of([fit])
+    if not smiles:
+        raise InputError("This fit has no quotes to plot. Load one written by `--out` or `fit.save`.")
+    chosen = [smiles[i] for i in np.linspace(0, len(smiles) - 1, min(len(smiles), _MOST_SMILES), dtype=int)]
+    columns = min(len(chosen), _COLUMNS)
+    rows = -(-len(chosen) // columns)
+    figure = new_figure((12, 4 + 2.8 * rows))
+    upper, lower = figure.add_gridspec(2, 1, height_ratios=[2.8 * rows, 3.2])
+    grid = upper.subgridspec(2 * rows, columns, height_ratios=[3, 1] * rows)
+    for index, smile in enumerate(chosen):
+        row, column = divmod(index, columns)
+        vols, errors = (figure.add_subplot(grid[2 * row + part, column]) for part in (0, 1))
+        prepare_axes(vols, errors)
+        draw_smile(vols, errors, smile)
+        _title(vols, f"{literal(smile.expiry)}, {tables.days(smile.maturity)} days")
+
+    residuals, term, search = (figure.add_subplot(cell) for cell in lower.subgridspec(1, 3))
+    charts.draw_residuals(_title(residuals, "Residuals"), smiles, charts.bin_residuals(smiles))
+    charts.draw_term_structure(_title(term, "Term structure"), smiles)
+    charts.draw_convergence(_title(search, "Convergence"), [fit])
+
+    name, rmse = literal(tables.labels([fit])[0]), tables.vol_points(fit.metrics["iv_rmse"])
+    figure.suptitle(f"{name} on {literal(fit.data['source'], 60)}: RMSE {rmse} vol points", color=INK)
+    handles = [
+        Line2D([], [], color=colour(0), label=name),
+        Line2D([], [], color=INK, marker="o", markersize=3, linestyle="", label="market"),
+        *([Patch(color=BAND, label="bid to ask")] if "inside_spread" in fit.metrics else []),
+    ]
+    figure.legend(handles=handles, loc="outside lower center", ncols=3, frameon=False, labelcolor=INK)
+    return figure
+
+
+def _title(axes: Axes, text: str) -> Axes:
+    axes.set_title(text, loc="left", color=INK, fontsize=FONT_SIZE + 1)
+    return axes

@@ -1,0 +1,56 @@
+"""The report's figures. Each is an image of its own, so that the page can reflow them to any width."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from jaxvol.report import charts
+from jaxvol.report.html import embed
+from jaxvol.report.smiles import Smile, draw_smile, prepare_axes, smiles_of
+from jaxvol.report.style import HALF_PAGE, new_figure
+
+if TYPE_CHECKING:
+    from jaxvol.calibration.fit import Fit
+
+
+class Pictures(NamedTuple):
+    """Sources of images. Fits stored without their quotes have only `convergence`."""
+
+    convergence: str
+    smiles: Sequence[str] = ()
+    residuals: Sequence[str] = ()
+    term_structure: str | None = None
+
+
+def draw_pictures(fits: Sequence["Fit"]) -> Pictures:
+    convergence, smiles = _chart(charts.draw_convergence, fits), smiles_of(fits)
+    if not smiles:
+        return Pictures(convergence)
+    residuals = charts.bin_residuals(smiles)
+    return Pictures(
+        convergence,
+        _smiles(smiles),
+        [_chart(charts.draw_residuals, smiles, residuals, index) for index in range(len(fits))],
+        _chart(charts.draw_term_structure, smiles),
+    )
+
+
+def _chart(draw: Callable[..., None], *arguments: Any) -> str:
+    figure = new_figure(HALF_PAGE)
+    draw(figure.add_subplot(), *arguments)
+    return embed(figure)
+
+
+def _smiles(smiles: Sequence[Smile]) -> list[str]:
+    # Fixed positions: finding a layout would cost more than drawing, once for every expiry.
+    figure = new_figure((3.3, 2.6), layout="none")
+    vols, errors = figure.add_axes((0.17, 0.37, 0.79, 0.61)), figure.add_axes((0.17, 0.09, 0.79, 0.23))
+    prepare_axes(vols, errors)
+    for axes in (vols, errors):
+        axes.yaxis.set_label_coords(-0.145, 0.5)
+        axes.xaxis.set_label_coords(0.5, 0)
+        axes.set_title("", y=1)
+    images = []
+    for smile in smiles:
+        draw_smile(vols, errors, smile)
+        images.append(embed(figure))
+    return images
