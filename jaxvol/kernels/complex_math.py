@@ -1,5 +1,6 @@
 """Complex functions from real parts. XLA's own guard against every overflow, one element at a time."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -27,8 +28,16 @@ def exp(z: Array) -> Array:
     return lax.complex(modulus * cos, modulus * sin)
 
 
+@jax.custom_jvp
 def log(z: Array) -> Array:
     """The principal logarithm, which stays finite where z has underflowed."""
-    floor = float(jnp.finfo(z.dtype).tiny) ** 0.25
-    z = jnp.where(squared_modulus(z) < floor**2, floor, z)
+    z = _above_underflow(z)
     return lax.complex(elementary.log(squared_modulus(z)) / 2, elementary.arctan2(z.imag, z.real))
+
+
+log.defjvps(lambda tangent, _, z: tangent * reciprocal(_above_underflow(z)))
+
+
+def _above_underflow(z: Array) -> Array:
+    floor = float(jnp.finfo(z.dtype).tiny) ** 0.25
+    return jnp.where(squared_modulus(z) < floor**2, floor, z)

@@ -6,11 +6,14 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxvol.kernels.elementary import stored
+from jaxvol.kernels.partials import with_forward_partials, with_reverse_partials
 from jaxvol.kernels.riccati import lewis_riccati
 from jaxvol.models.base import Model
+from jaxvol.models.dynamics import Regimes
 from jaxvol.models.parameters import NON_NEGATIVE, REAL, THETA, Parameter
 from jaxvol.models.square_root import riccati
-from jaxvol.models.time_integral import Factors, Rule, beginning, integrate, log_transform
+from jaxvol.models.time_integral import Factors, Rule, Solver, log_transform, on_grid, over_return
 
 V_BAR = Parameter("fixed part of the long-run variance", NON_NEGATIVE, THETA.bounds)
 THETA0 = Parameter("moving part of the long-run variance, now", NON_NEGATIVE, THETA.bounds)
@@ -21,8 +24,8 @@ V_NOISE = Parameter("additive noise in the variance", NON_NEGATIVE, (1e-4, 1.0))
 SUM_OF_LEVELS = "prices depend on v_bar and theta0 only through their sum"
 KNOWN_REGIME = "today's regime is called regime 1"
 
-QUADRATURE = Rule(steps=6, nodes=6, grading=1.0)
-TIME_ORDERED = Rule(steps=16, nodes=4, grading=0.5)
+QUADRATURE = Rule(steps=5, nodes=6, grading=0.5)
+TIME_ORDERED = Rule(steps=16, nodes=4, grading=0.15)
 
 
 def is_time_ordered(model: Model) -> bool:
@@ -30,46 +33,48 @@ def is_time_ordered(model: Model) -> bool:
     return model.dynamics().regimes is not None and getattr(model, "formula", "exact") != "published"
 
 
+def exact_rule(model: Model) -> Rule:
+    return TIME_ORDERED if is_time_ordered(model) else QUADRATURE
+
+
+def on_lewis_line(w: Array, time: Array, *factor: Array) -> tuple[Array, Array]:
+    """`riccati` at u = w − i/2, by the fast kernel."""
+    parts = [stored(part) for part in lewis_riccati(w, time, *(parameter.real for parameter in factor))]
+    return lax.complex(*parts[:2]), lax.complex(*parts[2:])
+
+
 class MovingLevelModel(Model):
     """Square-root factors with a Gaussian level. A subclass writes only `dynamics`."""
 
-    rough_rule: ClassVar[Rule] = Rule(steps=2, nodes=3, grading=0.5)
+    rough_rule: ClassVar[Rule] = Rule(steps=2, nodes=3, grading=0.2)
 
     @property
     def can_rebound(self) -> bool:
         return True
 
     def log_cf(self, u: Array, maturity: Array) -> Array:
-        def solve(factors: Factors, time: Array) -> tuple[Array, Array]:
-            return riccati(u, time, factors.kappa, factors.sigma, factors.rho)
-
-        return self._log_transform(solve, abs(lax.stop_gradient(u)), maturity, self._rule)
+        return self._evaluate(riccati, jnp.asarray(u) + 0j, maturity, exact_rule(self))
 
     def log_lewis(self, w: Array, maturity: Array) -> tuple[Array, Array]:
-        return self._on_lewis_line(w, maturity, self._rule)
-
-    def rough_log_lewis(self, w: Array, maturity: Array) -> tuple[Array, Array]:
-        return self._on_lewis_line(w, maturity, self.rough_rule)
-
-    @property
-    def _rule(self) -> Rule:
-        return TIME_ORDERED if is_time_ordered(self) else QUADRATURE
-
-    def _on_lewis_line(self, w: Array, maturity: Array, rule: Rule) -> tuple[Array, Array]:
-        def solve(factors: Factors, time: Array) -> tuple[Array, Array]:
-            parts = lewis_riccati(jnp.asarray(w), time, factors.kappa, factors.sigma, factors.rho)
-            return lax.complex(*parts[:2]), lax.complex(*parts[2:])
-
-        exponent = self._log_transform(solve, w, maturity, rule)
+        exponent = self._evaluate(on_lewis_line, w, maturity, exact_rule(self))
         return exponent.real, exponent.imag
 
-    def _log_transform(
-        self, solve: Callable[[Factors, Array], tuple[Array, Array]], size: Array, maturity: Array, rule: Rule
+    def rough_log_lewis(self, w: Array, maturity: Array) -> tuple[Array, Array]:
+        # A fit wants the derivatives by every parameter at once.
+        solve = with_forward_partials(on_lewis_line)
+        exponent = self._evaluate(solve, w, maturity, self.rough_rule, with_reverse_partials)
+        return exponent.real, exponent.imag
+
+    def _evaluate(
+        self, solve: Solver, frequency: Array, maturity: Array, rule: Rule, wrap: Callable = lambda f: f
     ) -> Array:
-        shape = jnp.broadcast_shapes(jnp.shape(size), jnp.shape(maturity))
-        dynamics = self.dynamics()
-        factors = Factors.of(dynamics, len(shape))
-        maturity = jnp.asarray(maturity, factors.kappa.dtype)
-        start, speed = beginning(factors, shape, is_time_ordered(self)), factors.settling_speed(size)
-        end = integrate(start, factors, dynamics.regimes, lambda t: solve(factors, t), maturity, speed, rule)
-        return log_transform(end, factors, dynamics.regimes, maturity)
+        frequency, maturity = jnp.asarray(frequency) * 1.0, jnp.asarray(maturity) * 1.0
+        shape = jnp.broadcast_shapes(frequency.shape, maturity.shape)
+        is_ordered = is_time_ordered(self)
+
+        def transform(parameters: tuple[Factors, Regimes | None], frequency: Array, maturity: Array) -> Array:
+            factors, regimes = parameters
+            end = over_return(factors, regimes, solve, frequency, maturity, rule, is_ordered)
+            return log_transform(end, factors, regimes, maturity)
+
+        return wrap(transform)(on_grid(self.dynamics(), len(shape)), frequency, maturity)

@@ -5,12 +5,14 @@ within it (Ixaru's constant perturbation method). The corrections are integrated
 that exponential, so unlike Magnus's they hold however stiff or oscillatory the step is.
 """
 
+import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxvol.kernels import complex_math
 from jaxvol.kernels.elementary import horner
@@ -23,9 +25,6 @@ _SERIES_RADIUS = 0.25
 def _series(order: int) -> list[float]:
     odd_product = [math.prod(range(1, 2 * (order + k) + 2, 2)) for k in range(6)]
     return [0.5**k / math.factorial(k) / odd_product[k] for k in reversed(range(6))]
-
-
-_TOP_SERIES = _series(4), _series(3)
 
 
 class Expectation(NamedTuple):
@@ -45,11 +44,14 @@ def advance(
     """Take a step of `length` years. `mean` is the integral of (p₁ + p₂)/2 over it, and `gap` holds
     the Legendre coefficients of length·(p₁ − p₂)/4: all `MOMENTS`, or just one for a constant p."""
     # On the step mapped to [−1, 1], the mean matrix less its trace is B = [[d, a], [b, −d]], and r² = 4B².
-    a, b = rates[0] * length / 2, rates[1] * length / 2
+    a, b = rates[0] * (length / 2), rates[1] * (length / 2)
     d, ab = gap[0] - (a - b) / 2, a * b
     excess = 4 * gap[0] * (gap[0] - (a - b))
     square = excess + (a + b) ** 2
-    shift, cosh, eta = _scaled_bessel(square, excess, a + b)
+    root, (cosh, *eta) = _scaled_bessel(square, len(gap))
+    # root − (a + b), in a form that does not cancel. Like the scaling that it undoes, root is a constant.
+    shift = jnp.where(root == 0, -(a + b), excess * complex_math.reciprocal(root + a + b))
+    shift = lax.stop_gradient(shift) - (a + b - lax.stop_gradient(a + b))
 
     # The step is even·I + diagonal·[[1, 0], [0, −1]] + across·[[0, a], [b, 0]] + twist·[[0, a], [−b, 0]].
     even, along, diagonal, across, twist = cosh, 2 * eta[0], 0.0, 0.0, 0.0
@@ -70,23 +72,30 @@ def advance(
     )
 
 
-def _scaled_bessel(square: Array, excess: Array, total: Array) -> tuple[Array, Array, list[Array]]:
-    """A shift, then cosh r and i_n(r)/rⁿ for n = 0 to 4, all times exp(−total − shift).
-
-    `square` is r², and `excess` is r² − total².
-    """
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _scaled_bessel(square: Array, count: int) -> tuple[Array, list[Array]]:
+    """From r², a root that is r, or 0 if r is small; then cosh r and the first `count` of i_n(r)/rⁿ, over
+    exp(root). Derivatives hold the root constant."""
     is_small = complex_math.squared_modulus(square) < _SERIES_RADIUS**2
     small, large = jnp.where(is_small, square, 0.0), jnp.where(is_small, 1.0, square)
 
-    downward = [horner(series, small) for series in _TOP_SERIES]
-    for order in (3, 2, 1, 0):
+    top = max(count - 1, 3)
+    downward = [horner(_series(order), small) for order in (top, top - 1)]
+    for order in reversed(range(top)):
         downward.append(small * downward[-2] + (2 * order + 1) * downward[-1])
 
     root = complex_math.sqrt(large)
     inverse, decay = complex_math.reciprocal(large), complex_math.exp(-2 * root)
     upward = [(1 + decay) * 0.5, (1 - decay) * 0.5 * root * inverse]
-    for order in range(4):
+    for order in range(count - 1):
         upward.append((upward[-2] - (2 * order + 1) * upward[-1]) * inverse)
 
-    cosh, *eta = (jnp.where(is_small, *pair) for pair in zip(reversed(downward), upward, strict=True))
-    return jnp.where(is_small, -total, excess * complex_math.reciprocal(root + total)), cosh, eta
+    values = [jnp.where(is_small, *pair) for pair in zip(reversed(downward), upward, strict=False)]
+    return jnp.where(is_small, 0.0, root), values
+
+
+@_scaled_bessel.defjvp
+def _scaled_bessel_jvp(count: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    root, values = _scaled_bessel(primals[0], count + 1)
+    half = tangents[0] * 0.5
+    return (root, values[:-1]), (jnp.zeros_like(root), [value * half for value in values[1:]])

@@ -13,10 +13,12 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxvol.kernels.complex_math import squared_modulus
 from jaxvol.kernels.elementary import log1p
 from jaxvol.models import regime_step
 from jaxvol.models.dynamics import Dynamics, Regimes
@@ -24,6 +26,8 @@ from jaxvol.models.regime_step import Expectation
 
 #: Takes times (node, *grid) to D and ∫D, each (factor, node, *grid).
 Riccati = Callable[[Array], tuple[Array, Array]]
+#: Takes (frequency, time, kappa, sigma, rho) to D and ∫D, like `square_root.riccati`.
+Solver = Callable[..., tuple[Array, Array]]
 
 
 class Rule(NamedTuple):
@@ -76,7 +80,8 @@ class Factors(NamedTuple):
 
     def settling_speed(self, frequency: Array) -> Array:
         """About the inverse of the shortest time in which any factor's D changes."""
-        return jnp.sqrt(sum(self.kappa**2 + self.sigma**2 * (frequency * frequency + 0.25))[0])  # type: ignore[index]
+        kappa, sigma, frequency = lax.stop_gradient((self.kappa.real, self.sigma.real, frequency))
+        return jnp.sqrt(sum(kappa**2 + sigma**2 * (squared_modulus(frequency) + 0.25))[0])  # type: ignore[index]
 
 
 class Progress(NamedTuple):
@@ -90,13 +95,34 @@ class Progress(NamedTuple):
     total: Any
 
 
-def beginning(factors: Factors, shape: tuple[int, ...], is_ordered: bool) -> Progress:
-    zero = jnp.zeros(shape, jnp.result_type(factors.kappa, 1j))
-    each_factor = jnp.broadcast_to(zero, (len(factors.kappa), 1, *shape))
-    each_regime = jnp.broadcast_to(zero, (*factors.theta.shape[: -factors.kappa.ndim], *shape))
-    return Progress(
-        each_factor, each_factor, Expectation(zero, zero + 1, zero + 1) if is_ordered else each_regime
+def on_grid(dynamics: Dynamics, grid_axes: int) -> tuple[Factors, Regimes | None]:
+    """The parameters, with trailing axes that broadcast against a grid of frequencies and maturities."""
+    regimes = jax.tree.map(lambda x: jnp.reshape(x, jnp.shape(x) + (1,) * grid_axes), dynamics.regimes)
+    return Factors.of(dynamics, grid_axes), regimes
+
+
+def over_return(
+    factors: Factors,
+    regimes: Regimes | None,
+    solve: Solver,
+    frequency: Array,
+    duration: Array,
+    rule: Rule,
+    is_ordered: bool,
+) -> Progress:
+    """Integrate from the end of a return back to its start."""
+    zero = jnp.zeros(
+        jnp.broadcast_shapes(frequency.shape, duration.shape), jnp.result_type(factors.kappa, 1j)
     )
+    each_factor = jnp.broadcast_to(zero, (len(factors.kappa), 1, *zero.shape))
+    unordered = jnp.broadcast_to(zero, (2, *zero.shape)) if regimes else zero
+    total = Expectation(zero, zero + 1, zero + 1) if is_ordered else unordered
+
+    def riccati(time: Array) -> tuple[Array, Array]:
+        return solve(frequency, time, factors.kappa, factors.sigma, factors.rho)
+
+    start, speed = Progress(each_factor, each_factor, total), factors.settling_speed(frequency)
+    return integrate(start, factors, regimes, riccati, duration, speed, rule)
 
 
 def integrate(
@@ -159,11 +185,7 @@ def _mean_level(factors: Factors) -> Array:
 
 
 def _weighted(weights: np.ndarray, samples: list[Array]) -> Array:
-    real, imaginary = (
-        sum(float(weight) * part(sample) for weight, sample in zip(weights, samples, strict=True))
-        for part in (jnp.real, jnp.imag)
-    )
-    return lax.complex(real, imaginary)
+    return functools.reduce(jnp.add, map(jnp.multiply, weights.tolist(), samples))
 
 
 @functools.cache

@@ -6,17 +6,21 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-_RISE = 0.05  # in log modulus; a true transform of these models only falls
+# In log modulus. A mixture of regimes is a true transform that can dip and recover, where the regimes'
+# phases are opposed. So a rebound is a large rise from two low points in a row, or any rise above 1.
+_RISE = 2.0
+_CEILING = 0.01
 _SCAN_POINTS = 20
 
 
 def before_rebound(log_modulus: Array, axis: int) -> Array:
     """Along rising frequencies, which points lie at or before the bottom of the modulus."""
     axis %= log_modulus.ndim
-    lowest = lax.cummin(jnp.minimum(log_modulus, 0.0), axis)
-    has_risen = lax.cummax((~(log_modulus <= lowest + _RISE)).astype(jnp.int32), axis) > 0
-    falling = jnp.where(has_risen, jnp.inf, log_modulus)
     position = lax.broadcasted_iota(jnp.int32, log_modulus.shape, axis)
+    previous = jnp.where(position > 0, jnp.roll(log_modulus, 1, axis), 0.0)
+    limit = jnp.minimum(lax.cummin(jnp.maximum(log_modulus, previous), axis) + _RISE, _CEILING)
+    has_risen = lax.cummax((~(log_modulus <= limit)).astype(jnp.int32), axis) > 0
+    falling = jnp.where(has_risen, jnp.inf, log_modulus)
     return (position <= jnp.argmin(falling, axis, keepdims=True)) & ~has_risen
 
 
