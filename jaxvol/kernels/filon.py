@@ -1,13 +1,17 @@
-"""Filon's rule on one panel: interpolate with Legendre polynomials, integrate the oscillation exactly."""
+"""Filon's rule on one panel: interpolate with Legendre polynomials, integrate the oscillation exactly.
+
+The integral of P_n(x) exp(iωx) over [−1, 1] is 2iⁿ j_n(ω), with j_n a spherical Bessel function.
+Beyond |ω| = 4 that is computed from sin ω and cos ω, which costs the highest orders up to six
+digits. They multiply the smallest coefficients, so the loss does not reach the integral.
+"""
 
 import math
-from collections.abc import Callable
-from types import ModuleType
-from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxvol.kernels.elementary import horner
+from jaxvol.kernels.elementary import horner, sincos, stored
 
 ORDER = 16
 NODES, _WEIGHTS = np.polynomial.legendre.leggauss(ORDER)
@@ -15,42 +19,80 @@ NODES, _WEIGHTS = np.polynomial.legendre.leggauss(ORDER)
 TO_LEGENDRE = (
     (np.arange(ORDER)[:, None] + 0.5) * np.polynomial.legendre.legvander(NODES, ORDER - 1).T * _WEIGHTS
 )
-#: ∫ P_n(x) exp(iωx) dx over [−1, 1] is 2iⁿ j_n(ω); this is 2iⁿ less the factor i of odd n.
+#: 2iⁿ, less the factor i of odd n.
 MOMENT_SIGNS = 2.0 * np.array([1, 1, -1, -1] * (ORDER // 4))
 
-_UPWARD_FROM = 4.0
+_SERIES_BELOW = 4.0
 
 
-def _series(order: int) -> list[float]:
-    """j_n(ω)/ωⁿ as a polynomial in ω²."""
-    odd_product = [math.prod(range(1, 2 * (order + k) + 2, 2)) for k in range(11)]
-    return [(-0.5) ** k / math.factorial(k) / odd_product[k] for k in reversed(range(11))]
+def _series(order: int, terms: int) -> list[float]:
+    """j_n(ω)/ωⁿ as a polynomial in ω², lowest power first."""
+    return [
+        (-0.5) ** k / math.factorial(k) / math.prod(range(1, 2 * (order + k) + 2, 2)) for k in range(terms)
+    ]
 
 
-_TOP_SERIES = _series(ORDER - 1), _series(ORDER - 2)
+def _polynomial_table() -> np.ndarray:
+    """[branch, polynomial, power, n]: what P_n adds to the four polynomials of `oscillatory_integral`."""
+    table = np.zeros((2, 4, ORDER // 2, ORDER))
+    for n in range(ORDER):
+        pair = slice(2 * (n % 2), 2 * (n % 2) + 2)
+        table[0, pair, :, n] = np.reshape([0.0] * (n // 2) + _series(n, ORDER - n // 2), (2, -1))
+        for k in range(n + 1):  # Rayleigh's finite expansion in 1/ω
+            size = math.factorial(n + k) / (2**k * math.factorial(k) * math.factorial(n - k))
+            table[1, pair.start + k % 2, k // 2, n] = size * (-1) ** (n // 2 + k // 2 + (n % 2 > k % 2))
+    return table * MOMENT_SIGNS
 
 
-def spherical_bessel(xp: ModuleType, sincos: Callable[[Any], tuple[Any, Any]], omega: Any) -> list[Any]:
-    """j_0(ω) to j_15(ω), by the recurrence downwards for small ω and upwards for large.
+_TABLE = _polynomial_table().reshape(-1, ORDER)
 
-    Upwards, the highest orders lose up to six digits at ω = 4. They multiply the smallest
-    Legendre coefficients, so the loss does not reach the integral.
+
+def oscillatory_integral(coefficients: Array, omega: Array) -> tuple[Array, Array]:
+    """Real and imaginary ∫ p(x) exp(iωx) dx over [−1, 1].
+
+    `coefficients` (n, real or imaginary, row) are p's Legendre coefficients, and `omega` is (row, column).
+    Summing over n first leaves four short polynomials, in ω² for small ω and in 1/ω² for large.
     """
-    is_small = abs(omega) < _UPWARD_FROM
-    small, large = xp.where(is_small, omega, 0.0), xp.where(is_small, _UPWARD_FROM, omega)
+    table = jnp.matmul(jnp.asarray(_TABLE, omega.dtype), coefficients.reshape(ORDER, -1), precision="highest")
+    table = table.reshape(2, 4, ORDER // 2, 2, -1, 1)
+    is_small = abs(omega) < _SERIES_BELOW
+    small, inverse = jnp.where(is_small, omega, 0.0), 1 / jnp.where(is_small, 1.0, omega)
+    square = jnp.where(is_small, small * small, inverse * inverse)
+    by_power = [jnp.where(is_small, table[0, :, power], table[1, :, power]) for power in range(ORDER // 2)]
+    polynomials = stored(horner(by_power[::-1], square))
 
-    square = small * small
-    scaled = [horner(series, square) for series in _TOP_SERIES]
+    (sin, cos), high = sincos(omega), square ** (ORDER // 2)
+    factors = (
+        (1.0, sin * inverse),
+        (high, cos * square),
+        (small, cos * inverse),
+        (small * high, sin * square),
+    )
+    terms = [polynomials[i] * jnp.where(is_small, *factor) for i, factor in enumerate(factors)]
+    even, odd = terms[0] + terms[1], terms[2] + terms[3]
+    return even[0] - odd[1], even[1] + odd[0]
+
+
+def spherical_bessel(omega: np.ndarray) -> np.ndarray:
+    """j_0(ω) to j_15(ω) along a new first axis, by the recurrence downwards for small ω and upwards for large."""
+    values = np.empty((ORDER, omega.size))
+    is_small = abs(omega.ravel()) < _SERIES_BELOW
+    small, large = omega.ravel()[is_small], omega.ravel()[~is_small]
+
+    square, scaled = small * small, np.empty((ORDER, small.size))
+    scaled[-1], scaled[-2] = (horner(_series(order, 11)[::-1], square) for order in (ORDER - 1, ORDER - 2))
     for order in range(ORDER - 2, 0, -1):
-        scaled.append((2 * order + 1) * scaled[-1] - square * scaled[-2])
-
-    inverse, (sin, cos) = 1 / large, sincos(large)
-    upward = [sin * inverse, (sin * inverse - cos) * inverse]
-    for order in range(1, ORDER - 1):
-        upward.append((2 * order + 1) * inverse * upward[-1] - upward[-2])
-
-    values, power = [], 1.0
-    for order in range(ORDER):
-        values.append(xp.where(is_small, scaled[-1 - order] * power, upward[order]))
+        scaled[order - 1] = (2 * order + 1) * scaled[order] - square * scaled[order + 1]
+    power = small
+    for order in range(1, ORDER):
+        scaled[order] *= power
         power = power * small
-    return values
+
+    inverse, upward = 1 / large, np.empty((ORDER, large.size))
+    upward[0] = np.sin(large) * inverse
+    upward[1] = (upward[0] - np.cos(large)) * inverse
+    for order in range(1, ORDER - 1):
+        upward[order + 1] = (2 * order + 1) * inverse * upward[order] - upward[order - 1]
+
+    values[:, np.flatnonzero(is_small)], values[:, np.flatnonzero(~is_small)] = scaled, upward
+    return values.reshape(ORDER, *omega.shape)

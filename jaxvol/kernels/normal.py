@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import jax
+
 from jaxvol.kernels.elementary import horner
 
 # A Chebyshev fit of (z + 5) R(z) in (z − 5)/(z + 5), good to 5e-17 on the whole half line.
@@ -17,5 +19,13 @@ _MILLS = (-3.5573872689803867e-10, -1.9658975117262993e-09, 3.314020668482012e-0
 
 def mills_ratio(z: Any) -> Any:
     """R(z) = N(−z)/n(z) for z >= 0."""
-    inverse = 1 / (z + 5)
-    return inverse * horner(_MILLS, 1 - 10 * inverse)
+    return _traced_mills_ratio(z) if isinstance(z, jax.Array) else _mills_ratio(z)
+
+
+def _mills_ratio(z: Any) -> Any:
+    shifted = z + 5
+    return horner(_MILLS, 1 - 10 / shifted) / shifted
+
+
+_traced_mills_ratio = jax.custom_jvp(_mills_ratio)
+_traced_mills_ratio.defjvps(lambda tangent, ratio, z: tangent * (z * ratio - 1))

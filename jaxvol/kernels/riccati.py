@@ -1,55 +1,65 @@
 """The square-root factor on the line Im u = −1/2, in real arithmetic that XLA vectorises."""
 
 import math
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from jaxvol.kernels.elementary import arctan2, half_tangent, horner, log1p, stored
 
 _MEAN_DECAY = tuple((-1) ** n / math.factorial(n + 1) for n in reversed(range(9)))
 
 
+class _Pair(NamedTuple):
+    """A complex number as two real arrays."""
+
+    re: Any
+    im: Any
+
+    def plus(self, other: "_Pair") -> "_Pair":
+        return _Pair(self.re + other.re, self.im + other.im)
+
+    def minus(self, other: "_Pair") -> "_Pair":
+        return _Pair(self.re - other.re, self.im - other.im)
+
+    def times(self, other: "_Pair") -> "_Pair":
+        return _Pair(self.re * other.re - self.im * other.im, self.re * other.im + self.im * other.re)
+
+    def scaled(self, factor: Any) -> "_Pair":
+        return _Pair(self.re * factor, self.im * factor)
+
+    def over(self, other: "_Pair", norm: Any) -> "_Pair":
+        """The quotient, given |other|². Ending on a division keeps XLA from repeating the work."""
+        return _Pair(
+            (self.re * other.re + self.im * other.im) / norm, (self.im * other.re - self.re * other.im) / norm
+        )
+
+
+class _Solution(NamedTuple):
+    """With A = w² + 1/4, b the drift and d = √(b² + σ²A): `limit` is (b − d)/σ², `decay` exp(−dT),
+    `half` (1 − decay)/2d, and `denominator` 1 + (b − d)·half."""
+
+    value: _Pair
+    integral: _Pair
+    drift: _Pair
+    root: _Pair
+    root_norm: Array
+    limit: _Pair
+    decay: _Pair
+    half: _Pair
+    denominator: _Pair
+    denominator_norm: Array
+
+
 def lewis_riccati(w: Array, maturity: Array, kappa: Array, sigma: Array, rho: Array) -> tuple[Array, ...]:
     """`models.square_root.riccati` at u = w − i/2, as (Re D, Im D, Re ∫D, Im ∫D)."""
     # At this floor on sigma, prices move by about 1e-12 and gradients keep five digits.
     floor = float(jnp.finfo(w.dtype).eps) ** (2 / 3)
-    sigma = jnp.where(sigma < floor, sigma + floor, sigma)
-    variance = sigma * sigma
-    source = w * w + 0.25
-    drift_re, drift_im = kappa - rho * sigma / 2, -rho * sigma * w
-
-    # On this line the root's square has a positive real part, so the root needs no case analysis.
-    square_re = drift_re * drift_re + variance * ((1 - rho) * (1 + rho) * w * w + 0.25)
-    half_square_im = drift_re * drift_im
-    modulus = jnp.sqrt(square_re * square_re + 4 * half_square_im * half_square_im)
-    root_re = jnp.sqrt((modulus + square_re) / 2)
-    root_im = half_square_im / root_re
-
-    sum_re, sum_im = drift_re + root_re, drift_im + root_im
-    scale = -source / (sum_re * sum_re + sum_im * sum_im)
-    limit_re, limit_im = scale * sum_re, -scale * sum_im
-
-    # rise = 1 − exp(−root·T), by half angles so that it does not cancel
-    x = root_re * maturity
-    decay = jnp.exp(-x)
-    tangent = half_tangent(root_im * maturity)
-    rise_im = 2 * decay * tangent / (1 + tangent * tangent)
-    short = jnp.where(x < 0.05, x, 0.0)
-    rise_re = jnp.where(x < 0.05, short * horner(_MEAN_DECAY, short), 1 - decay) + rise_im * tangent
-    half_re = (rise_re * root_re + rise_im * root_im) / (2 * modulus)
-    half_im = (rise_im * root_re - rise_re * root_im) / (2 * modulus)
-
-    z_re = variance * (limit_re * half_re - limit_im * half_im)
-    z_im = variance * (limit_re * half_im + limit_im * half_re)
-    growth = z_re * (2 + z_re) + z_im * z_im  # |1 + z|² − 1
-    scale = -source / (1 + growth)
-    return (
-        scale * (half_re * (1 + z_re) + half_im * z_im),
-        scale * (half_im * (1 + z_re) - half_re * z_im),
-        limit_re * maturity - log1p(growth) * (1 / variance),
-        limit_im * maturity - arctan2(z_im, 1 + z_re) * (2 / variance),
-    )
+    numbers = (maturity, kappa, jnp.where(sigma < floor, sigma + floor, sigma), rho)
+    return _riccati(w, *(jnp.asarray(number, w.dtype) for number in numbers))
 
 
 def lewis_factor(w: Array, maturity: Array, *factor: Array) -> tuple[Array, Array]:
@@ -57,3 +67,86 @@ def lewis_factor(w: Array, maturity: Array, *factor: Array) -> tuple[Array, Arra
     v0, kappa, theta, sigma, rho = factor
     value_re, value_im, integral_re, integral_im = lewis_riccati(w, maturity, kappa, sigma, rho)
     return v0 * value_re + kappa * theta * integral_re, v0 * value_im + kappa * theta * integral_im
+
+
+def _solve(w: Array, maturity: Array, kappa: Array, sigma: Array, rho: Array) -> _Solution:
+    variance, source = sigma * sigma, w * w + 0.25
+    drift = _Pair(kappa - rho * sigma / 2, -rho * sigma * w)
+
+    # On this line the root's square has a positive real part, so the root needs no case analysis.
+    square_re = drift.re * drift.re + variance * ((1 - rho) * (1 + rho) * w * w + 0.25)
+    half_square_im = drift.re * drift.im
+    root_norm = jnp.sqrt(square_re * square_re + 4 * half_square_im * half_square_im)
+    root_re = jnp.sqrt((root_norm + square_re) / 2)
+    root = _Pair(root_re, half_square_im / root_re)
+    total = drift.plus(root)
+    limit = _Pair(total.re, -total.im).scaled(-source / (total.re * total.re + total.im * total.im))
+
+    # rise = 1 − exp(−root·T), by half angles so that it does not cancel
+    x, tangent = root.re * maturity, half_tangent(root.im * maturity)
+    modulus, short = jnp.exp(-x), jnp.where(x < 0.05, x, 0.0)
+    rise_im = 2 * modulus * tangent / (1 + tangent * tangent)
+    rise_re = jnp.where(x < 0.05, short * horner(_MEAN_DECAY, short), 1 - modulus) + rise_im * tangent
+    half = _Pair(rise_re, rise_im).over(root, 2 * root_norm)
+
+    z = limit.times(half).scaled(variance)
+    growth = z.re * (2 + z.re) + z.im * z.im  # |1 + z|² − 1
+    denominator = _Pair(1 + z.re, z.im)
+    value = half.times(_Pair(denominator.re, -z.im)).scaled(-source / (1 + growth))
+    logarithm = _Pair(log1p(growth), 2 * arctan2(z.im, denominator.re))
+    integral = limit.scaled(maturity).minus(logarithm.scaled(1 / variance))
+    decay = _Pair(modulus - rise_im * tangent, -rise_im)
+    return _Solution(value, integral, drift, root, root_norm, limit, decay, half, denominator, 1 + growth)
+
+
+@jax.custom_jvp
+def _riccati(*arguments: Array) -> tuple[Array, ...]:
+    solution = _solve(*arguments)
+    return *solution.value, *solution.integral
+
+
+def _riccati_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[tuple[Array, ...], ...]:
+    """D and ∫D are analytic in b and σ², so two complex partials serve any number of parameters."""
+    w, maturity, _, sigma, rho = primals
+    moves = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
+    d_w, d_maturity, d_kappa, d_sigma, d_rho = (
+        t if moved else jnp.zeros(t.shape, t.dtype) for t, moved in zip(tangents, moves, strict=True)
+    )
+    s, variance, source = _solve(*primals), sigma * sigma, w * w + 0.25
+    value, integral = _Pair(*map(stored, s.value)), _Pair(*map(stored, s.integral))
+
+    def by_root(pair: _Pair) -> _Pair:
+        return pair.over(s.root, s.root_norm)
+
+    gap, inverse = s.limit.scaled(variance), _Pair(1.0, 0.0).over(s.denominator, s.denominator_norm)
+    slope = by_root(s.decay.scaled(maturity / 2).minus(s.half))  # of `half`, by the root
+    front, half_squared = inverse.times(inverse).scaled(-source), s.half.times(s.half)
+
+    def shortfall(weight: _Pair) -> _Pair:
+        return inverse.times(s.half.minus(weight.times(slope))).minus(_Pair(maturity / 2, 0.0))
+
+    by_drift = (
+        by_root(front.times(gap.times(half_squared).plus(s.drift.times(slope)))),
+        by_root(s.limit.times(shortfall(s.drift)).scaled(2.0)),
+    )
+    by_variance = (
+        by_root(front.times(half_squared.plus(slope)).scaled(source / 2)),
+        by_root(shortfall(gap).scaled(source)).minus(integral).scaled(1 / variance),
+    )
+    d_skew = sigma * d_rho + rho * d_sigma
+    d_drift = _Pair(d_kappa - d_skew / 2, -d_skew * w)
+    changes = []
+    for result, drift_part, variance_part, time_part in zip(
+        (value, integral), by_drift, by_variance, (front.times(s.decay).scaled(0.5), value), strict=True
+    ):
+        change = drift_part.times(d_drift).plus(variance_part.scaled(2 * sigma * d_sigma))
+        if moves[1]:
+            change = change.plus(time_part.scaled(d_maturity))
+        if moves[0]:  # σ²D depends on σ² and A only through their product
+            by_w = result.plus(variance_part.scaled(variance)).scaled(2 * w / source)
+            change = change.plus(by_w.plus(drift_part.times(_Pair(0.0, -rho * sigma))).scaled(d_w))
+        changes += change
+    return (*value, *integral), tuple(changes)
+
+
+_riccati.defjvp(_riccati_jvp, symbolic_zeros=True)

@@ -67,7 +67,7 @@ def build_weights(grid: Grid, variance: np.ndarray, strike: np.ndarray) -> np.nd
     even, odd = to_moments @ (shared * node), to_moments @ (shared * position[..., None])
 
     x = -np.log(strike)[:, None, :]
-    bessel = filon.spherical_bessel(np, lambda angle: (np.sin(angle), np.cos(angle)), half * x)
+    bessel = filon.spherical_bessel(half * x)
     outside = -np.sqrt(strike)[:, None, :] / np.pi
     cos, sin = outside * np.cos(centre * x), outside * np.sin(centre * x)
     moments = np.empty((rows, panels, filon.ORDER, strike.shape[1]))

@@ -8,7 +8,6 @@ Black's variance is chosen so that the two transforms agree at w = 0. Panels mar
 as wide as its Legendre coefficients allow, until the transform has decayed: there is no fixed cut-off.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -17,14 +16,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvol.kernels import filon
-from jaxvol.kernels.elementary import log, sincos
+from jaxvol.kernels.elementary import log, sincos, stored
 from jaxvol.models.base import Model
 from jaxvol.pricing.black import black_price
 from jaxvol.pricing.bottom import find_bottom
 from jaxvol.pricing.forward_mode import by_forward_mode
 from jaxvol.pricing.status import Status
 
-TOLERANCE = 1e-9  # on each panel's estimate, which is some twenty times its true error
+TOLERANCE = 2e-9  # on each panel's estimate, which is upwards of twenty times its true error
 _MAX_PANELS = 400
 
 
@@ -55,7 +54,7 @@ def invert(
 
     integral, variance, error = by_forward_mode(integrate, 2)(maturity, -log(strike), *leaves)
     scale = jnp.sqrt(strike) / math.pi
-    value = black_price(1.0, strike, variance, 1.0, is_call) - scale * integral
+    value = stored(black_price(1.0, strike, variance, 1.0, is_call) - scale * integral)
     failure = Status.NOT_A_TRANSFORM if model.can_rebound else Status.NOT_CONVERGED
     return value, scale * error, jnp.full(value.shape, failure.value, jnp.int32)
 
@@ -79,16 +78,16 @@ def _integrate(model: Model, maturity: Array, log_moneyness: Array, tolerance: f
         half = jnp.minimum(state.width, end - state.start) / 2
         centre = state.start + half
         coefficients, slope, last_modulus = _fit_panel(model, maturity, variance, centre, half)
-        estimate = lax.stop_gradient(half * abs(coefficients[:, -2:]).sum((0, 1)))
+        estimate = lax.stop_gradient(half * abs(coefficients[-2:]).sum((0, 1)))
         is_accepted = (estimate <= panel_tolerance) & ~state.is_done
         piece = _oscillatory_integral(coefficients, slope, centre, half, log_moneyness)
 
         start = jnp.where(is_accepted, centre + half, state.start)
         rise, widest = frozen.revival(start, frozen_maturity)
         tail = jnp.exp(jnp.minimum(last_modulus + rise, 0.0)) / start
-        growth = jnp.clip(0.9 * jnp.exp(log(panel_tolerance / (estimate + eps**2)) / 10), 0.3, 4.0)
-        width = 2 * half * growth * jnp.where(is_accepted, 1.7, 0.8)
-        has_arrived = (tail < panel_tolerance / 50) | (start >= end * (1 - 8 * eps))
+        growth = jnp.clip((panel_tolerance / (estimate + eps**2)) ** (1 / filon.ORDER), 0.3, 2.5)
+        width = 2 * half * growth * jnp.where(is_accepted, 1.5, 0.65)  # the next panel lies further out
+        has_arrived = (tail < panel_tolerance / 100) | (start >= end * (1 - 8 * eps))
         is_done = state.is_done | (is_accepted & has_arrived) | ~(width > 0)
         return _March(
             integral=state.integral + jnp.where(is_accepted[:, None], piece, 0.0),
@@ -101,7 +100,7 @@ def _integrate(model: Model, maturity: Array, log_moneyness: Array, tolerance: f
         )
 
     zero = jnp.zeros_like(scale)
-    width = jnp.minimum(1.5 * scale, frozen.revival(zero, frozen_maturity)[1])
+    width = jnp.minimum(scale, frozen.revival(zero, frozen_maturity)[1])
     first = _March(jnp.zeros_like(log_moneyness), zero, zero + jnp.inf, zero, width, is_padding, jnp.int32(0))
     last = lax.while_loop(lambda state: ~state.is_done.all() & (state.count < _MAX_PANELS), advance, first)
     error = last.error + last.tail + math.pi * (solver_error + 16 * eps)
@@ -112,7 +111,7 @@ def _integrate(model: Model, maturity: Array, log_moneyness: Array, tolerance: f
 def _fit_panel(
     model: Model, maturity: Array, variance: Array, centre: Array, half: Array
 ) -> tuple[Array, ...]:
-    """Legendre coefficients (real and imaginary, order, row) of the integrand less its linear phase,
+    """Legendre coefficients (order, real or imaginary, row) of the integrand less its linear phase,
     that phase's slope, and the log modulus at the last node."""
     offset = half * jnp.asarray(filon.NODES, half.dtype)[:, None]
     w = centre + offset
@@ -124,23 +123,15 @@ def _fit_panel(
     turn = (imaginary[-1] - imaginary[0]) / jnp.where(half > 0, offset[-1] - offset[0], 1.0)
     slope = lax.stop_gradient(jnp.where(log_black[0] < -40, turn, 0.0))
     modulus, (sin, cos) = jnp.exp(real), sincos(imaginary - slope * offset)
-    parts = ((modulus * cos - jnp.exp(log_black)) / source, modulus * sin / source)
-    to_legendre = functools.partial(
-        jnp.matmul, jnp.asarray(filon.TO_LEGENDRE, half.dtype), precision="highest"
-    )
+    parts = jnp.concatenate([(modulus * cos - jnp.exp(log_black)) / source, modulus * sin / source], 1)
+    coefficients = jnp.matmul(jnp.asarray(filon.TO_LEGENDRE, half.dtype), parts, precision="highest")
     last_modulus = lax.stop_gradient(jnp.maximum(real[-1], log_black[-1]))
-    return jnp.stack([to_legendre(part) for part in parts]), slope, last_modulus
+    return coefficients.reshape(filon.ORDER, 2, -1), slope, last_modulus
 
 
 def _oscillatory_integral(coefficients: Array, slope: Array, centre: Array, half: Array, x: Array) -> Array:
     """Re ∫ exp(iwx)·integrand dw over the panel, for every strike of every row."""
     slope, centre, half = slope[:, None], centre[:, None], half[:, None]
-    real = imaginary = jnp.zeros_like(x)
-    for order, bessel in enumerate(filon.spherical_bessel(jnp, sincos, half * (x + slope))):
-        moment = float(filon.MOMENT_SIGNS[order]) * bessel
-        part_re, part_im = coefficients[0, order, :, None], coefficients[1, order, :, None]
-        if order % 2:
-            part_re, part_im = -part_im, part_re
-        real, imaginary = real + moment * part_re, imaginary + moment * part_im
+    real, imaginary = filon.oscillatory_integral(coefficients, half * (x + slope))
     sin, cos = sincos(centre * x)
     return half * (real * cos - imaginary * sin)
