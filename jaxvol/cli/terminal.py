@@ -48,16 +48,16 @@ def print_json(value: Any) -> None:
     print(json.dumps(value, indent=2, allow_nan=False))
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], *, text_columns: int = 1) -> None:
-    """A table after a blank line. The first `text_columns` are set left, and the rest right."""
+def print_table(
+    header: Sequence[str], rows: Iterable[Sequence[object]], *, text: Sequence[int] = (0,)
+) -> None:
+    """A table after a blank line. Columns are numbers, set right, but for those listed in `text`."""
     from rich import box
     from rich.table import Table
 
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for index, title in enumerate(header):
-        table.add_column(
-            printable(title), justify="left" if index < text_columns else "right", overflow="fold"
-        )
+        table.add_column(printable(title), justify="left" if index in text else "right", overflow="fold")
     for row in rows:
         table.add_row(*map(printable, row))
     print()

@@ -18,7 +18,7 @@ DRAWING = threading.RLock()
 
 
 def fill(template: str, **values: Any) -> str:
-    """Render a file of `templates/`, escaping every value. A page extends base.html and imports parts.html."""
+    """Render a template, escaping every value. A page extends base.html and imports parts.html."""
     page = _environment().get_template(template).render(version=jaxvol.__version__, **values)
     return page.encode(errors="replace").decode()  # a file's name may hold bytes that are not text
 

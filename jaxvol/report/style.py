@@ -1,4 +1,4 @@
-"""The look of every figure. It is set on each artist, since pyplot and rcParams are shared between threads."""
+"""The look of every figure. It is set on each artist, since threads share pyplot and rcParams."""
 
 import io
 from typing import Any

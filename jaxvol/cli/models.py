@@ -1,0 +1,65 @@
+"""`jaxvol models`."""
+
+import inspect
+import math
+from typing import Annotated, Any
+
+import typer
+
+from jaxvol.cli.common import JsonOption
+from jaxvol.cli.terminal import print_json, print_line, print_table
+
+
+def models(
+    name: Annotated[
+        str | None, typer.Argument(metavar="MODEL", help="Show this model's parameters and search ranges.")
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """List the models, or one model's parameters."""
+    from jaxvol.models import model_names
+
+    described = [_describe(known) for known in (model_names() if name is None else [name.strip().lower()])]
+    if as_json:
+        print_json({"format": 1, "models": described})
+    elif name is not None:
+        _print_model(described[0])
+    else:
+        rows = [
+            [model["name"], sum(math.prod(spec["shape"]) for spec in model["parameters"]), model["summary"]]
+            for model in described
+        ]
+        print_table(["Model", "Parameters", "Description"], rows, text=(0, 2))
+        print_line()
+        print_line("`jaxvol models MODEL` shows a model's parameters.")
+
+
+def _describe(name: str) -> dict[str, Any]:
+    from jaxvol.models import model_class
+
+    kind = model_class(name)
+    return {
+        "name": kind.name,
+        "summary": (inspect.getdoc(kind) or "").partition("\n")[0],
+        "formulas": list(kind.options().get("formula", ("exact",))),
+        "parameters": [
+            {"name": key, "meaning": spec.meaning, "shape": list(spec.shape), "bounds": list(spec.bounds)}
+            for key, spec in kind.parameters().items()
+        ],
+    }
+
+
+def _print_model(model: dict[str, Any]) -> None:
+    print_line(f"{model['name']}: {model['summary']}", style="bold")
+    if len(model["formulas"]) > 1:
+        print_line(f"Formulas: {', '.join(model['formulas'])}. The first is the default.")
+    rows = [
+        [
+            spec["name"],
+            "x".join(map(str, spec["shape"])) or 1,
+            "{:g}:{:g}".format(*spec["bounds"]),
+            spec["meaning"],
+        ]
+        for spec in model["parameters"]
+    ]
+    print_table(["Parameter", "Values", "Search range", "Meaning"], rows, text=(0, 3))
