@@ -1,0 +1,162 @@
+"""`price_file`: read, price and write, with only a few chunks in memory at a time."""
+
+import contextlib
+import functools
+import os
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field
+from itertools import chain, islice
+from typing import Any, TypeVar
+
+import numpy as np
+
+from jaxvol.batch.chunks import Chunk, Sheet
+from jaxvol.batch.columns import find_header
+from jaxvol.batch.reader import ContractReader, Terms
+from jaxvol.batch.results import Labels, Priced
+from jaxvol.batch.scenarios import Scenario
+from jaxvol.batch.sinks import open_sink
+from jaxvol.batch.sources import on_disk, open_sheet
+from jaxvol.batch.valuation import greek_names, market_vols, value
+from jaxvol.errors import InputError
+from jaxvol.market.options import ReadOptions
+from jaxvol.market.text import clean
+from jaxvol.models.base import Model
+from jaxvol.pricing.contracts import single_model
+from jaxvol.pricing.fourier import inversion
+
+_MOST_THREADS = 4
+Result = TypeVar("Result")
+
+
+@dataclass
+class Summary:
+    """Counts of the rows written. `flagged` have a status other than "ok", and `unpriced` no price either."""
+
+    notes: list[str] = field(default_factory=list)
+    rows: int = 0
+    unpriced: int = 0
+    flagged: int = 0
+    first_fault: str = ""
+
+
+def price_file(
+    contracts: str | os.PathLike[str],
+    models: Model | Sequence[Scenario],
+    out: str | os.PathLike[str] | None = None,
+    *,
+    options: ReadOptions | None = None,
+    method: str = "lewis",
+    greeks: bool = False,
+    progress: Callable[[int], None] = lambda rows: None,
+) -> Summary:
+    """Write the file's rows with their prices: all of them once for each scenario, if there are scenarios."""
+    inversion(method)
+    options = options or ReadOptions()
+    scenarios = [Scenario("", single_model(models))] if isinstance(models, Model) else models
+    with on_disk(contracts) as source, contextlib.ExitStack() as stack:
+        reopen = functools.partial(
+            open_sheet, source, options, lambda rows: find_header(source.name, rows, options)
+        )
+        sheet = stack.enter_context(reopen())
+        head = list(islice(sheet.chunks, 2))
+        if not head:
+            raise InputError(f"{source.name} has a header but no contracts. Add a row for each.")
+        reader = ContractReader(source, sheet, head[0], len(head) == 1, options)
+        names = [
+            *([] if isinstance(models, Model) else ["scenario"]),
+            *("price", "iv"),
+            *(greek_names(dict.fromkeys(type(s.model) for s in scenarios if s.model)) if greeks else []),
+            *(["market_iv"] if reader.has_quotes else []),
+            "status",
+        ]
+        summary = Summary(reader.notes)
+        sink = stack.enter_context(open_sink(out, sheet, _free_names(names, sheet, summary.notes)))
+
+        def prepare(chunk: Chunk) -> _Prepared:
+            terms = reader.read(chunk)
+            return terms, market_vols(terms) if reader.has_quotes else None
+
+        only = prepare(head[0]) if len(head) == 1 else None
+
+        def work(scenario: Scenario, chunk: Chunk) -> tuple[Priced, Any]:
+            priced = _price(scenario, only or prepare(chunk), names, method, greeks)
+            return priced, sink.format(priced)
+
+        def tasks() -> Iterator[Callable[[], tuple[Priced, Any]]]:
+            for number, scenario in enumerate(scenarios):
+                with contextlib.nullcontext() if only or number == 0 else reopen() as again:
+                    for chunk in again.chunks if again else chain(head, sheet.chunks):
+                        yield functools.partial(work, scenario, chunk)
+
+        for priced, formatted in stack.enter_context(contextlib.closing(_in_order(tasks()))):
+            sink.write(formatted)
+            _count(summary, priced)
+            progress(summary.rows)
+    return summary
+
+
+_Prepared = tuple[Terms, tuple[np.ndarray, Labels] | None]
+
+
+def _price(scenario: Scenario, prepared: _Prepared, names: list[str], method: str, greeks: bool) -> Priced:
+    terms, market = prepared
+    count, status = len(terms.chunk), terms.status.copy()
+    values: dict[str, Any] = {"scenario": Labels(count, scenario.label), "status": status}
+    if scenario.model is None:
+        status.flag(np.ones(count, bool), scenario.fault)
+    else:
+        values |= value(scenario.model, terms, status, method, greeks)
+    if market:
+        values["market_iv"], faults = market
+        status.flag_each(faults.codes > 0, faults.codes, faults.texts.__getitem__)
+    empty = np.full(count, np.nan)
+    unpriced = int(np.isnan(values.get("price", empty)).sum())
+    return Priced(terms.chunk, terms.numbers, [values.get(name, empty) for name in names], unpriced)
+
+
+def _free_names(names: list[str], sheet: Sheet, notes: list[str]) -> list[str]:
+    """The user's columns keep their names, so an added one that would clash gets the prefix "model_"."""
+    taken = {clean(header).casefold() for header in sheet.headers}
+    if not taken.isdisjoint(("price", "iv")):
+        taken |= {"price", "iv"}
+    free = []
+    for name in names:
+        while name in taken:
+            name = "model_" + name
+        free.append(name)
+    if renamed := [name for name in free if name not in names]:
+        notes.append(f"The file's own columns are kept, so these are added as {', '.join(renamed)}.")
+    return free
+
+
+def _count(summary: Summary, priced: Priced) -> None:
+    status = priced.added[-1]
+    flagged = np.flatnonzero(status.codes)
+    summary.rows += len(priced.chunk)
+    summary.unpriced += priced.unpriced
+    summary.flagged += len(flagged)
+    if len(flagged) and not summary.first_fault:
+        summary.first_fault = (
+            f"row {priced.chunk.lines[flagged[0]]}: {status.texts[status.codes[flagged[0]]]}"
+        )
+
+
+def _in_order(tasks: Iterable[Callable[[], Result]]) -> Generator[Result, None, None]:
+    """Run tasks in a few threads. NumPy, Arrow and XLA release the GIL, so the stages overlap."""
+    tasks = iter(tasks)
+    yield next(tasks)()  # alone, so that its shapes are compiled once
+    threads = min(_MOST_THREADS, os.cpu_count() or 1)
+    pool = ThreadPoolExecutor(threads)
+    running: deque[Future[Result]] = deque()
+    try:
+        for task in tasks:
+            running.append(pool.submit(task))
+            if len(running) > threads:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)

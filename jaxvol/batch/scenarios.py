@@ -1,0 +1,150 @@
+"""A table of parameter sets, one to a row."""
+
+import difflib
+import json
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxvol.batch.columns import is_blank
+from jaxvol.batch.conventions import decimal_marks
+from jaxvol.batch.delimited import Rows
+from jaxvol.batch.sources import Source, open_sheet
+from jaxvol.errors import InputError, unknown_name
+from jaxvol.market.numbers import parse_number
+from jaxvol.market.options import ReadOptions
+from jaxvol.market.text import clean, shown
+from jaxvol.models import model_class, model_from_dict
+from jaxvol.models.base import Model
+
+MAX_SCENARIOS = 1_000_000
+_LABELS = ("scenario", "name", "id", "label")
+
+
+class Scenario(NamedTuple):
+    """A model, or else why the row does not make one."""
+
+    label: str
+    model: Model | None
+    fault: str = ""
+
+
+def element_names(name: str, shape: tuple[int, ...]) -> dict[str, tuple[int, ...]]:
+    """Such as "kappa" for a number, and "kappa[0]" and "kappa[1]" for a pair, each with its index."""
+    return {name + "".join(f"[{i}]" for i in index): index for index in np.ndindex(shape)}
+
+
+def read_scenarios(source: Source, base: Model | None, decimal: str | None) -> list[Scenario]:
+    """Each row changes `base`, the model of --params, or names a model and gives all its parameters."""
+    with open_sheet(source, ReadOptions(), _widest_row) as sheet:
+        keys = [re.sub(r"\s+", "", clean(header).lower()) for header in sheet.headers]
+        if twice := next((key for i, key in enumerate(keys) if key and key in keys[:i]), None):
+            raise InputError(f"{source.name} has more than one column {shown(twice)}. Remove all but one.")
+        columns: dict[str, list[str]] = {key: [] for key in keys if key}
+        ragged: list[bool] = []
+        for chunk in sheet.chunks:
+            ragged += chunk.ragged.tolist()
+            if len(ragged) > MAX_SCENARIOS:
+                raise InputError(f"{source.name} has over {MAX_SCENARIOS:,} scenarios. Split it.")
+            for key, cells in columns.items():
+                cells += chunk.texts(keys.index(key))
+    if not ragged:
+        raise InputError(f"{source.name} has a header but no scenarios. Add a row for each.")
+    if base is None and "model" not in columns:
+        raise InputError(
+            f"{source.name} does not say which model it is for. Add a model column, or give --params."
+        )
+    label_key = next((key for key in _LABELS if key in columns), None)
+    labels = columns.pop(label_key) if label_key else [str(i + 1) for i in range(len(ragged))]
+    names = [clean(name).lower() for name in columns.pop("model", [""] * len(ragged))]
+    columns = _parameter_columns(source.name, columns, names, base)
+    numeric = {key: np.array(cells, object) for key, cells in columns.items() if key != "formula"}
+    marks = decimal_marks(sheet, numeric, decimal)
+
+    scenarios = []
+    for row, label in enumerate(labels):
+        try:
+            if ragged[row]:
+                raise InputError("Its cells do not line up with the headers.")
+            filled = {key: cells[row] for key, cells in columns.items() if not is_blank(cells[row])}
+            scenarios.append(Scenario(label, _model(names[row], filled, marks, base)))
+        except InputError as error:
+            scenarios.append(Scenario(label, None, f"bad scenario: {error}"))
+    if all(scenario.model is None for scenario in scenarios):
+        cause = scenarios[0].fault.removeprefix("bad scenario: ")
+        raise InputError(f"{source.name} has no usable scenario. In {shown(scenarios[0].label)}: {cause}")
+    return scenarios
+
+
+def _widest_row(rows: Rows) -> int:
+    """The header is the first row that fills as many cells as most do, which a title does not."""
+    filled = [sum(bool(clean(cell)) for cell in row) for row in rows]
+    usual = np.median([count for count in filled if count] or [0])
+    return next(at for at, count in enumerate(filled) if count >= usual)
+
+
+def _parameter_columns(
+    place: str, columns: dict[str, list[str]], names: list[str], base: Model | None
+) -> dict[str, list[str]]:
+    """Notes are left out. A column of numbers that would change nothing is refused."""
+    kinds = [type(base)] if base else []
+    for name in dict.fromkeys(filter(None, names)):
+        try:
+            kinds.append(model_class(name))
+        except InputError:
+            continue  # its rows say so
+    if not kinds:
+        return {}
+    known = [key for kind in kinds for key in (*kind.parameters(), *kind.options(), *_elements(kind))]
+    for key, cells in columns.items():
+        has_numbers = any(
+            (parse_number(cell) or parse_number(cell, "comma") or 0) ** 2 > 0 for cell in cells[:100]
+        )
+        if key not in known and (has_numbers or difflib.get_close_matches(key, known, cutoff=0.8)):
+            raise InputError(f"{place}: {unknown_name('parameter', key, dict.fromkeys(known))}")
+    return {key: cells for key, cells in columns.items() if key in known}
+
+
+def _elements(kind: type[Model]) -> dict[str, tuple[str, tuple[int, ...]]]:
+    return {
+        element: (name, index)
+        for name, parameter in kind.parameters().items()
+        for element, index in element_names(name, parameter.shape).items()
+    }
+
+
+def _model(name: str, cells: dict[str, str], marks: dict[str, str], base: Model | None) -> Model:
+    kind = model_class(name) if name or base is None else type(base)
+    values: dict[str, Any] = base.to_dict() if base and type(base) is kind else {"model": kind.name}
+    elements = _elements(kind)
+    for key, cell in sorted(cells.items()):  # "kappa" comes before "kappa[0]", which changes a part of it
+        if key in kind.options():
+            values[key] = clean(cell).lower()
+        elif key in elements:
+            parameter, index = elements[key]
+            array = np.array(
+                values.get(parameter, np.full(kind.parameters()[parameter].shape, np.nan)), float
+            )
+            array[index] = _number(key, cell, marks.get(key, "point"))
+            values[parameter] = array
+        elif key in kind.parameters():
+            values[key] = _array(key, cell, kind.parameters()[key].shape)
+        else:
+            raise InputError(f"The {kind.name} model has no {key}. Leave that cell empty.")
+    return model_from_dict(values)
+
+
+def _number(key: str, cell: str, mark: str) -> float:
+    if (value := parse_number(cell, mark)) is None:
+        raise InputError(f"{key} is {shown(cell)}, but must be a number.")
+    return value
+
+
+def _array(key: str, cell: str, shape: tuple[int, ...]) -> np.ndarray:
+    try:
+        return np.array(json.loads(cell), float).reshape(shape)
+    except (ValueError, TypeError, RecursionError):
+        raise InputError(
+            f"{key} is {shown(cell)}, but has one value per factor or regime. Use columns such as {key}[0]."
+        ) from None

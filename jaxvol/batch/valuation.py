@@ -1,0 +1,99 @@
+"""Prices, implied vols and Greeks of one chunk's contracts under one model."""
+
+from collections.abc import Iterable
+
+import jax
+import numpy as np
+
+from jaxvol.batch.reader import Terms
+from jaxvol.batch.results import Labels
+from jaxvol.batch.scenarios import element_names
+from jaxvol.models.base import Model
+from jaxvol.pricing.black import black_implied_vol, intrinsic_value
+from jaxvol.pricing.contracts import Contracts
+from jaxvol.pricing.fourier import price_with_error
+from jaxvol.pricing.status import REASONS, Status
+
+GREEKS = ("delta", "gamma", "theta", "rho", "vega")
+_COMPILED_BLOCK = 2**15  # from here on compiled implied vols repay their compilation, at one shape
+_TIME_VALUE_OVER_ERROR = 10  # below this, a price says too little about its vol
+
+
+def greek_names(kinds: Iterable[type[Model]]) -> list[str]:
+    by_parameter = (
+        f"d_{element}"
+        for kind in kinds
+        for name, parameter in kind.parameters().items()
+        for element in element_names(name, parameter.shape)
+    )
+    return [*GREEKS, *dict.fromkeys(by_parameter)]
+
+
+def value(
+    model: Model, terms: Terms, status: Labels, method: str, with_greeks: bool
+) -> dict[str, np.ndarray]:
+    """`price`, `iv` and the Greeks by name. Rows without a price get their reason in `status`."""
+    contracts = terms.contracts
+    price, error, codes = map(np.asarray, price_with_error(model, **contracts._asdict(), method=method))
+    status.flag_each(codes != 0, codes, lambda code: REASONS[Status(code)])
+    price = price.astype(float, copy=False)
+    forward, discount = _forward_and_discount(contracts)
+    time_value = price - discount * intrinsic_value(forward, contracts.strike, contracts.is_call)
+    vol = _implied_vols(price / discount, forward, contracts)
+    values = {"price": price, "iv": np.where(time_value < _TIME_VALUE_OVER_ERROR * error, np.nan, vol)}
+    return values | _greeks(model, terms, method) if with_greeks else values
+
+
+def market_vols(terms: Terms) -> tuple[np.ndarray, Labels]:
+    """Implied vols of the market's prices, and for those that have none, which bound they break."""
+    assert terms.market_price is not None
+    contracts, status = terms.contracts, terms.market_status.copy()
+    forward, discount = _forward_and_discount(contracts)
+    price = terms.market_price / discount
+    vol = _implied_vols(price, forward, contracts)
+    has_none = np.isnan(vol) & (contracts.maturity > 0)
+    status.flag(
+        has_none & (price < intrinsic_value(forward, contracts.strike, contracts.is_call)),
+        "the market price is below the lower no-arbitrage bound (the discounted intrinsic value)",
+    )
+    for is_side, ceiling, name in ((True, forward, "forward"), (False, contracts.strike, "strike")):
+        status.flag(
+            has_none & (contracts.is_call == is_side) & (price >= ceiling),
+            f"the market price is at or above the upper no-arbitrage bound (the discounted {name})",
+        )
+    return vol, status
+
+
+def _forward_and_discount(contracts: Contracts) -> tuple[np.ndarray, np.ndarray]:
+    growth = np.exp((contracts.rate - contracts.dividend_yield) * contracts.maturity)
+    return contracts.spot * growth, np.exp(-contracts.rate * contracts.maturity)
+
+
+def _implied_vols(price: np.ndarray, forward: np.ndarray, contracts: Contracts) -> np.ndarray:
+    quotes = (price, forward, contracts.strike, contracts.maturity, contracts.is_call)
+    count = len(price)
+    if count < _COMPILED_BLOCK or not jax.config.jax_enable_x64:
+        return black_implied_vol(*quotes)
+    vols = np.empty(count)
+    for start in range(0, count, _COMPILED_BLOCK):
+        part = slice(first := min(start, count - _COMPILED_BLOCK), first + _COMPILED_BLOCK)
+        vols[part] = _compiled_vols(*(column[part] for column in quotes))
+    return vols
+
+
+_compiled_vols = jax.jit(black_implied_vol)
+
+
+def _greeks(model: Model, terms: Terms, method: str) -> dict[str, np.ndarray]:
+    from jaxvol.pricing.sensitivities import greeks
+
+    result = greeks(model, **terms.contracts._asdict(), method=method)
+    values = {name: np.asarray(getattr(result, name), float) for name in GREEKS}
+    # With only a forward to go by, it stays where it is as the rate moves.
+    discounting = -terms.contracts.maturity * np.asarray(result.price)
+    values["rho"] = np.where(terms.is_on_forward, discounting, values["rho"])
+    for name, derivative in result.parameters.items():
+        by_element = np.asarray(derivative, float)
+        for element, index in element_names(name, by_element.shape[1:]).items():
+            values[f"d_{element}"] = by_element[:, *index]
+    return values

@@ -1,0 +1,129 @@
+"""`jaxvol price`."""
+
+import contextlib
+import dataclasses
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from jaxvol.cli.common import DeviceOption, check_outputs, on_device
+from jaxvol.cli.flags import flags_of, with_flags
+from jaxvol.cli.terminal import print_line, progress
+from jaxvol.errors import InputError
+from jaxvol.market.options import ReadOptions
+
+if TYPE_CHECKING:
+    from jaxvol.batch.run import Summary
+
+_READING = (
+    *("spot", "forward", "rate", "dividend_yield", "date", "expiry", "option_type", "sheet", "columns"),
+    *("encoding", "decimal", "date_order", "call_code", "maturity_unit", "rate_unit", "strike_divisor"),
+)
+_OWN_HELP = {
+    "forward": "Forward price, for a file with one expiry.",
+    "date": "Day on which to price, YYYY-MM-DD.",
+    "expiry": "Expiry of every contract, YYYY-MM-DD.",
+    "option_type": "Type of every contract, for a file that does not say: call or put.",
+    "columns": "Your headers for our columns, as in 'strike=Basis,maturity=Laufzeit'.",
+}
+
+
+def _reading_flags() -> Any:
+    """Those of a chain's reading options that apply to contracts."""
+    fields = []
+    for option in dataclasses.fields(ReadOptions):
+        if option.name in _READING:
+            metadata = {**option.metadata, "help": _OWN_HELP.get(option.name, option.metadata["help"])}
+            fields.append((option.name, option.type, dataclasses.field(default=None, metadata=metadata)))
+    return dataclasses.make_dataclass("ContractOptions", fields)
+
+
+@with_flags(_reading_flags())
+def price(
+    contracts: Annotated[
+        str,
+        typer.Argument(
+            metavar="CONTRACTS",
+            help="One European option to a row, as CSV, Parquet or xlsx; - for stdin. Columns: strike, type, "
+            "maturity or expiry, and spot with rate and dividend_yield, or forward.",
+        ),
+    ],
+    params: Annotated[
+        str | None, typer.Option("--params", metavar="FILE", help="A fit or a bare model, as JSON.")
+    ] = None,
+    scenarios: Annotated[
+        str | None,
+        typer.Option(
+            "--scenarios",
+            metavar="FILE",
+            help="A table with one parameter set to a row. What it leaves out comes from --params.",
+        ),
+    ] = None,
+    greeks: Annotated[
+        bool, typer.Option("--greeks", help="Add delta, gamma, theta, rho, vega and parameter sensitivities.")
+    ] = False,
+    method: Annotated[
+        str, typer.Option("--method", metavar="METHOD", help="Inversion: lewis, cos or gil-pelaez.")
+    ] = "lewis",
+    out: Annotated[
+        str | None,
+        typer.Option(
+            "--out", metavar="FILE", help="Write a .csv, .csv.gz or .parquet file instead of stdout."
+        ),
+    ] = None,
+    device: DeviceOption = None,
+    **flags: Any,
+) -> None:
+    """Price a file of contracts of any length, and print it as CSV with price, iv and status added.
+
+    For example: jaxvol price contracts.csv --params fit.json --greeks --out prices.parquet
+    """
+    options = ReadOptions(**flags_of(ReadOptions, flags))
+    out = None if out == "-" else out
+    if params is None and scenarios is None:
+        raise InputError("There is no model to price with. Give a fit or a model with --params FILE.")
+    if scenarios is None and Path(params or "").suffix.lower() in (".csv", ".parquet"):
+        params, scenarios = None, params
+    if contracts == scenarios == "-":
+        raise InputError("Contracts and scenarios cannot both come from standard input. Name a file.")
+    check_outputs([out], inputs=[contracts, params, scenarios])
+    # A spinner would be drawn across the rows, and a reader such as `less` shares the terminal too.
+    with (
+        progress("Starting JAX") if out else contextlib.nullcontext(lambda _: None) as show,
+        on_device(device),
+    ):
+        from jaxvol.batch.run import price_file
+        from jaxvol.batch.scenarios import read_scenarios
+        from jaxvol.batch.sources import on_disk
+        from jaxvol.calibration.fit import read_model
+
+        models: Any = None if params is None else read_model(params)
+        if scenarios is not None:
+            with on_disk(scenarios) as source:
+                models = read_scenarios(source, models, options.decimal)
+        summary = price_file(
+            contracts,
+            models,
+            out,
+            options=options,
+            method=method,
+            greeks=greeks,
+            progress=lambda rows: show(f"Priced {rows:,} rows"),
+        )
+    _report(summary, out)
+
+
+def _report(summary: "Summary", out: str | None) -> None:
+    for note in summary.notes:
+        print_line(f"Note: {note}", style="dim", stderr=True)
+    if summary.flagged:
+        print_line(
+            f"Warning: {summary.flagged:,} of {summary.rows:,} rows have a status other than ok, and "
+            f"{summary.unpriced:,} no price. The first is {summary.first_fault.rstrip('.')}.",
+            style="yellow",
+            stderr=True,
+        )
+    if out and sys.stderr.isatty():
+        print_line(f"Wrote {summary.rows:,} rows to {out}.", stderr=True)
