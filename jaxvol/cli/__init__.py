@@ -10,12 +10,13 @@ import io
 import os
 import sys
 from collections.abc import Sequence
-from typing import Annotated, NoReturn
+from typing import Annotated, Any, NoReturn
 
 import typer
 
 import jaxvol
 from jaxvol import cache
+from jaxvol.cli.parsing import convert_plainly
 from jaxvol.cli.terminal import print_error
 from jaxvol.errors import InputError, unknown_name
 
@@ -31,6 +32,7 @@ def main() -> NoReturn:
     arguments = sys.argv[1:]
     if not arguments or arguments[0] not in _LONG_LIVED:
         gc.set_threshold(1_000_000)  # imports make many objects and no garbage
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # NumPy's idle threads would spin beside them
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
@@ -49,7 +51,9 @@ def invoke(arguments: Sequence[str]) -> int:
     try:
         if arguments[0] not in COMMANDS and not arguments[0].startswith("-"):
             raise unknown_name("command", arguments[0], COMMANDS)
-        command = typer.main.get_command(_application(names))
+        command: Any = typer.main.get_command(_application(names))
+        for subcommand in command.commands.values():
+            convert_plainly(subcommand)
         with command.make_context("jaxvol", arguments) as context:
             command.invoke(context)
         sys.stdout.flush()

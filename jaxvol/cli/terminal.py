@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 # C0 and C1 controls, line separators, overrides of text direction, and undecodable bytes of file names.
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
-_PIPE_WIDTH = 400  # a file or a pipe has no edge to wrap at
+_GAP = "   "
 
 
 def printable(text: object) -> str:
@@ -28,8 +28,7 @@ def console(*, stderr: bool = False) -> "Console":
         def on_broken_pipe(self) -> None:
             raise BrokenPipeError  # Rich would exit with a status of its own
 
-    width = None if (sys.stderr if stderr else sys.stdout).isatty() else _PIPE_WIDTH
-    return PipeConsole(stderr=stderr, width=width, markup=False, emoji=False, highlight=False)
+    return PipeConsole(stderr=stderr, markup=False, emoji=False, highlight=False)
 
 
 def print_line(text: str = "", *, style: str | None = None, stderr: bool = False) -> None:
@@ -52,15 +51,27 @@ def print_table(
     header: Sequence[str], rows: Iterable[Sequence[object]], *, text: Sequence[int] = (0,)
 ) -> None:
     """A table after a blank line. Columns are numbers, set right, but for those listed in `text`."""
+    cells = [list(map(printable, row)) for row in (header, *rows)]
+    print()
+    if sys.stdout.isatty():
+        _print_fitted(cells, text)
+        return
+    # A file has no edge to wrap at, and need not wait for Rich to load.
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    aligns = ["<" if index in text else ">" for index in range(len(widths))]
+    lines = [_GAP.join(map("{:{}{}}".format, row, aligns, widths)).rstrip() for row in cells]
+    print(lines[0], "-" * max(map(len, lines)), *lines[1:], sep="\n")
+
+
+def _print_fitted(cells: list[list[str]], text: Sequence[int]) -> None:
     from rich import box
     from rich.table import Table
 
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for index, title in enumerate(header):
-        table.add_column(printable(title), justify="left" if index in text else "right", overflow="fold")
-    for row in rows:
-        table.add_row(*map(printable, row))
-    print()
+    for index, title in enumerate(cells[0]):
+        table.add_column(title, justify="left" if index in text else "right", overflow="fold")
+    for row in cells[1:]:
+        table.add_row(*row)
     console().print(table)
 
 

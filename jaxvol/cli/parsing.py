@@ -1,0 +1,30 @@
+"""A short cut through Typer's conversion of values, which is a tenth of a whole `jaxvol calibrate`.
+
+Recent releases import pydantic and build a validator for every option, given or not. Plain values need
+neither. Anything else, and every mistake, still goes to Typer, as does everything in other releases.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any
+
+
+def convert_plainly(command: Any) -> None:
+    """Make the parameters of a command that Typer has built take the short cut."""
+    for parameter in command.params:
+        descriptor = getattr(parameter, "type_descriptor", None)
+        if descriptor and parameter.callback is None and not getattr(descriptor, "is_ranged", True):
+            parameter.process_value = functools.partial(_converted, parameter, parameter.process_value)
+
+
+def _converted(parameter: Any, by_typer: Callable[[Any, Any], Any], context: Any, value: Any) -> Any:
+    kind = parameter.type_descriptor.annotation
+    if value is None and not parameter.required:
+        return () if parameter.multiple else None
+    if type(value) is kind or (kind == list[str] and value and isinstance(value, list | tuple)):
+        return value
+    if kind in (int, float) and isinstance(value, str):
+        with contextlib.suppress(ValueError):
+            return kind(value)
+    return by_typer(context, value)
