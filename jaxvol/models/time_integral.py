@@ -66,6 +66,10 @@ class Factors(NamedTuple):
 
         return cls(*map(stacked, cls._fields))
 
+    @property
+    def has_regimes(self) -> bool:
+        return self.theta.ndim > self.kappa.ndim
+
     def exponent_rate(self, value: Array, integral: Array) -> Array:
         """p at each node, and in each regime if there are regimes, from D and ∫D."""
         level = self.kappa * integral
@@ -101,6 +105,14 @@ def on_grid(dynamics: Dynamics, grid_axes: int) -> tuple[Factors, Regimes | None
     return Factors.of(dynamics, grid_axes), regimes
 
 
+def beginning(factors: Factors, shape: tuple[int, ...], is_ordered: bool) -> Progress:
+    zero = jnp.zeros(shape, jnp.result_type(factors.kappa, 1j))
+    each_factor = jnp.broadcast_to(zero, (len(factors.kappa), 1, *shape))
+    unordered = jnp.broadcast_to(zero, (2, *shape)) if factors.has_regimes else zero
+    total = Expectation(zero, zero + 1, zero + 1) if is_ordered else unordered
+    return Progress(each_factor, each_factor, total)
+
+
 def over_return(
     factors: Factors,
     regimes: Regimes | None,
@@ -111,18 +123,12 @@ def over_return(
     is_ordered: bool,
 ) -> Progress:
     """Integrate from the end of a return back to its start."""
-    zero = jnp.zeros(
-        jnp.broadcast_shapes(frequency.shape, duration.shape), jnp.result_type(factors.kappa, 1j)
-    )
-    each_factor = jnp.broadcast_to(zero, (len(factors.kappa), 1, *zero.shape))
-    unordered = jnp.broadcast_to(zero, (2, *zero.shape)) if regimes else zero
-    total = Expectation(zero, zero + 1, zero + 1) if is_ordered else unordered
 
     def riccati(time: Array) -> tuple[Array, Array]:
         return solve(frequency, time, factors.kappa, factors.sigma, factors.rho)
 
-    start, speed = Progress(each_factor, each_factor, total), factors.settling_speed(frequency)
-    return integrate(start, factors, regimes, riccati, duration, speed, rule)
+    start = beginning(factors, jnp.broadcast_shapes(frequency.shape, duration.shape), is_ordered)
+    return integrate(start, factors, regimes, riccati, duration, factors.settling_speed(frequency), rule)
 
 
 def integrate(
@@ -135,8 +141,10 @@ def integrate(
     rule: Rule,
 ) -> Progress:
     """Go on from `start` for `duration`, over which D changes at up to `speed` per year."""
-    nodes, to_legendre = _lobatto(rule.nodes)
     shape = start.value.shape[2:]
+    if regimes is None and all(term is None for term in factors[-3:]):  # Heston's closed form
+        return Progress(*riccati(jnp.broadcast_to(duration, (1, *shape))), start.total)
+    nodes, to_legendre = _lobatto(rule.nodes)
     fractions = jnp.asarray(nodes[1:], duration.dtype).reshape(-1, *(1,) * len(shape))
     # The mesh is chosen from values alone, so derivatives are those of one fixed rule.
     stretch = jnp.broadcast_to(lax.stop_gradient(log1p(0.1 + rule.grading * speed * duration)), shape)
@@ -180,8 +188,7 @@ def log_transform(end: Progress, factors: Factors, regimes: Regimes | None, elap
 
 def _mean_level(factors: Factors) -> Array:
     """The part of theta that is integrated in closed form."""
-    has_regimes = factors.theta.ndim > factors.kappa.ndim
-    return (factors.theta[0] + factors.theta[1]) / 2 if has_regimes else factors.theta
+    return (factors.theta[0] + factors.theta[1]) / 2 if factors.has_regimes else factors.theta
 
 
 def _weighted(weights: np.ndarray, samples: list[Array]) -> Array:
