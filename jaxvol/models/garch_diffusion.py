@@ -31,7 +31,7 @@ class GarchDiffusion(SolvedModel):
     """Variance with proportional noise: dv = κ(θ − v)dt + σv dW. "published" linearises it about θ."""
 
     name = "garch-diffusion"
-    rough_scheme = pde.Scheme(sizes=(12, 24), points=4, reach=6.0, degree=6, half_angle=30.0)
+    rough_grid = (12, 6.0)
     v0: Value = V0.field()
     kappa: Value = KAPPA.field()
     theta: Value = THETA.field()

@@ -18,7 +18,7 @@ class NonAffine(SolvedModel):
 
     name = "non-affine"
     inner = GarchDiffusion
-    rough_scheme = GarchDiffusion.rough_scheme
+    rough_grid = GarchDiffusion.rough_grid
     v0: Value = V0.field(2)
     kappa: Value = KAPPA.field(2)
     theta: Value = THETA.field(2)

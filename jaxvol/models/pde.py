@@ -11,113 +11,35 @@ tridiagonal matrix A, and each of its poles costs one sweep.
 
 import functools
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvol.kernels.elementary import sincos
-from jaxvol.kernels.pairs import Pair
+from jaxvol.kernels.elementary import half_tangent, stored
 from jaxvol.kernels.rational_exp import rational_exp
+from jaxvol.kernels.riccati import lewis_riccati
 from jaxvol.kernels.tridiagonal import Rows, coupled_resolvent, resolvent
-from jaxvol.models import variance_grid
 from jaxvol.models.dynamics import Factor, Regimes
-from jaxvol.models.square_root import log_factor, riccati
+from jaxvol.models.variance_grid import Grids, fit_extent, probe, typical_variance
 
-_CPU_LANES = 2048  # poles times frequencies in one sweep, so that its state stays in the cache
+# Poles times frequencies in one sweep. Its state stays in the cache, and since every sweep has
+# this one shape, XLA compiles its loops once however often a program calls the solver.
+_CPU_LANES = 512
 
 
 class Scheme(NamedTuple):
-    """Nodes of each grid, points that interpolate at v0, −ln of the weight of the paths that leave
-    the grids, and the degree and sector of the rational exponential."""
+    """The grids, −ln of the weight of the paths that leave them, and the rational exponential."""
 
-    sizes: tuple[int, ...]
-    points: int
-    reach: float
-    degree: int
-    half_angle: float
+    grids: Grids
+    reach: Any
+    poles: Any
+    weights: Any
 
-
-def log_transform(
-    factor: Factor, regimes: Regimes | None, u: Array, maturity: Array, scheme: Scheme
-) -> Array:
-    """ln f(v0, T) for complex `u` and real `maturity` that broadcast."""
-    u, maturity = jnp.broadcast_arrays(u, maturity)
-    lanes = _CPU_LANES if jax.default_backend() == "cpu" else 256 * _CPU_LANES
-    blocks = max(1, -(-u.size * scheme.degree // lanes))
-    solve = functools.partial(_solve, factor, regimes, scheme)
-    if blocks == 1:
-        return solve(u.ravel(), maturity.ravel()).reshape(u.shape)
-    padded = [jnp.pad(x.ravel(), (0, -u.size % blocks)).reshape(blocks, -1) for x in (u, maturity)]
-    # The checkpoint keeps reverse mode from storing every row of every block.
-    solved = lax.map(jax.checkpoint(lambda block: solve(*block), prevent_cse=False), padded)
-    return solved.ravel()[: u.size].reshape(u.shape)
-
-
-def price_error(difference: Callable[[Array, Array], Array], variance: Array, maturity: Array) -> Array:
-    """The most that an error `difference(u, maturity)` in the transform moves Lewis's integral.
-
-    `variance` is roughly the total variance, which says at what frequencies to look.
-    """
-    count = 24
-    step = jnp.arcsinh(600 * lax.rsqrt(variance + 1e-12)) / count
-    x = step * jnp.arange(0.5, count, dtype=step.dtype).reshape(-1, *(1,) * step.ndim)
-    # With w = sinh(x)/2, dw/(w² + 1/4) = 2 dx/cosh(x).
-    integral = step * (abs(difference(jnp.sinh(x) / 2 - 0.5j, maturity)) * 2 / jnp.cosh(x)).sum(0)
-    return 2 * integral / math.pi  # doubled, for the error of the scheme that it is compared with
-
-
-def _solve(factor: Factor, regimes: Regimes | None, scheme: Scheme, u: Array, maturity: Array) -> Array:
-    # The scheme is chosen from values alone, so derivatives are those of one fixed scheme.
-    leaves, frozen_regimes, *point = lax.stop_gradient((factor[:5], regimes, u, maturity))
-    frozen = Factor(*leaves, power=factor.power)
-    slope, wave, phase = _affine_guide(frozen, frozen_regimes, *point)
-    extent = variance_grid.fit_extent(frozen, *point, slope, scheme.reach)
-    grid = variance_grid.nodes(extent, scheme.sizes)
-    probe = variance_grid.probe(extent, scheme.sizes, factor.v0, scheme.points)
-    sin, cos = sincos(wave.along(grid[0])[0])
-    start = Pair(cos, -sin)
-
-    def rows(sigma: Array, share: Array | float) -> Rows:
-        return _discretise(factor._replace(sigma=sigma), u, maturity, wave, grid, start, share * probe)
-
-    poles, weights = (
-        Pair(jnp.asarray(z.real[:, None], maturity.dtype), jnp.asarray(z.imag[:, None], maturity.dtype))
-        for z in rational_exp(scheme.degree, scheme.half_angle)
-    )
-    angle = wave.along(factor.v0)[0] + wave.turn
-    if regimes is None:
-        change = _total(resolvent(rows(factor.sigma, 1.0), poles) * weights) + _total((start - 1) * probe)
-    else:
-        rates = regimes.switch_rates[0] * maturity, regimes.switch_rates[1] * maturity
-        first, second = rows(factor.sigma[0], regimes.p1), rows(factor.sigma[1], 1 - regimes.p1)
-        # Only the difference from a Heston factor is solved for, so equal sigmas give Heston's prices.
-        sigma = _time_average(factor.sigma, frozen_regimes, point[1])
-        terms = coupled_resolvent(first, second, rates, poles) - resolvent(rows(sigma, 1.0), poles)
-        heston = log_factor(u, maturity, factor.v0, factor.kappa, factor.theta, sigma, factor.rho)
-        change = _total(terms * weights) + jnp.expm1(heston - 1j * angle)
-    return 1j * angle + _log_near(change, phase - angle)
-
-
-def _total(terms: Pair) -> Array:
-    return lax.complex(terms.re.sum(0), terms.im.sum(0))
-
-
-def _log_near(change: Array, phase: Array) -> Array:
-    """ln(1 + change) on the branch whose imaginary part is nearest `phase`, and finite at change = −1."""
-    value = jnp.log1p(jnp.where(abs(1 + change) < 1e-15, -1 + 4 * jnp.finfo(change.dtype).eps, change))
-    return value + 2j * math.pi * jnp.round(lax.stop_gradient(phase - value.imag) / (2 * math.pi))
-
-
-def _time_average(values: Array, regimes: Regimes, maturity: Array) -> Array:
-    """The regimes' values, weighted by the time that the chain expects to spend in each."""
-    leave, enter = regimes.switch_rates
-    total = leave + enter + 1e-8
-    elapsed = total * maturity + 1e-8
-    share = jnp.clip(enter / total + (regimes.p1 - enter / total) * -jnp.expm1(-elapsed) / elapsed, 0.0, 1.0)
-    return share * values[0] + (1 - share) * values[1]
+    @classmethod
+    def of(cls, grids: Grids, reach: float, degree: int, half_angle: float) -> "Scheme":
+        return cls(grids, reach, *(column[:, None] for column in rational_exp(degree, half_angle)))
 
 
 class _Wave(NamedTuple):
@@ -137,50 +59,125 @@ class _Wave(NamedTuple):
         return 2 * self.number * v / (root + math.sqrt(0.5)), slope, -slope / (2 * (v + self.level))
 
 
+def log_transform(
+    factor: Factor,
+    regimes: Regimes | None,
+    u: Array,
+    maturity: Array,
+    scheme: Scheme,
+    known: Array | None = None,
+) -> Array:
+    """ln f(v0, T) for complex `u` and real `maturity` that broadcast.
+
+    With regimes, `known` is the log transform of the Heston factor whose sigma is `time_average` of
+    theirs. Only the difference from that is solved for, so equal sigmas give Heston's prices.
+    """
+    points = jnp.broadcast_arrays(u, maturity, *(() if known is None else (known,)))
+    shape, count = points[0].shape, points[0].size
+    width = max(count, 1)
+    if jax.default_backend() == "cpu":
+        width = _CPU_LANES // 2 ** int(math.log2(len(scheme.poles)))
+    blocks = [jnp.pad(x.ravel(), (0, -count % width)).reshape(-1, width) for x in points]
+    solve = functools.partial(_solve, factor, regimes, scheme)
+    # The checkpoint keeps reverse mode from storing every row of every block.
+    solved = lax.map(jax.checkpoint(lambda block: solve(*block), prevent_cse=False), blocks)
+    return solved.ravel()[:count].reshape(shape)
+
+
+def time_average(values: Array, regimes: Regimes, maturity: Array) -> Array:
+    """The regimes' values, weighted by the time that the chain expects to spend in each."""
+    leave, enter = regimes.switch_rates
+    total = leave + enter + 1e-8
+    elapsed = total * maturity + 1e-8
+    share = jnp.clip(enter / total + (regimes.p1 - enter / total) * -jnp.expm1(-elapsed) / elapsed, 0.0, 1.0)
+    share = lax.stop_gradient(share)  # any weights serve the solver, so long as it keeps to them
+    return share * values[0] + (1 - share) * values[1]
+
+
+def _solve(
+    factor: Factor,
+    regimes: Regimes | None,
+    scheme: Scheme,
+    u: Array,
+    maturity: Array,
+    known: Array | None = None,
+) -> Array:
+    # The scheme is chosen from values alone, so derivatives are those of one fixed scheme.
+    leaves, frozen_regimes, *point = lax.stop_gradient((factor[:5], regimes, u, maturity))
+    frozen = Factor(*leaves)._replace(power=factor.power)
+    slope, wave, phase = _affine_guide(frozen, frozen_regimes, *point)
+    extent = fit_extent(frozen, point[0], point[1], slope, scheme.reach)
+    nodes, weights = extent.variance(scheme.grids.places), probe(scheme.grids, extent, factor.v0)
+    tangent = half_tangent(wave.along(nodes)[0])
+    start = lax.complex(-2 * tangent * tangent, -2 * tangent) * stored(1 / (1 + tangent * tangent))
+    angle = wave.along(factor.v0)[0] + wave.turn
+
+    def rows(sigma: Array, share: Array | float = 1.0) -> Rows:
+        entries = _discretise(factor._replace(sigma=sigma), u, maturity, wave, scheme.grids, nodes, start)
+        return Rows(*entries, probe=share * weights)
+
+    if regimes is None or known is None:
+        terms, change = resolvent(rows(factor.sigma), scheme.poles), (start[1] * weights).sum(0)
+    else:
+        first, second = rows(factor.sigma[0], regimes.p1), rows(factor.sigma[1], 1 - regimes.p1)
+        rates = regimes.switch_rates[0] * maturity, regimes.switch_rates[1] * maturity
+        heston = rows(time_average(factor.sigma, regimes, maturity))
+        terms = coupled_resolvent(first, second, rates, scheme.poles) - resolvent(heston, scheme.poles)
+        change = jnp.expm1(known - 1j * angle)
+    return 1j * angle + _log_near(change + (terms * scheme.weights).sum(0), phase - angle)
+
+
 def _affine_guide(
     factor: Factor, regimes: Regimes | None, u: Array, maturity: Array
 ) -> tuple[Array, _Wave, Array]:
     """From a Heston factor like this one: |∂ ln f/∂v|, the oscillation of f, and its phase at v0."""
     v0, kappa, theta, sigma, rho = factor[:5]
     if regimes is not None:
-        sigma = _time_average(sigma**4, regimes, maturity) ** 0.25  # the wilder regime sets the wavelength
-    level = variance_grid.typical_variance(factor, maturity)
+        sigma = time_average(sigma**4, regimes, maturity) ** 0.25  # the wilder regime sets the wavelength
+    level = typical_variance(factor, maturity)
     sigma = sigma * level ** (factor.power - 0.5)
-    value, integral = riccati(u, maturity, kappa, sigma, rho)
-    rate = sigma**2 * value**2 / 2 - (kappa - 1j * rho * sigma * u) * value - u * (u + 1j) / 2
-    turn = maturity * (v0 * rate + kappa * theta * value).imag
+    re, im, integral_re, integral_im = lewis_riccati(u.real, maturity, kappa, sigma, rho)
+    rate = (sigma**2 * re - kappa + rho * sigma / 2) * im + rho * sigma * u.real * re
     # The wave number grows from 0 with time, so a part of its final value serves best.
-    wave = _Wave(0.7 * value.imag, level, turn, factor.power)
-    return abs(value), wave, (v0 * value + kappa * theta * integral).imag
+    wave = _Wave(0.7 * im, level, maturity * (v0 * rate + kappa * theta * im), factor.power)
+    off_line = 2 * (u.imag + 0.5) * u.real / (u.real**2 + 0.25) * (v0 * re + kappa * theta * integral_re)
+    return jnp.sqrt(re * re + im * im), wave, v0 * im + kappa * theta * integral_im + off_line
 
 
 def _discretise(
-    factor: Factor, u: Array, maturity: Array, wave: _Wave, grid: tuple[Array, ...], start: Pair, probe: Array
-) -> Rows:
-    """T times the operator on f over the wave, and its product with the initial values."""
-    v, gap_below, gap_above = grid
+    factor: Factor, u: Array, maturity: Array, wave: _Wave, grids: Grids, nodes: Array, start: Array
+) -> tuple[Array, Array, Array, Array]:
+    """T times the operator on f over the wave, and its product with the initial values 1 + `start`."""
     _, kappa, theta, sigma, rho = factor[:5]
-    shock = sigma * (v if factor.power == 1 else jnp.sqrt(v))
-    leverage = rho * shock * jnp.sqrt(v)
-    diffusion = shock**2 / 2
-    drift = Pair(kappa * (theta - v) - u.imag * leverage, u.real * leverage)
-    decay = -u * (u + 1j) / 2
-    _, slope, bend = wave.along(v)
-    growth = Pair(
-        decay.real * v - slope * (drift.im + diffusion * slope),
-        decay.imag * v + slope * drift.re + diffusion * bend,
+    v = nodes[1]
+    has_below, has_above = grids.places[0] < grids.places[1], grids.places[2] > grids.places[1]
+    gap_below, gap_above = v - nodes[0], nodes[2] - v
+    leverage = rho * sigma * (v if factor.power == 0.5 else v * jnp.sqrt(v))
+    diffusion = sigma**2 * (v if factor.power == 0.5 else v * v) / 2
+    pull, twist = kappa * (theta - v) - u.imag * leverage, u.real * leverage
+    decay, (_, slope, bend) = -u * (u + 1j) / 2, wave.along(v)
+    growth = lax.complex(
+        (decay.real * v - slope * (twist + diffusion * slope)) * maturity,
+        (decay.imag * v + slope * pull + diffusion * bend) * maturity - wave.turn,
     )
-    span = gap_below + gap_above
-    drift = Pair(drift.re, drift.im + 2 * diffusion * slope) * (maturity / span)
+    per_span = 1 / (gap_below + gap_above)
+    pull, twist = (part * maturity * per_span for part in (pull, twist + 2 * diffusion * slope))
     # Scaling the diffusion by 4·gap_below·gap_above/span² = 1 − O(h²) removes it at both ends, so
     # neither needs a boundary condition, and the error stays a series in h² when Feller's fails.
-    diffusion *= 8 * maturity / span**3
-    down = (drift * -1.0 + diffusion * gap_above) * (gap_below > 0)
-    up = (drift + diffusion * gap_below) * (gap_above > 0)
-    growth = Pair(growth.re * maturity, growth.im * maturity - wave.turn)
-    source = down * (_shifted(start, 1) - start) + up * (_shifted(start, -1) - start) + growth * start
-    return Rows(down, _shifted(up, 1), growth - down - up, source, probe)
+    diffusion = diffusion * per_span * per_span * 8 * maturity
+    down = jnp.where(has_below, lax.complex(diffusion * gap_above * per_span - pull, -twist), 0.0)
+    up = jnp.where(has_above, lax.complex(diffusion * gap_below * per_span + pull, twist), 0.0)
+    source = down * (start[0] - start[1]) + up * (start[2] - start[1]) + growth * (1 + start[1])
+    return down, jnp.roll(up, 1, 0), growth - down - up, source
 
 
-def _shifted(values: Pair, rows: int) -> Pair:
-    return jax.tree.map(lambda part: jnp.roll(part, rows, 0), values)
+def _log_near(change: Array, phase: Array) -> Array:
+    """ln(1 + change) on the branch whose imaginary part is nearest `phase`, and finite at change = −1."""
+    re, im = change.real, change.imag
+    re = jnp.where((re == -1) & (abs(im) < 1e-15), re + jnp.finfo(re.dtype).eps, re)
+    excess = re * (2 + re) + im * im
+    is_near = abs(excess) < 0.5
+    modulus = jnp.where(is_near, jnp.log1p(jnp.where(is_near, excess, 0.0)), jnp.log((1 + re) ** 2 + im * im))
+    angle = jnp.arctan2(im, 1 + re)
+    turns = jnp.round(lax.stop_gradient(phase - angle) / (2 * math.pi))
+    return lax.complex(modulus / 2, angle + 2 * math.pi * turns)

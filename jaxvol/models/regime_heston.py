@@ -15,6 +15,7 @@ from jaxvol.models.dynamics import Dynamics, Factor, Regimes
 from jaxvol.models.heston import Heston
 from jaxvol.models.parameters import KAPPA, P1, RHO, SIGMA, SWITCH_RATES, THETA, V0, Value, formula_field
 from jaxvol.models.solved import SolvedModel
+from jaxvol.models.square_root import log_factor
 
 
 class RegimeHeston(SolvedModel):
@@ -26,6 +27,7 @@ class RegimeHeston(SolvedModel):
 
     name = "regime-heston"
     inner = Heston
+    rough_grid = (8, 4.0)
     v0: Value = V0.field()
     kappa: Value = KAPPA.field()
     theta: Value = THETA.field()
@@ -36,8 +38,10 @@ class RegimeHeston(SolvedModel):
     formula: str = formula_field("exact", "published", "asymptotic")
 
     def solve(self, u: Array, maturity: Array, scheme: pde.Scheme) -> Array:
-        dynamics = self.dynamics()
-        return pde.log_transform(dynamics.factors[0], dynamics.regimes, u, maturity, scheme)
+        regimes = Regimes(self.switch_rates, self.p1)
+        sigma = pde.time_average(self.sigma, regimes, maturity)
+        heston = log_factor(u, maturity, self.v0, self.kappa, self.theta, sigma, self.rho)
+        return pde.log_transform(self.dynamics().factors[0], regimes, u, maturity, scheme, heston)
 
     def published_log_cf(self, u: Array, maturity: Array) -> Array:
         raise InputError(

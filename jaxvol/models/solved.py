@@ -1,24 +1,44 @@
 """What the models whose exact transform is a PDE solution have in common."""
 
 import functools
+import math
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from jaxvol.models import pde
 from jaxvol.models.base import Model
 from jaxvol.models.pde import Scheme
-from jaxvol.models.variance_grid import typical_variance
+from jaxvol.models.variance_grid import Grids, typical_variance
+
+_SIZES = (40, 60, 80)
+_ERROR_POINTS = 16
+
+
+@functools.cache
+def pricing_scheme() -> Scheme:
+    return Scheme.of(Grids.of(_SIZES, 8), reach=14.0, degree=16, half_angle=55.0)
+
+
+@functools.cache
+def _checking_scheme() -> Scheme:
+    """Coarser grids over a wider range, and other poles, so that no kind of error is shared.
+    Its error is several times that of pricing, so the gap between the two errs on the high side."""
+    return Scheme.of(Grids.of((34, 51, 68), 8, rows=sum(_SIZES)), reach=18.0, degree=16, half_angle=62.0)
+
+
+@functools.cache
+def _rough_scheme(size: int, reach: float) -> Scheme:
+    return Scheme.of(Grids.of((size, 2 * size), 4), reach, degree=6, half_angle=30.0)
 
 
 class SolvedModel(Model):
-    """A model whose "exact" formula comes from `pde`, at one of three resolutions."""
+    """A model whose "exact" formula comes from `pde`."""
 
-    #: For searching, for pricing, and for measuring the error of pricing.
-    rough_scheme = Scheme(sizes=(8, 16), points=4, reach=4.0, degree=6, half_angle=30.0)
-    scheme = Scheme(sizes=(32, 48, 64), points=8, reach=12.0, degree=16, half_angle=55.0)
-    check_scheme = Scheme(sizes=(56, 84, 112), points=8, reach=18.0, degree=20, half_angle=65.0)
+    #: Nodes of the coarser grid, and the reach, of the scheme on which a fit searches.
+    rough_grid: ClassVar[tuple[int, float]]
 
     def solve(self, u: Array, maturity: Array, scheme: Scheme) -> Array:
         """The exact `log_cf`, to the accuracy of `scheme`."""
@@ -30,31 +50,38 @@ class SolvedModel(Model):
 
     def log_cf(self, u: Array, maturity: Array) -> Array:
         if self._is_exact:
-            return _solve(self, u, maturity, self.scheme)
+            return _solve(self, u, maturity, pricing_scheme())
         return self.published_log_cf(u, maturity)
 
     def rough_log_lewis(self, w: Array, maturity: Array) -> tuple[Array, Array]:
         if not self._is_exact:
             return self.log_lewis(w, maturity)
-        exponent = _solve(self, w - 0.5j, maturity, self.rough_scheme)
+        exponent = _solve(self, w - 0.5j, maturity, _rough_scheme(*self.rough_grid))
         return exponent.real, exponent.imag
 
     def transform_error(self, maturity: Array) -> Array:
+        """The most that the gap between two schemes' transforms can move Lewis's integral."""
         if not self._is_exact:
             return super().transform_error(maturity)
-
-        def difference(u: Array, maturity: Array) -> Array:
-            return self.cf(u, maturity) - jnp.exp(_solve(self, u, maturity, self.check_scheme))
-
-        model_variance = sum(typical_variance(factor, maturity) for factor in self.dynamics().factors)
-        return pde.price_error(difference, model_variance * maturity, maturity)
+        variance = maturity * sum(typical_variance(factor, maturity) for factor in self.dynamics().factors)
+        step = jnp.log(1000 * lax.rsqrt(variance + 1e-12) + 2) / _ERROR_POINTS
+        x = step * jnp.arange(0.5, _ERROR_POINTS, dtype=step.dtype).reshape(-1, *(1,) * step.ndim)
+        schemes = jax.tree.map(lambda *parts: np.stack(parts), pricing_scheme(), _checking_scheme())
+        u = jnp.sinh(x) / 2 - 0.5j  # so that dw/(w² + 1/4) is 2 dx/cosh(x)
+        one, other = jnp.exp(lax.map(functools.partial(_solve, self, u, maturity), schemes))
+        gap = 2 / math.pi * step * (abs(one - other) / jnp.cosh(x)).sum(0)
+        return 2 * gap  # on grids too coarse to converge, both schemes err alike
 
     @property
     def _is_exact(self) -> bool:
         return vars(self)["formula"] == "exact"
 
 
-@functools.partial(jax.jit, static_argnames="scheme")
+@jax.jit  # as a whole, since the solver is hundreds of small operations
 def _solve(model: SolvedModel, u: Array, maturity: Array, scheme: Scheme) -> Array:
-    """Compiled as a whole, since the solver is hundreds of small operations."""
-    return model.solve(u, maturity, scheme)
+    dtype = jnp.result_type(u, maturity, 1j)
+    real = jnp.finfo(dtype).dtype
+    model, maturity, scheme = jax.tree.map(
+        lambda x: x.astype(dtype if jnp.iscomplexobj(x) else real), (model, maturity, scheme)
+    )
+    return model.solve(u.astype(dtype), maturity, scheme)

@@ -1,12 +1,39 @@
 """Where the PDE solver puts its nodes: grids v = scale·sinh²x, fitted to each frequency and maturity."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxvol.models.dynamics import Factor
+
+
+class Grids(NamedTuple):
+    """Grids of several sizes over one range, laid end to end as the rows of one system.
+
+    Nodes sit at the cells' centres. `places` holds each row's node and its two neighbours, as
+    fractions of the range; a missing neighbour repeats the node.
+    """
+
+    sizes: Any
+    richardson: Any
+    grid: Any
+    index: Any
+    places: Any
+    window: Any
+
+    @classmethod
+    def of(cls, sizes: tuple[int, ...], points: int, rows: int | None = None) -> "Grids":
+        """`points` nodes interpolate at v0. Rows beyond the sum of the sizes are padding, and have no weight."""
+        weights = [math.prod(n**2 / (n**2 - other**2) for other in sizes if other != n) for n in sizes]
+        counts = (*sizes, (rows or sum(sizes)) - sum(sizes))
+        grid, size = np.repeat(np.arange(len(counts)), counts), np.repeat(counts, counts)
+        index = np.concatenate([np.arange(count) for count in counts])
+        places = (np.clip(index + np.array([[-1], [0], [1]]), 0, size - 1) + 0.5) / size
+        columns = (np.array(sizes), np.array(weights), grid, index, places, np.arange(points))
+        return cls(*(column[..., None].astype(float) for column in columns))
 
 
 class Extent(NamedTuple):
@@ -16,14 +43,13 @@ class Extent(NamedTuple):
     length: Array
 
     def variance(self, fraction: Array) -> Array:
-        growth = jnp.exp(self.length * fraction)
-        return self.scale * (growth - 1 / growth) ** 2 / 4
+        growth = jnp.exp(2 * self.length * fraction)
+        return self.scale * (growth - 1) ** 2 / (4 * growth)
 
 
-def fit_extent(factor: Factor, u: Array, maturity: Array, slope: Array, reach: float) -> Extent:
+def fit_extent(factor: Factor, u: Array, maturity: Array, slope: Array, reach: Array) -> Extent:
     """Reach as high as a path goes with weight exp(−reach), and resolve a solution like exp(−slope·v)."""
-    v0, kappa, _, sigma, rho = factor[:5]
-    sigma = jnp.max(sigma) + 1e-8
+    kappa, sigma, rho = factor.kappa, jnp.max(factor.sigma) + 1e-8, factor.rho
     level = typical_variance(factor, maturity)
     damping = (1.02 - rho**2) * u.real**2 + 0.25
     if factor.power == 0.5:
@@ -33,57 +59,40 @@ def fit_extent(factor: Factor, u: Array, maturity: Array, slope: Array, reach: f
         # Three bounds on ln(top/level), of which the least applies.
         by_time = sigma * jnp.sqrt(2 * reach * maturity) + 1e-8
         spread = reach / (1 + 2 * kappa / sigma**2)
-        by_reversion = spread + jnp.sqrt(2 * spread)
-        by_damping = 2 * jnp.log1p(reach * sigma / (4 * jnp.sqrt(damping * level)))
+        by_reversion = spread + jnp.sqrt(2 * spread) + 1e-8
+        by_damping = 2 * jnp.log1p(reach * sigma / (4 * jnp.sqrt(damping * level))) + 1e-8
         top = level * jnp.exp((by_time**-4 + by_reversion**-4 + by_damping**-4) ** -0.25)
         slope = slope + sigma**2 * _memory(kappa, maturity) / level  # most lognormal paths sink
     top *= 1.5
     scale = level / 60 + 2.5 / (slope + 1 / top)
-    return Extent(scale, jnp.arcsinh(jnp.sqrt(top / scale)))
+    return Extent(scale, _arcsinh_of_root(top / scale))
 
 
 def typical_variance(factor: Factor, maturity: Array) -> Array:
     """A smooth maximum of the variance now and its mean at maturity, which is never 0."""
     mean = factor.v0 + (factor.theta - factor.v0) * factor.kappa * _memory(factor.kappa, maturity)
-    return jnp.hypot(factor.v0, mean) + 1e-12
+    return jnp.sqrt(factor.v0**2 + mean**2 + 1e-16)
 
 
-def nodes(extent: Extent, sizes: tuple[int, ...]) -> tuple[Array, Array, Array]:
-    """The variance at the nodes of all grids end to end, and the gaps to the nodes below and above.
-
-    Nodes sit at the cells' centres. The solution is even in x, so the node below the first is its mirror image.
-    """
-    index, size = _numbering(sizes)
-    below, here, above = (
-        extent.variance(jnp.asarray(abs(index + 0.5 + step) / size, extent.scale.dtype))
-        for step in (-1, 0, 1)
-    )
-    return here, jnp.where(index == 0, 0.0, here - below), jnp.where(index == size - 1, 0.0, above - here)
-
-
-def probe(extent: Extent, sizes: tuple[int, ...], v0: Array, points: int) -> Array:
-    """Weights on the nodes that interpolate each grid at `v0`, and extrapolate the grids to a step of 0."""
-    dtype = extent.scale.dtype
-    size = jnp.asarray(sizes, dtype)[:, None]
-    position = jnp.arcsinh(jnp.sqrt(lax.stop_gradient(v0) / extent.scale)) / extent.length * size - 0.5
-    first = jnp.clip(jnp.floor(position) - (points // 2 - 1), 0, size - points)
-    window = extent.variance((first + jnp.arange(0.5, points, dtype=dtype)[:, None, None]) / size)
-    is_same = np.eye(points, dtype=bool)[:, :, None, None]
-    ratios = (v0 - window) / jnp.where(is_same, 1.0, window[:, None] - window)
-    lagrange = jnp.ones_like(window)
+def probe(grids: Grids, extent: Extent, v0: Array) -> Array:
+    """Weights on the rows that interpolate each grid at `v0`, and extrapolate the grids to a step of 0."""
+    points = len(grids.window)
+    position = _arcsinh_of_root(lax.stop_gradient(v0) / extent.scale) / extent.length * grids.sizes - 0.5
+    first = jnp.clip(jnp.floor(position) - (points // 2 - 1), 0, grids.sizes - points)
+    window = extent.variance((first + grids.window[..., None] + 0.5) / grids.sizes)
+    above, below = grids.richardson, 1.0
     for other in range(points):
-        lagrange *= jnp.where(is_same[:, other], 1.0, ratios[:, other])
+        is_same = grids.window[..., None] == other
+        above *= jnp.where(is_same, 1.0, 1 - v0 / window[other])
+        below *= jnp.where(is_same, 1.0, 1 - window / window[other])
+    grid = jnp.minimum(grids.grid, len(grids.sizes) - 1).astype(int)
+    offset = (grids.index - first[grid[:, 0]]).astype(int)
+    weights = (above / below)[jnp.clip(offset, 0, points - 1), grid, jnp.arange(offset.shape[1])]
+    return jnp.where((offset >= 0) & (offset < points) & (grid == grids.grid), weights, 0.0)
 
-    parts = []
-    for grid, count in enumerate(sizes):
-        richardson = float(np.prod([count**2 / (count**2 - other**2) for other in sizes if other != count]))
-        offset = jnp.arange(count, dtype=dtype)[:, None] - first[grid]
-        parts.append(richardson * sum(jnp.where(offset == k, lagrange[k, grid], 0.0) for k in range(points)))
-    return jnp.concatenate(parts)
 
-
-def _numbering(sizes: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    return np.concatenate([np.arange(size) for size in sizes])[:, None], np.repeat(sizes, sizes)[:, None]
+def _arcsinh_of_root(x: Array) -> Array:
+    return jnp.log(jnp.sqrt(x) + jnp.sqrt(1 + x))
 
 
 def _memory(rate: Array, maturity: Array) -> Array:
