@@ -3,14 +3,14 @@
 Those modules import JAX and pandas only inside their functions, so that `--help` waits for neither.
 """
 
+import contextlib
 import gc
 import importlib
-import importlib.util
 import io
 import os
 import sys
 from collections.abc import Sequence
-from typing import Annotated, Any, NoReturn
+from typing import Annotated, NoReturn
 
 import typer
 
@@ -30,7 +30,8 @@ _UsageError: type[Exception] = typer.BadParameter.__mro__[1]
 def main() -> NoReturn:
     """Run the process's command line, and exit."""
     arguments = sys.argv[1:]
-    if not arguments or arguments[0] not in _LONG_LIVED:
+    is_brief = not arguments or arguments[0] not in _LONG_LIVED
+    if is_brief:
         gc.set_threshold(1_000_000)  # imports make many objects and no garbage
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # NumPy's idle threads would spin beside them
     for stream in (sys.stdout, sys.stderr):
@@ -40,7 +41,11 @@ def main() -> NoReturn:
     status = invoke(arguments)
     if status == _CLOSED_PIPE:  # Python flushes once more as it exits
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    gc.freeze()  # spares the exit several collections of everything that was imported
+    if is_brief:  # their files are closed, and taking JAX and pandas apart would cost more than the fit
+        with contextlib.suppress(OSError):
+            sys.stdout.flush()
+            sys.stderr.flush()
+        os._exit(status)
     sys.exit(status)
 
 
@@ -51,9 +56,8 @@ def invoke(arguments: Sequence[str]) -> int:
     try:
         if arguments[0] not in COMMANDS and not arguments[0].startswith("-"):
             raise unknown_name("command", arguments[0], COMMANDS)
-        command: Any = typer.main.get_command(_application(names))
-        for subcommand in command.commands.values():
-            convert_plainly(subcommand)
+        command = typer.main.get_command(_application(names))
+        convert_plainly(command, arguments)
         with command.make_context("jaxvol", arguments) as context:
             command.invoke(context)
         sys.stdout.flush()
@@ -78,8 +82,7 @@ def _application(names: Sequence[str]) -> typer.Typer:
     application = typer.Typer(add_completion=False, context_settings={"help_option_names": ["-h", "--help"]})
     application.callback()(_root)
     for name in names:
-        if importlib.util.find_spec(f"{__name__}.{name}"):
-            application.command(name)(getattr(importlib.import_module(f"{__name__}.{name}"), name))
+        application.command(name)(getattr(importlib.import_module(f"{__name__}.{name}"), name))
     return application
 
 

@@ -6,16 +6,20 @@ neither. Anything else, and every mistake, still goes to Typer, as does everythi
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 
-def convert_plainly(command: Any) -> None:
-    """Make the parameters of a command that Typer has built take the short cut."""
-    for parameter in command.params:
-        descriptor = getattr(parameter, "type_descriptor", None)
-        if descriptor and parameter.callback is None and not getattr(descriptor, "is_ranged", True):
-            parameter.process_value = functools.partial(_converted, parameter, parameter.process_value)
+def convert_plainly(group: Any, arguments: Sequence[str]) -> None:
+    """Make a group of commands that Typer has built take the short cut in parsing these arguments."""
+    if any(argument.startswith(("-h", "--h")) for argument in arguments):
+        return
+    for command in (group, *group.commands.values()):
+        command.add_help_option = False  # it is made on demand, and would be converted the long way
+        for parameter in command.params:
+            descriptor = getattr(parameter, "type_descriptor", None)
+            if descriptor and parameter.callback is None and not getattr(descriptor, "is_ranged", True):
+                parameter.process_value = functools.partial(_converted, parameter, parameter.process_value)
 
 
 def _converted(parameter: Any, by_typer: Callable[[Any, Any], Any], context: Any, value: Any) -> Any:

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from jaxvol.calibration.fit import Fit
 
 _MOST_ROW_LABELS = 17
-_DAY_TICKS = np.array([1, 7, 14, 30, 60, 90, 180, 365, 730, 1095, 1825, 3650, 7300, 10950])
+_DAY_TICKS = np.array([1, 7, 14, 30, 90, 180, 365, 730, 1095, 1825, 3650, 7300, 10950])
 _LOSS_AXES = {"iv": (100, "vol points"), "vega": (100, "vol points"), "relative": (100, "% of price")}
 _LOSS_AXES |= {"price": (1, "price"), "spread": (1, "spreads")}
 
@@ -40,8 +40,9 @@ def bin_residuals(smiles: Sequence[Smile]) -> Residuals:
             known = np.isfinite(errors)
             totals, sizes = (np.bincount(column[known], w, count) for w in (errors[known], None))
             np.divide(totals, sizes, out=cells[fit, row], where=sizes > 0)
-    magnitudes = abs(cells[np.isfinite(cells)])
-    return Residuals(cells, edges, max(np.percentile(magnitudes, 98) if magnitudes.size else 0.0, 0.01))
+    # A far worse model runs off the scale, rather than washing out the good ones.
+    reaches = np.nanpercentile(abs(cells), 98, axis=(1, 2))
+    return Residuals(cells, edges, max(min(reaches.max(), 2 * reaches.min()), 0.01))
 
 
 def _central_vol(smile: Smile) -> float:

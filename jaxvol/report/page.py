@@ -30,7 +30,6 @@ def render(fits: Sequence["Fit"]) -> str:
         colours=[colour(index) for index in range(len(fits))],
         data=fits[0].data,
         pictures=pictures,
-        parameters=_described_parameters(fits),
         settings=_settings(fits),
         tables=tables,
     )
@@ -39,18 +38,6 @@ def render(fits: Sequence["Fit"]) -> str:
 def notebook_summary(fit: "Fit") -> str:
     """A fragment of HTML in the notebook's own table style. It draws nothing, so it shows at once."""
     return fill("notebook.html", fit=fit, tables=tables)
-
-
-def _described_parameters(fits: Sequence["Fit"]) -> tables.Table:
-    """For one fit, with each parameter's meaning. One name may mean different things in different models."""
-    header, rows = tables.parameters(fits)
-    if len(fits) > 1:
-        return tables.Table(header, rows)
-    specs = fits[0].model.parameters()
-    meanings = ["" if "[1]" in key else specs[key.partition("[")[0]].meaning for key, *_ in rows]
-    return tables.Table(
-        [*header, "Meaning"], [[*row, text] for row, text in zip(rows, meanings, strict=True)]
-    )
 
 
 def _settings(fits: Sequence["Fit"]) -> tables.Table:

@@ -69,8 +69,8 @@ def smiles_of(fits: Sequence["Fit"]) -> list[Smile]:
 
 
 def prepare_axes(vols: Axes, errors: Axes) -> None:
-    styled(vols, y="Vol, %").tick_params(bottom=False, labelbottom=False)
-    styled(errors, y="Error")
+    styled(vols, y="Vol, %").tick_params(left=False)
+    styled(errors, y="Error").tick_params(left=False)
     vols.set_xticks([])
     vols.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
     errors.yaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10], symmetric=True))

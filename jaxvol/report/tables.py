@@ -1,6 +1,7 @@
 """A fit's and a chain's numbers as tables of text, the same on a terminal and on a page."""
 
 import math
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -57,35 +58,54 @@ def warnings(fits: Sequence["Fit"]) -> list[str]:
     return [prefix + warning for prefix, fit in zip(prefixes, fits, strict=True) for warning in fit.warnings]
 
 
-def elements(name: str, value: Any) -> Iterator[tuple[str, Any]]:
-    """A parameter's elements under the names that `--fix` takes, such as kappa[0]."""
+def _elements(name: str, value: Any, error: Any) -> Iterator[tuple[str, float, float | None]]:
+    """Values and standard errors, under the names that `--fix` takes, such as kappa[0]."""
     if isinstance(value, list):
         for index, item in enumerate(value):
-            yield from elements(f"{name}[{index}]", item)
+            yield from _elements(f"{name}[{index}]", item, error and error[index])
     else:
-        yield name, value
+        yield name, value, error
 
 
-def estimates(fit: "Fit") -> dict[str, tuple[float, float | None]]:
-    """Each element's value and standard error."""
-    values, names = fit.model.to_dict(), fit.model.parameters()
-    errors = dict(pair for name in names for pair in elements(name, fit.standard_errors.get(name)))
-    return {key: (value, errors.get(key)) for name in names for key, value in elements(name, values[name])}
+def _estimates(fit: "Fit") -> Iterator[tuple[str, float, float | None, str]]:
+    values = fit.model.to_dict()
+    for name, spec in fit.model.parameters().items():
+        for element in _elements(name, values[name], fit.standard_errors.get(name)):
+            yield *element, spec.meaning
 
 
-def parameters(fits: Sequence["Fit"]) -> Table:
-    columns = [estimates(fit) for fit in fits]
-    if len(fits) == 1:
-        rows = [
-            [key, number(value, ".6g"), number(error, ".2g")] for key, (value, error) in columns[0].items()
-        ]
-        return Table(["Parameter", *labels(fits), "Std error"], rows)
+def _standard_error(error: float | None) -> str:
+    if error is None or not 1e-6 <= error < 1e5:
+        return number(error, ".2g")
+    return f"{error:.{max(1 - math.floor(math.log10(error)), 0)}f}"
 
-    def cell(value: float, error: float | None) -> str:
-        return number(value, ".5g") + ("" if error is None else f" ± {error:.2g}")
 
-    keys = dict.fromkeys(key for column in columns for key in column)
-    rows = [[key, *(cell(*column[key]) if key in column else "" for column in columns)] for key in keys]
+def parameters(fits: Sequence["Fit"], *, meanings: bool = False) -> Table:
+    """Estimates and their standard errors. `meanings` adds a column of those to the table of one fit."""
+    if len(fits) > 1:
+        return _compared_parameters(fits)
+    rows = [
+        [name, number(value, ".6g"), _standard_error(error), "" if "[1]" in name else meaning]
+        for name, value, error, meaning in _estimates(fits[0])
+    ]
+    width = 4 if meanings else 3
+    return Table(["Parameter", *labels(fits), "Std error", "Meaning"][:width], [row[:width] for row in rows])
+
+
+def _compared_parameters(fits: Sequence["Fit"]) -> Table:
+    """A one-factor model's v0 shares a row with v0[0]. Namesakes with different meanings do not."""
+    groups: dict[tuple[str, str], dict[str, tuple[set[str], list[str]]]] = {}
+    for column, fit in enumerate(fits):
+        for name, value, error, meaning in _estimates(fit):
+            group = groups.setdefault((name.partition("[")[0], meaning), {})
+            names, cells = group.setdefault(re.sub(r"(\[0\])+$", "", name), (set(), [""] * len(fits)))
+            names.add(name)
+            cells[column] = number(value, ".5g") + ("" if error is None else f" ± {_standard_error(error)}")
+    rows = [
+        [", ".join(sorted(names)), *cells]
+        for group in groups.values()
+        for names, cells in sorted(group.values(), key=lambda row: min(row[0]))
+    ]
     return Table(["Parameter", *labels(fits)], rows)
 
 
