@@ -18,6 +18,7 @@ from jaxvol.devices import active_devices
 # Each loop here takes microseconds, which is less than waking another thread to share it.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
+    "xla_backend_optimization_level": 1,  # compiles a fifth faster, and runs no slower
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 

@@ -14,7 +14,7 @@ from jaxvol.models.base import Model
 from jaxvol.pricing.black import black_price
 from jaxvol.pricing.contracts import real_array, single_model
 from jaxvol.pricing.fourier import price
-from jaxvol.pricing.grid import Grid, build_grid, build_weights, sample, sampling_error
+from jaxvol.pricing.grid import Grid, Samples, build_grid, build_weights, sample, sampling_error
 from jaxvol.pricing.status import error_limit
 
 
@@ -115,14 +115,14 @@ def _build_rule(layout: Layout, nodes: int) -> _Rule:
 @jax.jit
 def _price_chain(rule: _Rule, model: Model) -> Array:
     grid = rule.grid
-    samples, log_left = sample(grid, model.log_lewis(grid.frequency, grid.maturity), model.can_rebound)
-    error = sampling_error(grid, samples) + jnp.exp(log_left) + model.transform_error(grid.maturity[:, 0])
+    samples = sample(grid, model.log_lewis(grid.frequency, grid.maturity), model.can_rebound)
+    error = sampling_error(grid, samples) + model.transform_error(grid.maturity[:, 0])
     limit = error_limit(error.dtype)
     is_trusted = (error <= limit) & model.is_valid()
     noise = jnp.where(is_trusted, error + max(1e-8, 16 * float(jnp.finfo(error.dtype).eps)), jnp.nan)
     pieces = []
     for row, expiry in enumerate(rule.expiries):
-        value = expiry.black + jnp.matmul(samples[row], expiry.weights, precision="highest")
+        value = expiry.black + Samples(*(part[row] for part in samples)).times(expiry.weights)
         clipped = jnp.clip(value, expiry.floor, expiry.ceiling)
         pieces.append(clipped * jnp.where(abs(clipped - value) <= noise[row] * expiry.reach, 1.0, jnp.nan))
     prices = jnp.concatenate(pieces)

@@ -1,5 +1,6 @@
 """Search, refine, and check against full-accuracy prices: one chain and loss, any model."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -24,23 +25,24 @@ _CORRECTIONS = 6
 
 
 class Effort(NamedTuple):
-    """Every start gets `trial` iterations, and the best `finalists` up to `final` more."""
+    """Refinement is a race: every start gets `heat` iterations, the better half as many again, and
+    the best few `finalists` up to `final` more."""
 
     particles: int
     generations: int
     starts: int
-    trial: int
+    heat: int
     finalists: int
     final: int
 
     @classmethod
     def of(cls, family: Family, options: FitOptions) -> "Effort":
         if family.kind.is_costly():
-            default = cls(32, 8, 6, 10, 2, 40)
+            default = cls(32, 8, 6, 8, 2, 40)
         elif len(family.labels()) <= 5:
             default = cls(32, 8, 3, 6, 1, 200)
         else:
-            default = cls(64, 12, 16, 14, 4, 200)
+            default = cls(64, 8, 16, 16, 3, 200)
         given = {name: getattr(options, name) for name in ("particles", "generations", "starts")}
         return default._replace(**{name: value for name, value in given.items() if value is not None})
 
@@ -92,9 +94,16 @@ class Fitter:
         self.progress(f"Refining {space.family.kind.name}")
         if self.options.refine == "none":
             return _ranked([self._descend(space, point, _PENALTIES[-1], 1) for point in points])
-        trials = _ranked([self._descend(space, point, _PENALTIES[0], effort.trial, 1e-4) for point in points])
-        finals = [self._converge(space, trial.position, effort.final) for trial in trials[: effort.finalists]]
-        return _ranked(finals) + trials[effort.finalists :]
+        field = _ranked([self._descend(space, point, _PENALTIES[0], effort.heat, 1e-6) for point in points])
+        if len(points) > 4:
+            again = _contenders(field, len(points) // 2)
+            field = _ranked(
+                [self._descend(space, s.position, _PENALTIES[0], effort.heat, 1e-6) for s in again]
+            )
+        finals = [
+            self._converge(space, s.position, effort.final) for s in _contenders(field, effort.finalists)
+        ]
+        return _ranked(finals) + field
 
     def polish(self, space: Space, solution: Solution) -> Candidate:
         """Reprice at full accuracy. Where the grid's error matters, subtract it and refine again."""
@@ -180,3 +189,11 @@ def _ranked(solutions: list[Solution]) -> list[Solution]:
     return sorted(
         (s for s in solutions if np.isfinite(s.at.cost)), key=lambda solution: float(solution.at.cost)
     )
+
+
+def _contenders(ranked: list[Solution], count: int) -> list[Solution]:
+    """The best `count`, less those that have settled where a better one is."""
+    repeats = (b.converged and b.at.cost < a.at.cost * (1 + 1e-3) for a, b in itertools.pairwise(ranked))
+    return [solution for solution, repeat in zip(ranked, (False, *repeats), strict=False) if not repeat][
+        :count
+    ]

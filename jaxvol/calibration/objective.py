@@ -32,7 +32,8 @@ class Blocks(NamedTuple):
     """Arrays (block, row, ...), with one maturity to a row. Spare slots have no weight."""
 
     grid: Grid
-    weights: Any
+    real_weights: Any
+    imaginary_weights: Any
     black: Any
     strike: Any
     spot: Any
@@ -78,9 +79,11 @@ def build_data(chain: Chain, layout: Layout, loss: Loss) -> tuple[Data, Tiles]:
         return slots
 
     spot, forward, discount = (chain.quotes[name].to_numpy(float) for name in ("spot", "forward", "discount"))
+    weights = build_weights(grid, variance, strike)
     rows = Blocks(
         grid=grid,
-        weights=build_weights(grid, variance, strike),
+        real_weights=weights[:, 0],
+        imaginary_weights=weights[:, 1],
         black=black_price(1.0, strike, variance[:, None], 1.0, strike >= 1),
         strike=strike,
         spot=(spot / forward)[tiles.source],
@@ -101,18 +104,16 @@ def _aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
     return memory[start : start + size].reshape(shape)
 
 
-def _time_values(model: Model, block: Blocks) -> tuple[Array, Array]:
-    """Time values, and by how much each row's transform breaks its error budget, in logs."""
-    grid, excess = block.grid, jnp.zeros(len(block.strike), block.strike.dtype)
+def _time_values(model: Model, row: Blocks) -> tuple[Array, Array]:
+    """One row's time values, and by how much its transform breaks the error budget, in logs."""
+    grid, excess = row.grid, jnp.zeros((), row.strike.dtype)
     if not model.has_transform:
-        call = model.formula_call(
-            block.spot, block.strike, grid.maturity, jnp.ones_like(block.spot), block.discount
-        )
-        return call / block.discount - jnp.maximum(1 - block.strike, 0.0), excess
-    samples, log_left = sample(grid, model.rough_log_lewis(grid.frequency, grid.maturity), model.can_rebound)
+        call = model.formula_call(row.spot, row.strike, grid.maturity, jnp.ones_like(row.spot), row.discount)
+        return call / row.discount - jnp.maximum(1 - row.strike, 0.0), excess
+    samples = sample(grid, model.rough_log_lewis(grid.frequency, grid.maturity), model.can_rebound)
     if model.can_rebound:
-        excess = jnp.maximum(log_left - _LOG_ERROR_BUDGET, 0.0) / 10
-    return block.black + jnp.einsum("rn,rnq->rq", samples, block.weights, precision="highest"), excess
+        excess = jnp.maximum(samples.log_left - _LOG_ERROR_BUDGET, 0.0) / 10
+    return row.black + samples.times((row.real_weights, row.imaginary_weights)), excess
 
 
 def _feller_excess(model: Model) -> Array:
@@ -131,13 +132,16 @@ def search_losses(family: Family, feller: bool, problem: Problem, points: Array)
     models = jax.vmap(lambda point: family.model(problem.box.decode(point)))(points)
     temper = jnp.where(problem.data.is_iv, 10.0, 0.0)
 
-    def add_block(index: Array, total: Array) -> Array:
-        block = _block(problem.data, index)
-        values, excess = jax.vmap(_time_values, (0, None))(models, block)
-        residual = (values - block.time_value) * block.linear_weight
-        damping = 1 + temper * abs(residual) / jnp.where(block.weight > 0, block.weight, 1.0)
+    def row_losses(row: Blocks) -> Array:
+        values, excess = jax.vmap(_time_values, (0, None))(models, row)
+        residual = (values - row.time_value) * row.linear_weight
+        damping = 1 + abs(residual) * (temper / jnp.where(row.weight > 0, row.weight, 1.0))
         squares = residual * residual / (damping * jnp.sqrt(damping))
-        return total + squares.sum((1, 2)) + problem.penalty * (excess * excess).sum(1)
+        return squares.sum(1) + problem.penalty * excess * excess
+
+    def add_block(index: Array, total: Array) -> Array:
+        # Rows are the outer axis, which is where a batched matrix product wants them.
+        return total + jax.vmap(row_losses)(_block(problem.data, index)).sum(0)
 
     total = lax.fori_loop(0, problem.data.used, add_block, jnp.zeros(len(points), points.dtype))
     if feller:
@@ -155,33 +159,34 @@ def linearise(family: Family, feller: bool, problem: Problem, point: Array) -> L
 
         return jax.vmap(lambda step: jax.jvp(at, (point,), (step,)), out_axes=(None, 0))(basis)
 
-    def products(residual: Array, jacobian: Array) -> Array:
-        rows = jnp.concatenate([residual.reshape(1, -1), jacobian.reshape(len(point), -1)])
-        return jnp.matmul(rows, rows.T, precision="highest")
+    def products(residual: Array, jacobian: Array) -> tuple[Array, Array, Array]:
+        residual, jacobian = residual.ravel(), jacobian.reshape(len(point), -1)
+        return residual @ residual, jacobian @ residual, (jacobian[:, None] * jacobian).sum(-1)
 
-    def add_block(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        block = _block(data, index)
-        (values, excess), (slopes, excess_slopes) = with_jacobian(lambda model: _time_values(model, block))
-        corrected = values + problem.correction[index]
+    def add(total: Any, part: Any, weight: Any) -> Any:
+        return jax.tree.map(lambda old, new: old + weight * new, total, part)
+
+    def row_equations(row: Blocks, correction: Array) -> tuple[Any, Array]:
+        (values, excess), (slopes, excess_slopes) = with_jacobian(lambda model: _time_values(model, row))
+        corrected = values + correction
 
         def in_vol() -> tuple[Array, Array]:
-            vol, vega = extended_vol(jnp, corrected, block.strike, block.grid.maturity)
-            return vol - block.vol, 1 / vega
+            vol, vega = extended_vol(jnp, corrected, row.strike, row.grid.maturity)
+            return vol - row.vol, 1 / vega
 
-        error, slope = lax.cond(
-            data.is_iv, in_vol, lambda: (corrected - block.time_value, jnp.ones_like(values))
-        )
-        is_used = block.weight > 0
-        total = products(
-            jnp.where(is_used, block.weight * error, 0.0),
-            jnp.where(is_used, block.weight * slope, 0.0) * slopes,
-        )
+        pair = lax.cond(data.is_iv, in_vol, lambda: (corrected - row.time_value, jnp.ones_like(values)))
+        residual, slope = (jnp.where(row.weight > 0, row.weight * part, 0.0) for part in pair)
+        total = products(residual, slope * slopes)
         if family.model(problem.box.decode(point)).can_rebound:
-            total += problem.penalty * products(excess, excess_slopes)
-        return carry[0] + total, carry[1].at[index].set(values)
+            total = add(total, products(excess, excess_slopes), problem.penalty)
+        return total, values
 
-    empty = jnp.zeros((len(point) + 1,) * 2, point.dtype), jnp.zeros_like(problem.correction)
-    total, values = lax.fori_loop(0, data.used, add_block, empty)
+    def add_block(index: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        parts, values = jax.vmap(row_equations)(_block(data, index), problem.correction[index])
+        return add(carry[0], jax.tree.map(lambda part: part.sum(0), parts), 1), carry[1].at[index].set(values)
+
+    zeros = tuple(jnp.zeros(point.shape * rank, point.dtype) for rank in range(3))
+    total, values = lax.fori_loop(0, data.used, add_block, (zeros, jnp.zeros_like(problem.correction)))
     if feller:
-        total += problem.penalty * products(*with_jacobian(_feller_excess))
-    return Linearised(total[0, 0], total[0, 1:], total[1:, 1:], values)
+        total = add(total, products(*with_jacobian(_feller_excess)), problem.penalty)
+    return Linearised(*total, values)

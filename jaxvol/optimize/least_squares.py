@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 _LONGEST_STEP = 0.2
+_RUN = 20
 
 
 class Linearised(NamedTuple):
@@ -31,12 +32,14 @@ class _State(NamedTuple):
     trial: Array
     predicted: Array
     damping: Array
+    earlier_cost: Array
 
 
 def levenberg_marquardt(
     linearise: Callable[[Array], Linearised], start: Array, iterations: Array, tolerance: Array
 ) -> Solution:
-    """Minimise until a step promises less than `tolerance` of the cost. A non-finite trial is rejected."""
+    """Minimise until a step promises less than `tolerance` of the cost, or a run of steps gains less
+    than its square root, as along a flat valley. A non-finite trial is rejected."""
     eps = jnp.finfo(start.dtype).eps
 
     def advance(state: _State) -> _State:
@@ -55,10 +58,13 @@ def levenberg_marquardt(
         step = _bounded_step(position, at, damping * at.cost + eps * jnp.trace(at.curvature))
         predicted = -step @ (2 * at.gradient + at.curvature @ step)
         has_settled = (abs(predicted) <= tolerance * at.cost) | ~(abs(step).max() > 1e3 * eps)
+        ends_run = before.iterations % _RUN == 0
+        has_settled |= ends_run & (at.cost > state.earlier_cost * (1 - jnp.sqrt(tolerance)))
+        earlier_cost = jnp.where(ends_run, at.cost, state.earlier_cost)
         step *= jnp.minimum(1.0, _LONGEST_STEP / abs(step).max())
         predicted = -step @ (2 * at.gradient + at.curvature @ step)
         solution = Solution(position, at, before.iterations + 1, has_settled | jnp.isinf(at.cost))
-        return _State(solution, jnp.clip(position + step, 0.0, 1.0), predicted, damping)
+        return _State(solution, jnp.clip(position + step, 0.0, 1.0), predicted, damping, earlier_cost)
 
     # The loop's first pass evaluates the start, so the objective is compiled once.
     linearise = jax.jit(linearise)
@@ -68,7 +74,7 @@ def levenberg_marquardt(
     return lax.while_loop(
         lambda state: ~state.solution.converged & (state.solution.iterations < iterations),
         advance,
-        _State(unknown, start, one, 5 * one),
+        _State(unknown, start, one, 5 * one, one * jnp.inf),
     ).solution
 
 

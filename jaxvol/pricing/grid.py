@@ -5,6 +5,7 @@ conjugate-symmetric about 0, so sinc interpolation recovers it from few samples.
 the Filon integral of its sinc function against a strike's oscillation, computed once, in NumPy.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -51,7 +52,7 @@ def _scale(variance: np.ndarray) -> np.ndarray:
 
 
 def build_weights(grid: Grid, variance: np.ndarray, strike: np.ndarray) -> np.ndarray:
-    """Weights (row, 2·nodes, column) that take `sample` to price less Black's price, on a forward of 1."""
+    """Weights (row, part, node, column) that take `Samples` to price less Black's, on a forward of 1."""
     rows, nodes = grid.frequency.shape
     panels, scale = RULES[nodes][1], _scale(variance[:, None])
     edges = scale * np.sinh(grid.step * np.linspace(0, nodes, panels + 1))
@@ -77,25 +78,39 @@ def build_weights(grid: Grid, variance: np.ndarray, strike: np.ndarray) -> np.nd
             np.multiply(bessel[order], turns[order % 2], out=moments[:, :, order])
         by_node = coefficients.reshape(rows, -1, nodes).transpose(0, 2, 1)
         np.matmul(by_node, moments.reshape(rows, -1, strike.shape[1]), out=weights[:, part])
-    return weights.reshape(rows, 2 * nodes, -1)
+    return weights
 
 
-def sample(grid: Grid, log_transform: tuple[Array, Array], can_rebound: bool) -> tuple[Array, Array]:
-    """The integrand (row, 2·nodes), real parts first, and the log of the error that ending it leaves."""
+class Samples(NamedTuple):
+    """The integrand at the nodes, and the log of the error that ending it there leaves.
+
+    The parts stay apart because XLA does not vectorise a loop that ends in a concatenation.
+    """
+
+    real: Array
+    imaginary: Array
+    log_left: Array
+
+    def times(self, weights: Any) -> Array:
+        """The product with weights (real or imaginary, node, column)."""
+        product = functools.partial(jnp.matmul, precision="highest")
+        return product(self.real, weights[0]) + product(self.imaginary, weights[1])
+
+
+def sample(grid: Grid, log_transform: tuple[Array, Array], can_rebound: bool) -> Samples:
+    """The integrand on one row of a grid, or on many."""
     real, imaginary = log_transform
-    left = real[:, -1] - jnp.log(math.pi * grid.frequency[:, -1])
+    log_left = real[..., -1] - jnp.log(math.pi * grid.frequency[..., -1])
     if can_rebound:
-        kept = before_rebound(real, 1)
-        left = jnp.where(kept, real - jnp.log(math.pi * grid.frequency), 0.0).min(1)
+        kept = before_rebound(real, -1)
+        log_left = jnp.where(kept, real - jnp.log(math.pi * grid.frequency), 0.0).min(-1)
         real, imaginary = jnp.where(kept, real, -700.0), jnp.where(kept, imaginary, 0.0)
     modulus, (sin, cos) = jnp.exp(real), sincos(imaginary)
-    return jnp.concatenate(
-        [(modulus * cos - grid.black) * grid.density, modulus * sin * grid.density], 1
-    ), left
+    return Samples((modulus * cos - grid.black) * grid.density, modulus * sin * grid.density, log_left)
 
 
-def sampling_error(grid: Grid, samples: Array) -> Array:
-    """Each row's estimated price error at the money, from what the samples hold near their Nyquist frequency."""
-    phase = np.pi * np.outer(np.arange(grid.frequency.shape[1]) + 0.5, [1.0, 0.96, -0.96, 0.92])
-    probes = jnp.asarray(np.concatenate([np.cos(phase), -np.sin(phase)]), samples.dtype)
-    return 0.1 * grid.step[:, 0] * abs(jnp.matmul(samples, probes, precision="highest")).sum(1)
+def sampling_error(grid: Grid, samples: Samples) -> Array:
+    """Estimated price error at the money: what is left, and what the samples hold near their Nyquist frequency."""
+    phase = np.pi * np.outer(np.arange(grid.frequency.shape[-1]) + 0.5, [1.0, 0.96, -0.96, 0.92])
+    probes = np.array([np.cos(phase), -np.sin(phase)], samples.real.dtype)
+    return 0.1 * grid.step[..., 0] * abs(samples.times(probes)).sum(-1) + jnp.exp(samples.log_left)
