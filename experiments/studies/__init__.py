@@ -1,0 +1,1 @@
+"""Study files that repeat the papers' empirical designs, and one on synthetic quotes."""

@@ -1,0 +1,1 @@
+"""Many fits: the study file, its protocol, the store of results, and the cluster."""

@@ -1,0 +1,103 @@
+"""A study's files, read into days. A file or day that cannot be used becomes a day with a problem."""
+
+import datetime
+import functools
+import glob
+import hashlib
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from jaxvol.errors import InputError
+from jaxvol.market import Chain, read_chain, read_days
+from jaxvol.studies.definition import Study
+
+
+@dataclass(frozen=True, eq=False)
+class Day:
+    """Quotes, or the `problem` that leaves the day without any."""
+
+    source: str
+    date: datetime.date | None
+    chain: Chain | None
+    problem: str = ""
+
+    @property
+    def name(self) -> str:
+        return self.date.isoformat() if self.date else self.source
+
+    @functools.cached_property
+    def mean_iv(self) -> float:
+        return float(self.chain.quotes["iv"].mean()) if self.chain else float("nan")
+
+
+def quotes_hash(chain: Chain) -> str:
+    """Of the quotes as they are fitted, so that adding a day to a file leaves the other days' fits valid."""
+    quotes = chain.quotes.assign(type=chain.quotes["type"] == "call").drop(columns=["row", "expiry"])
+    return hashlib.sha256(quotes.to_numpy("<f8").tobytes()).hexdigest()
+
+
+def find_files(study: Study, data: Sequence[str], is_output: Callable[[Path], bool]) -> list[Path]:
+    """The files that `data` names from the working folder, or else that the study names from its own."""
+    folder, files = Path() if data else study.path.parent, {}
+    for pattern in data or study.data:
+        found = [path for path in _matches(folder, pattern) if path.is_file() and not is_output(path)]
+        if not found:
+            raise InputError(
+                f"{study.path}: No file matches {str(folder / pattern)!r}. "
+                + (f"This study needs {study.needs.strip().rstrip('.')}. " if study.needs else "")
+                + "Give the quotes' files or folder with --data, or correct data in the study file."
+            )
+        files.update({path.resolve(): path for path in found})
+    return list(files.values())
+
+
+def _matches(folder: Path, pattern: str) -> list[Path]:
+    try:
+        path = folder / Path(pattern).expanduser()
+        if path.is_dir():
+            return sorted(child for child in path.iterdir() if not child.name.startswith("."))
+        if path.exists():  # a name may hold brackets
+            return [path]
+        # Path.glob takes no absolute pattern, and root_dir keeps the folder's own name out of the pattern.
+        names = glob.glob(str(Path(pattern).expanduser()), root_dir=folder, recursive=True)  # noqa: PTH207
+    except (OSError, RuntimeError, ValueError):
+        return []
+    return sorted(folder / name for name in names)
+
+
+def read_files(study: Study, files: Iterable[Path]) -> list[Day]:
+    """The days between the study's first and last dates, in order, then whatever has no date."""
+    dated: dict[datetime.date, Day] = {}
+    undated: list[Day] = []
+    for path in files:
+        for day in _read_file(study, path):
+            if day.date is None:
+                is_taken = any(other.source == day.source for other in undated)
+                undated.append(Day(str(path), None, day.chain, day.problem) if is_taken else day)
+            elif study.first_date <= day.date <= study.last_date:
+                dated[day.date] = _one_of(dated[day.date], day) if day.date in dated else day
+    return [dated[date] for date in sorted(dated)] + undated
+
+
+def _read_file(study: Study, path: Path) -> list[Day]:
+    options = study.filters.to_dict()
+    try:
+        days = read_days(path, **options)
+    except InputError as error:
+        try:
+            chain = read_chain(path, **options)  # it may only lack a date, which two protocols do not need
+        except InputError:
+            return [Day(path.name, None, None, str(error))]
+        return [Day(path.name, chain.date, chain)]
+    return [
+        Day(path.name, date, None, str(read)) if isinstance(read, InputError) else Day(path.name, date, read)
+        for date, read in days.items()
+    ]
+
+
+def _one_of(first: Day, second: Day) -> Day:
+    if first.chain and second.chain and quotes_hash(first.chain) != quotes_hash(second.chain):
+        problem = f"{first.source} and {second.source} hold different quotes for {first.name}."
+        raise InputError(f"{problem} Name only one of them, or merge them into one file.")
+    return first if first.chain else second

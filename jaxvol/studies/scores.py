@@ -1,0 +1,90 @@
+"""The papers' measures of pricing error, overall and by their three buckets of spot over strike."""
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxvol.calibration import programs
+from jaxvol.calibration.layout import lay_out
+from jaxvol.calibration.measures import model_vols
+from jaxvol.calibration.space import Family
+from jaxvol.devices import is_cpu
+from jaxvol.market import Chain
+from jaxvol.models.base import Model
+from jaxvol.pricing.contracts import Contracts
+from jaxvol.pricing.tiles import arrange, row_count
+
+MEASURES = ("iv_rmse", "iv_mse", "mse", "rmse", "mae", "rae", "rse")
+COUNTS = ("quotes", "unpriced")
+BUCKETS = ("0.90 to 0.97", "0.97 to 1.03", "1.03 to 1.10")
+_WIDTH = 128
+
+
+def score(quotes: pd.DataFrame) -> dict[str, dict[str, float]]:
+    """The measures of "all" quotes and of each bucket. `unpriced` quotes lack a model price or vol."""
+    spot, strike, price, model_price, iv, model_iv = (
+        quotes[name].to_numpy(float) for name in ("spot", "strike", "price", "model_price", "iv", "model_iv")
+    )
+    ratio, is_priced = np.round(spot / strike, 12), np.isfinite(model_price + model_iv)
+    members = (
+        np.ones(len(ratio), bool),
+        (ratio >= 0.9) & (ratio < 0.97),
+        (ratio >= 0.97) & (ratio <= 1.03),
+        (ratio > 1.03) & (ratio <= 1.1),
+    )
+    scores = {}
+    for name, is_member in zip(("all", *BUCKETS), members, strict=True):
+        used = is_member & is_priced
+        counts = {"quotes": int(is_member.sum()), "unpriced": int((is_member & ~is_priced).sum())}
+        scores[name] = counts | _measures(price[used], (model_price - price)[used], (model_iv - iv)[used])
+    return scores
+
+
+def _measures(price: np.ndarray, error: np.ndarray, vol_error: np.ndarray) -> dict[str, float]:
+    if not len(price):
+        return dict.fromkeys(MEASURES, np.nan)
+    mse, iv_mse = np.mean(error**2), np.mean(vol_error**2)
+    return {
+        "iv_rmse": np.sqrt(iv_mse),
+        "iv_mse": iv_mse,
+        "mse": mse,
+        "rmse": np.sqrt(mse),
+        "mae": np.mean(abs(error)),
+        "rae": np.mean(abs(error) / price),
+        "rse": np.mean(error**2 / price),
+    }
+
+
+def price_quotes(model: Model, chain: Chain) -> pd.DataFrame:
+    """The quotes with `model_price` and `model_iv`, on the chain's own forwards. NaN where there is no price.
+
+    Blocks have the shape that a fit reprices, so that no day compiles anything new.
+    """
+    layout, block = lay_out(chain), 8 if is_cpu() else 32
+    blocks = -(-row_count(np.bincount(layout.group), _WIDTH) // block)
+    tiles = arrange(layout.group, _WIDTH, blocks * block)
+    spot, forward, discount = (chain.quotes[name].to_numpy(float) for name in ("spot", "forward", "discount"))
+    rate = -np.log(discount) / layout.maturity
+    fields = (
+        spot / forward,
+        layout.strike,
+        layout.maturity,
+        rate,
+        rate + np.log(spot / forward) / layout.maturity,
+    )
+
+    family = Family(type(model), tuple((name, getattr(model, name)) for name in model.options()))
+    dtype = jax.dtypes.canonicalize_dtype(float)
+    values, prices = family.flatten(model).astype(dtype), []
+    for source in np.split(tiles.source, blocks):
+        # Out of the money on a forward of 1, a price is all time value and loses no digits.
+        rows = Contracts._make(
+            [*(field[source].astype(dtype) for field in fields), layout.strike[source] >= 1]
+        )
+        prices.append(
+            programs.exact_prices(family, values, rows._replace(maturity=rows.maturity[:, :1])).price
+        )
+    time_value = np.array(jax.device_get(prices)).ravel()[tiles.slot] / discount
+    return chain.quotes.assign(
+        model_price=layout.scale * (time_value + layout.intrinsic), model_iv=model_vols(layout, time_value)
+    )

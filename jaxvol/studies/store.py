@@ -1,0 +1,72 @@
+"""The results folder: one file for each finished fit, named by all that decides it."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from jaxvol.errors import InputError
+from jaxvol.files import write_text
+from jaxvol.studies.tasks import Record, Task
+
+FORMAT = 1
+REPORT = "report.html"
+TABLES = ("summary.csv", "fits.csv", "moneyness.csv", "parameters.csv", "days.csv")
+_MANIFEST = "study.json"
+
+
+class Store:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._is_ours = self._read(folder / _MANIFEST) is not None
+
+    def holds(self, path: Path) -> bool:
+        """Whether a study writes this file, so that it is not to be read as quotes."""
+        path, folder = path.resolve(), self.folder.resolve()
+        is_fit = path.parent == folder / "fits" and path.suffix == ".json"
+        return is_fit or (path.parent == folder and path.name in (*TABLES, REPORT, _MANIFEST))
+
+    def begin(self, description: dict[str, Any]) -> None:
+        """Claim the folder. Earlier tables go, so that an interrupted run leaves no stale ones."""
+        derived = [self.folder / name for name in (*TABLES, REPORT)]
+        try:
+            for path in () if self._is_ours else (*derived, self.folder / _MANIFEST):
+                if path.exists():
+                    raise InputError(
+                        f"{path} is not from a study, and would be replaced. Choose another --out."
+                    )
+            (self.folder / "fits").mkdir(parents=True, exist_ok=True)
+            for path in derived:
+                path.unlink(missing_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"Cannot write to {self.folder}: {error.strerror}. Choose another --out."
+            ) from None
+        write_text(self.folder / _MANIFEST, json.dumps({"format": FORMAT, **description}, indent=1) + "\n")
+
+    def file_name(self, task: Task) -> str:
+        return f"fits/{task.model}-{task.key}.json"
+
+    def load(self, task: Task) -> Record | None:
+        """The task's stored result, or None if that is absent or damaged."""
+        record = self._read(self.folder / self.file_name(task))
+        if record is None or record.get("inputs") != task.inputs:
+            return None
+        return record if "error" in record or {"fit", "scores"} <= record.keys() else None
+
+    def save(self, task: Task, record: Record) -> None:
+        stored = {"format": FORMAT, "inputs": task.inputs, **record}
+        write_text(self.folder / self.file_name(task), json.dumps(stored, allow_nan=False) + "\n")
+
+    def _read(self, path: Path) -> Record | None:
+        try:
+            stored = json.loads(path.read_bytes())
+        except (OSError, ValueError):
+            return None
+        if not (isinstance(stored, dict) and isinstance(stored.get("format"), int)):
+            return None
+        if stored["format"] > FORMAT:
+            raise InputError(
+                f"{path} has format {stored['format']}, and this jaxvol reads format {FORMAT}. "
+                "Upgrade jaxvol, or choose another --out."
+            )
+        return stored

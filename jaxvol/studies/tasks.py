@@ -1,0 +1,87 @@
+"""One fit of a study: all that decides its result, and the key under which that is stored."""
+
+import dataclasses
+import functools
+import hashlib
+import json
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jaxvol
+from jaxvol.calibration.options import FitOptions
+from jaxvol.market.chain import Chain
+
+if TYPE_CHECKING:  # a worker must be able to receive a task before it imports JAX
+    from jaxvol.studies.definition import Study
+    from jaxvol.studies.protocols import Design
+
+Record = dict[str, Any]
+_P1 = {"high": 1.0, "low": 0.0}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Task:
+    """`test_p1` is the probability of regime 1 on the test day, where days are labelled."""
+
+    label: str
+    model: str
+    options: FitOptions
+    weights: str
+    day: str
+    chain: Chain
+    data_hash: str
+    test_day: str | None
+    test_chain: Chain | None
+    test_data_hash: str | None
+    test_p1: float | None
+    version: str
+    is_float64: bool
+
+    @functools.cached_property
+    def inputs(self) -> dict[str, Any]:
+        """The task as JSON, with hashes for quotes. A label is left out, since it changes no result."""
+        skipped = ("label", "chain", "test_chain")
+        plain = {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.name not in skipped}
+        return json.loads(json.dumps(plain | {"options": dataclasses.asdict(self.options)}))
+
+    @functools.cached_property
+    def key(self) -> str:
+        return hashlib.sha256(json.dumps(self.inputs).encode()).hexdigest()[:24]
+
+
+def plan(study: "Study", design: "Design") -> list[Task]:
+    """Day by day, so that the fits done so far are a fair guide to the time left."""
+    import jax
+
+    from jaxvol.studies.days import quotes_hash
+
+    tasks = []
+    for day, chain, test_day, test_chain in design.splits:
+        hashes = quotes_hash(chain), quotes_hash(test_chain) if test_chain else None
+        for entry in study.entries:
+            is_labelled = study.label_regimes and entry.has_regimes
+            regime = {"p1": _P1[design.regimes[day]]} if is_labelled else {}
+            tasks += [
+                Task(
+                    label=entry.label,
+                    model=entry.model,
+                    options=dataclasses.replace(options, fixed={**(options.fixed or {}), **regime}),
+                    weights=entry.weights,
+                    day=day.name,
+                    chain=chain,
+                    data_hash=hashes[0],
+                    test_day=test_day.name if test_day else None,
+                    test_chain=test_chain,
+                    test_data_hash=hashes[1],
+                    test_p1=_P1[design.regimes[test_day]] if is_labelled and test_day else None,
+                    version=jaxvol.__version__,
+                    is_float64=bool(jax.config.jax_enable_x64),
+                )
+                for options in entry.runs
+            ]
+    return tasks
+
+
+def accident(error: BaseException) -> Record:
+    """A failure that the inputs do not explain, such as a lack of memory. The next run tries again."""
+    return {"error": f"{type(error).__name__}: {error}", "retry": True}

@@ -1,0 +1,75 @@
+import subprocess
+import sys
+from contextlib import ExitStack
+
+import pytest
+
+from jaxvol import InputError
+from jaxvol.studies import cluster
+
+distributed = pytest.importorskip("distributed")
+
+
+@pytest.fixture
+def two_workers(tmp_path):
+    """The commands that the manual gives, on loopback. Yields a client, the scheduler and the workers."""
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    local += ["--scheduler-file", tmp_path / "scheduler.json"]
+    worker = ["worker", "--nthreads", "1", "--no-nanny", "--name"]
+    commands = [["scheduler", "--port", "0"], [*worker, "one"], [*worker, "two"]]
+    with ExitStack() as stack:
+        processes = []
+        for command in commands:
+            processes.append(subprocess.Popen([sys.executable, "-m", "dask", *command, *local], cwd=tmp_path))
+            stack.enter_context(processes[-1])
+            stack.callback(processes[-1].kill)
+        client = distributed.Client(
+            scheduler_file=tmp_path / "scheduler.json", timeout=120, set_as_default=False
+        )
+        stack.enter_context(client)
+        client.wait_for_workers(2, timeout=120)
+        yield client, processes[0], processes[1:]
+
+
+def test_losing_a_worker_loses_nothing_and_losing_the_scheduler_can_be_resumed(
+    run, tables, two_workers, monkeypatch
+):
+    client, scheduler, workers = two_workers
+    address, seeds = client.scheduler.address, list(range(6))
+
+    def kill_a_worker(ended):
+        if ended == 5:
+            assert all(client.processing().values())  # so the one that dies has work in hand
+            workers[0].kill()
+
+    remote = run(seeds=seeds, scheduler=address, after_fit=kill_a_worker, out="remote")
+    assert (remote.ended, len(client.nthreads())) == (18, 1)
+    assert (remote.fits["status"] == "converged").all()
+    assert tables(remote.folder) == tables(run(seeds=seeds).folder)
+
+    with monkeypatch.context() as patch, pytest.raises(InputError, match="Make them the same"):
+        patch.setattr("jaxvol.__version__", "99")
+        run(scheduler=address, out="other")
+
+    client.close()
+    monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 3)
+    with pytest.raises(InputError, match="finished fits are kept"):
+        run(
+            seeds=seeds,
+            scheduler=address,
+            after_fit=lambda ended: ended == 2 and scheduler.kill(),
+            out="lost",
+        )
+    resumed = run(seeds=seeds, out="lost")
+    assert resumed.stored >= 2
+    assert tables(resumed.folder) == tables(remote.folder)
+
+    with pytest.raises(InputError, match="Cannot reach a Dask scheduler"):
+        run(seed=99, scheduler=address, out="lost")
+    assert tables(resumed.folder) == tables(remote.folder)
+
+
+def test_without_dask_the_extra_is_named(run, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(InputError, match="`cluster` extra"):
+        run(scheduler="unused")
