@@ -1,0 +1,205 @@
+"""The routes of calibration jobs: submit, follow, list, cancel and report."""
+
+import dataclasses
+import json
+import re
+from typing import Annotated, Any, Literal
+
+import anyio
+from fastapi import APIRouter, Form, HTTPException, Query, Request, Response, UploadFile
+from fastapi.responses import HTMLResponse
+from pydantic import BaseModel, ConfigDict, Field, create_model
+
+from jaxvol.calibration.calibrator import check_options
+from jaxvol.calibration.fit import Fit
+from jaxvol.calibration.fitter import Effort
+from jaxvol.calibration.options import FitOptions
+from jaxvol.errors import InputError
+from jaxvol.market.options import ReadOptions
+from jaxvol.service import limits
+from jaxvol.service.pricing import parse_model
+from jaxvol.service.store import Job, Store
+from jaxvol.service.worker import read_upload
+
+router = APIRouter(prefix="/v1/calibrations")
+
+_JSON_FIELDS = {"bounds": '{"kappa": [0.5, 5]}', "fixed": '{"kappa": 2}'}
+_REPORT_POLICY = "sandbox; default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+def _option_fields() -> dict[str, Any]:
+    fields: dict[str, Any] = {}
+    for option in (*dataclasses.fields(ReadOptions), *dataclasses.fields(FitOptions)):
+        kind: Any = option.type
+        about = option.metadata["help"]
+        if option.name in _JSON_FIELDS:
+            kind, about = str, f"{about} As JSON: {_JSON_FIELDS[option.name]}"
+        # An empty example keeps the OpenAPI page from filling the form with 0 and "string".
+        schema: dict[str, Any] = {"examples": [""]}
+        if "choices" in option.metadata:
+            schema["x-choices"] = list(option.metadata["choices"])
+        fields[option.name] = (kind | None, Field(None, description=about, json_schema_extra=schema))
+    return fields
+
+
+Submission: Any = create_model(
+    "Submission",
+    __config__=ConfigDict(extra="forbid"),
+    chain=(UploadFile, Field(description="Option quotes as CSV, xlsx or Parquet, compressed or not.")),
+    model=(str, Field("heston", description="A name from /v1/models.")),
+    start=(
+        str | UploadFile | None,
+        Field(None, description="An earlier fit or a model, as JSON.", examples=[""]),
+    ),
+    **_option_fields(),
+)
+
+
+class Accepted(BaseModel):
+    id: str
+
+
+class Summary(BaseModel):
+    id: str
+    state: Literal["queued", "running", "done", "failed"]
+    model: str
+    chain: Annotated[str, Field(description="The name of the uploaded file.")]
+    submitted: str
+    finished: str | None
+    error: Annotated[str | None, Field(description="Why the job failed.")]
+    cancelled: bool
+
+
+class Calibration(Summary):
+    stage: Annotated[str | None, Field(description="What a running job is doing.")]
+    fit: Annotated[dict[str, Any] | None, Field(description="As `jaxvol calibrate --json` prints it.")]
+
+
+class Listing(BaseModel):
+    calibrations: list[Summary]
+
+
+@router.post("", summary="Queue a calibration", status_code=202)
+async def submit(
+    form: Annotated[Submission, Form(media_type="multipart/form-data")], request: Request, response: Response
+) -> Accepted:
+    state = request.app.state
+    if len((await request.form()).multi_items()) != len(await request.form()):
+        raise InputError("A field is given twice. Send one job for each chain and model.")
+    await anyio.to_thread.run_sync(state.store.check_room)
+    # One at a time, since reading a large chain takes much memory.
+    job_id = await anyio.to_thread.run_sync(
+        lambda: state.store.add(_checked_job(form)), limiter=state.reading_thread
+    )
+    state.runner.notify()
+    response.headers["Location"] = f"{router.prefix}/{job_id}"
+    return Accepted(id=job_id)
+
+
+@router.get("", summary="List jobs, newest first")
+def listing(
+    request: Request,
+    limit: Annotated[int, Query(ge=1, le=1000)] = 100,
+    offset: Annotated[int, Query(ge=0, le=10**12)] = 0,
+) -> Listing:
+    return Listing(calibrations=request.app.state.store.newest(limit, offset))
+
+
+@router.get("/{id}", summary="A job's state, and its fit once it is done")
+def follow(id: str, request: Request) -> Calibration:
+    store = request.app.state.store
+    job = _found(store, id)
+    fit = json.loads(store.part(id, "fit")) if job["state"] == "done" else None
+    stage = request.app.state.runner.stages.get(id) if job["state"] == "running" else None
+    return Calibration(**job, stage=stage, fit=fit)
+
+
+@router.delete("/{id}", summary="Cancel a queued or running job")
+def cancel(id: str, request: Request) -> Calibration:
+    request.app.state.store.cancel(id)
+    request.app.state.runner.notify()
+    job = follow(id, request)
+    if not job.cancelled:
+        raise HTTPException(409, f"This job has ended already: its state is {job.state}.")
+    return job
+
+
+@router.get("/{id}/report", summary="A finished job's HTML report", response_class=HTMLResponse)
+async def report(id: str, request: Request) -> HTMLResponse:
+    state = request.app.state
+    page = await anyio.to_thread.run_sync(_report, state.store, id, limiter=state.drawing_thread)
+    return HTMLResponse(page, headers={"Content-Security-Policy": _REPORT_POLICY})
+
+
+def _found(store: Store, job_id: str) -> dict[str, Any]:
+    if (job := store.find(job_id)) is None:
+        raise HTTPException(404, "There is no such job. GET /v1/calibrations lists them.")
+    return job
+
+
+def _report(store: Store, job_id: str) -> str:
+    """Drawn when first asked for, since drawing takes longer than fitting."""
+    from jaxvol.report.page import render
+
+    if (state := _found(store, job_id)["state"]) != "done":
+        raise HTTPException(409, f"This job has no report: its state is {state}.")
+    if (page := store.part(job_id, "report")) is None:
+        stored = json.loads(store.part(job_id, "fit")) | {"quotes": json.loads(store.part(job_id, "quotes"))}
+        page = render([Fit.from_dict(stored)])
+        store.keep_report(job_id, page)
+    return page
+
+
+def _checked_job(form: Any) -> Job:
+    """Refuse now whatever would make the job fail for a reason that the caller can correct."""
+    given = {name: value for name, value in form if value not in (None, "")}
+    given |= {name: _json(name, given[name]) for name in (*_JSON_FIELDS, "start") if name in given}
+    reading, fitting = (
+        {option.name: given[option.name] for option in dataclasses.fields(group) if option.name in given}
+        for group in (ReadOptions, FitOptions)
+    )
+    name, options = form.model.strip().lower(), FitOptions(**fitting)
+    family = check_options(name, options)[0].family
+    _check_search(Effort.of(family, options))
+    if "start" in given:
+        start, kind = parse_model(given["start"]), family.kind
+        while type(start) is not kind:
+            if kind.inner is None:
+                raise InputError(
+                    f"A {start.name} model cannot start a {name} fit. Send one of the same model."
+                )
+            kind = kind.inner
+        fitting["start"] = start.to_dict()
+
+    file_name = re.split(r"[/\\]", form.chain.filename or "")[-1][-200:] or "the upload"
+    job = Job(name, file_name, form.chain.file.read(), reading, fitting)
+    quotes = read_upload(job).quotes
+    sizes = {
+        "quotes": (len(quotes), limits.QUOTES),
+        "expiries": (quotes["maturity"].nunique(), limits.EXPIRIES),
+    }
+    for what, (count, most) in sizes.items():
+        if count > most:
+            raise InputError(
+                f"{file_name} has {count:,} {what} to fit, over the limit of {most:,}. "
+                "Narrow it with max_days, min_moneyness or max_moneyness."
+            )
+    return job
+
+
+def _check_search(effort: Effort) -> None:
+    for name, most in limits.SEARCH.items():
+        if getattr(effort, name) > most:
+            raise InputError(f"{name} is over the limit of {most:,}. Ask for fewer.")
+    if effort.particles * effort.generations > limits.EVALUATIONS:
+        raise InputError(
+            f"particles times generations is over the limit of {limits.EVALUATIONS:,}. Ask for fewer."
+        )
+
+
+def _json(name: str, value: Any) -> Any:
+    try:
+        return json.loads(value if isinstance(value, str) else value.file.read(limits.JSON_BYTES))
+    except (ValueError, RecursionError):
+        example = _JSON_FIELDS.get(name, "a fit or a model")
+        raise InputError(f"{name} must be JSON, such as {example}.") from None

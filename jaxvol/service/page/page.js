@@ -1,0 +1,171 @@
+// Text from the server goes into the page only as textContent, and the report into a frame without scripts.
+"use strict";
+
+const JOBS = "v1/calibrations";
+const byId = (id) => document.getElementById(id);
+const form = byId("job");
+const isUnfinished = (job) => job.state === "queued" || job.state === "running";
+const pause = (milliseconds) => new Promise((resume) => setTimeout(resume, milliseconds));
+let shownId = null;
+let visit = 0; // counts calls of show, so that an earlier one can tell that it is outdated
+let listed = "";
+let listTimer;
+
+function element(tag, properties, ...children) {
+  const node = Object.assign(document.createElement(tag), properties);
+  node.append(...children);
+  return node;
+}
+
+async function ask(path, options = {}) {
+  const token = sessionStorage.getItem("token");
+  const headers = token ? { Authorization: `Bearer ${token}` } : {};
+  const response = await fetch(path, { ...options, headers }).catch(() => {
+    throw new Error("The service does not answer. Is jaxvol serve still running?");
+  });
+  if (response.status === 401) {
+    byId("unlock").hidden = false;
+    form.hidden = true;
+    throw new Error(token ? "That is not this service's token." : "");
+  }
+  if (!response.ok) {
+    const refusal = await response.json().catch(() => ({}));
+    throw new Error(refusal.detail ?? `The service answered ${response.status}.`);
+  }
+  return response;
+}
+
+const askJson = async (path, options) => (await ask(path, options)).json();
+
+function showError(text) {
+  byId("error").textContent = text;
+  byId("error").hidden = !text;
+}
+
+function reporting(action) {
+  return (event) => {
+    event?.preventDefault();
+    showError("");
+    return action().catch((error) => showError(error.message));
+  };
+}
+
+function showStatus(text) {
+  byId("status").textContent = text;
+  byId("status").hidden = !text;
+  byId("report").hidden = byId("downloads").hidden = Boolean(text);
+}
+
+function offer(link, name, content) {
+  URL.revokeObjectURL(link.href);
+  link.href = URL.createObjectURL(new Blob([content], { type: "application/octet-stream" }));
+  link.download = name;
+}
+
+async function show(id) {
+  const own = ++visit;
+  shownId = id;
+  let job;
+  for (let wait = 100; ; wait = Math.min(1.3 * wait, 1000)) {
+    [job] = await Promise.all([askJson(`${JOBS}/${id}`), listJobs()]);
+    if (own !== visit) return;
+    if (!isUnfinished(job)) break;
+    showStatus(job.state === "queued" ? "Waiting in the queue…" : `${job.stage ?? "Fitting"}…`);
+    await pause(wait);
+  }
+  if (job.state === "failed") return showStatus(job.error);
+  showStatus("Drawing the report…");
+  const report = await (await ask(`${JOBS}/${id}/report`)).text();
+  if (own !== visit) return;
+  // In a frame of this kind, a link to a section would otherwise load this page.
+  byId("report").srcdoc = report.replace("<head>", '<head><base href="about:srcdoc">');
+  offer(byId("save-fit"), `fit.${job.model}.json`, JSON.stringify(job.fit, null, 1));
+  offer(byId("save-report"), `fit.${job.model}.html`, report);
+  showStatus("");
+}
+
+function jobRow(job) {
+  const state = job.cancelled ? "cancelled" : job.state;
+  const title = `${job.model} · ${job.chain}`;
+  const row = element(
+    "li",
+    { className: job.id === shownId ? "shown" : "" },
+    element(
+      "button",
+      { className: "title", title: new Date(job.submitted).toLocaleString(), onclick: reporting(() => show(job.id)) },
+      title,
+    ),
+    element("span", { className: `state ${state}` }, state),
+  );
+  if (isUnfinished(job)) {
+    const cancel = () => ask(`${JOBS}/${job.id}`, { method: "DELETE" }).finally(listJobs);
+    row.append(element("button", { className: "cancel", onclick: reporting(cancel) }, "Cancel"));
+  }
+  return row;
+}
+
+async function listJobs() {
+  const { calibrations } = await askJson(`${JOBS}?limit=20`);
+  const now = JSON.stringify([shownId, calibrations]);
+  if (now !== listed) byId("jobs").replaceChildren(...calibrations.map(jobRow));
+  listed = now;
+  byId("jobs-title").hidden = !calibrations.length;
+  clearTimeout(listTimer);
+  if (calibrations.some(isUnfinished)) {
+    listTimer = setTimeout(() => listJobs().catch((error) => showError(error.message)), 1000);
+  }
+}
+
+const options = (values) => values.map((value) => new Option(value));
+
+function optionField([name, schema]) {
+  const isSwitch = schema.anyOf.some((kind) => kind.type === "boolean");
+  const choices = isSwitch ? ["true", "false"] : schema["x-choices"];
+  const input = choices ? element("select", { name }, ...options(["", ...choices])) : element("input", { name });
+  return element("label", { title: schema.description }, name.replaceAll("_", " "), input);
+}
+
+async function start() {
+  const [{ models }, api] = await Promise.all([askJson("v1/models"), askJson("openapi.json")]);
+  byId("unlock").hidden = true;
+  form.hidden = false;
+  const { chain, model, start, loss, ...others } = api.components.schemas.Submission.properties;
+  byId("model").replaceChildren(...options(models.map((each) => each.name)));
+  byId("model").value = model.default;
+  byId("loss").replaceChildren(...options(loss["x-choices"]));
+  byId("fields").replaceChildren(...Object.entries(others).map(optionField));
+  await listJobs();
+}
+
+function nameFile() {
+  byId("file-name").textContent = form.elements.chain.files[0]?.name ?? "Drop an option chain here";
+}
+
+form.elements.chain.onchange = nameFile;
+form.onsubmit = reporting(async () => {
+  byId("calibrate").disabled = true;
+  const accepted = await askJson(JOBS, { method: "POST", body: new FormData(form) })
+    .catch((error) => {
+      if (error.message.includes(" --")) byId("options").open = true; // the remedy is one of the options
+      throw error;
+    })
+    .finally(() => (byId("calibrate").disabled = false));
+  await show(accepted.id);
+});
+byId("unlock").onsubmit = reporting(() => {
+  sessionStorage.setItem("token", byId("token").value.trim());
+  return start();
+});
+document.ondragover = (event) => {
+  event.preventDefault();
+  document.body.classList.add("dragging");
+};
+document.ondragleave = () => document.body.classList.remove("dragging");
+document.ondrop = (event) => {
+  event.preventDefault();
+  document.body.classList.remove("dragging");
+  if (event.dataTransfer.files.length > 1) return showError("Drop one chain at a time.");
+  if (event.dataTransfer.files.length) form.elements.chain.files = event.dataTransfer.files;
+  nameFile();
+};
+reporting(start)();

@@ -1,0 +1,178 @@
+"""The routes that answer at once: models, prices and swaps."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, Literal, NotRequired
+
+import anyio
+import jax
+import numpy as np
+from fastapi import APIRouter, Request
+from fastapi.responses import Response
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, with_config
+from typing_extensions import TypedDict  # pydantic refuses the standard one before Python 3.12
+
+import jaxvol
+from jaxvol.calibration.fit import FORMAT
+from jaxvol.errors import InputError
+from jaxvol.market.symbols import parse_type
+from jaxvol.models import model_class, model_from_dict, model_names
+from jaxvol.models.base import Model
+from jaxvol.pricing.fourier import METHODS
+from jaxvol.service import limits
+from jaxvol.service.worker import holds_too_many_programs
+
+router = APIRouter(prefix="/v1")
+
+_HESTON = {"model": "heston", "v0": 0.04, "kappa": 1.5, "theta": 0.04, "sigma": 0.5, "rho": -0.7}
+_CONTRACT = {
+    "spot": 100,
+    "strike": 105,
+    "maturity": 0.5,
+    "rate": 0.03,
+    "dividend_yield": 0.01,
+    "type": "call",
+}
+
+
+def _spelt_out(word: Any) -> Any:
+    return word if word in ("call", "put") else {1.0: "call", 0.0: "put"}.get(parse_type(word), word)
+
+
+Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
+Rate = Annotated[Number, Field(ge=-1, le=1, description="Continuous, as a decimal: 0.05 is 5%.")]
+ModelJson = Annotated[dict[str, Any], Field(description="A model, or a whole fit.", examples=[_HESTON])]
+
+
+@with_config(ConfigDict(extra="forbid"))
+class Contract(TypedDict):
+    spot: Number
+    strike: Number
+    maturity: Annotated[Number, Field(description="In years.")]
+    rate: NotRequired[Rate]
+    dividend_yield: NotRequired[Rate]
+    type: NotRequired[Annotated[Literal["call", "put"], BeforeValidator(_spelt_out)]]
+
+
+class PriceRequest(BaseModel, extra="forbid"):
+    model: ModelJson
+    contracts: Annotated[
+        list[Contract], Field(max_length=limits.CONTRACTS, fail_fast=True, examples=[[_CONTRACT]])
+    ]
+    method: Annotated[str, Field(description=f"One of {', '.join(METHODS)}.")] = "lewis"
+
+
+class Prices(BaseModel):
+    prices: Annotated[
+        list[float | None], Field(description="One for each contract; null where there is none.")
+    ]
+    reasons: Annotated[
+        list[str | None], Field(description="Null where all is well, and otherwise what is not.")
+    ]
+
+
+class SwapRequest(BaseModel, extra="forbid"):
+    model: ModelJson
+    maturity: Annotated[Number, Field(gt=0, le=100, description="In years.")] = 1.0
+    observations: Annotated[
+        int | None,
+        Field(ge=1, le=limits.OBSERVATIONS, strict=True, description="Null for continuous sampling."),
+    ] = 252
+    rate: Rate = 0.0
+    dividend_yield: Rate = 0.0
+    returns: Literal["simple", "log"] = "simple"
+
+
+class Swaps(BaseModel):
+    variance_swap: Annotated[float | None, Field(description="In variance points: 400 is a vol of 20%.")]
+    volatility_swap: Annotated[float | None, Field(description="In vol points, on absolute simple returns.")]
+    reasons: Annotated[dict[str, str], Field(description="Why a strike is null, by its name.")]
+
+
+def parse_model(stored: Any) -> Model:
+    """The one model in a bare model's or a fit's JSON."""
+    if isinstance(stored, Mapping) and isinstance(stored.get("model"), Mapping):
+        if stored.get("format", FORMAT) != FORMAT:
+            raise InputError(f"This jaxvol reads fits of format {FORMAT} only. Upgrade jaxvol.")
+        stored = stored["model"]
+    model = model_from_dict(stored)
+    if model.population_shape():
+        raise InputError("The model holds several parameter sets. Send one in each request.")
+    return model
+
+
+@router.get("/models", summary="List the models and their parameters")
+def models() -> dict[str, Any]:
+    return {"format": 1, "models": [_described(model_class(name)) for name in model_names()]}
+
+
+def _described(kind: type[Model]) -> dict[str, Any]:
+    return {
+        "name": kind.name,
+        "summary": (inspect.getdoc(kind) or "").partition("\n")[0],
+        "formulas": list(kind.options().get("formula", ("exact",))),
+        "parameters": [
+            {"name": key, "meaning": spec.meaning, "shape": list(spec.shape), "bounds": list(spec.bounds)}
+            for key, spec in kind.parameters().items()
+        ],
+    }
+
+
+@router.post("/price", summary="Price European options", response_model=Prices)
+async def price(body: PriceRequest, request: Request) -> Response:
+    return await _compute(request, _prices, body)
+
+
+@router.post("/swaps", summary="Fair strikes of a variance swap and a volatility swap", response_model=Swaps)
+async def swaps(body: SwapRequest, request: Request) -> Response:
+    return await _compute(request, _swaps, body)
+
+
+async def _compute(request: Request, work: Callable[[Any], BaseModel], body: BaseModel) -> Response:
+    """Compute in threads of its own, so that a slow compilation holds up neither health nor jobs."""
+
+    def answer() -> Response:
+        try:
+            return Response(work(body).model_dump_json(), media_type="application/json")
+        finally:
+            if holds_too_many_programs():
+                jax.clear_caches()
+
+    return await anyio.to_thread.run_sync(answer, limiter=request.app.state.pricing_threads)
+
+
+def _prices(body: PriceRequest) -> Prices:
+    model, contracts = parse_model(body.model), body.contracts
+    numbers = {
+        name: np.array([contract.get(name, 0.0) for contract in contracts], float)
+        for name in ("spot", "strike", "maturity", "rate", "dividend_yield")
+    }
+    if model.is_costly() and len(np.unique(numbers["maturity"])) > limits.COSTLY_MATURITIES:
+        raise InputError(
+            f"The {model.name} model takes at most {limits.COSTLY_MATURITIES} distinct maturities in a request. "
+            "Split it."
+        )
+    is_call = np.array([contract.get("type") != "put" for contract in contracts], bool)
+    result = jaxvol.price_with_error(model, **numbers, is_call=is_call, method=body.method)
+    prices = np.asarray(result.price, float)
+    reasons = np.where(np.asarray(result.status) == 0, None, result.reason)
+    reasons[~np.isfinite(prices) & (np.asarray(result.status) == 0)] = "the contract's numbers overflow"
+    return Prices.model_construct(prices=prices.tolist(), reasons=reasons.tolist())  # NaN is written as null
+
+
+def _swaps(body: SwapRequest) -> Swaps:
+    model = parse_model(body.model)
+    terms = body.model_dump(exclude={"model", "returns"})
+    strikes: dict[str, float | None] = {"variance_swap": None, "volatility_swap": None}
+    reasons = {}
+    for name, own in (("variance_swap", {"returns": body.returns}), ("volatility_swap", {})):
+        if name == "volatility_swap" and body.observations is None:
+            reasons[name] = "A volatility swap is sampled discretely. Give a number of observations."
+            continue
+        try:
+            strikes[name] = float(getattr(jaxvol, name)(model, **terms, **own))
+        except InputError as error:
+            reasons[name] = str(error)
+    if len(reasons) == len(strikes):
+        raise InputError(reasons["variance_swap"])
+    return Swaps(**strikes, reasons=reasons)

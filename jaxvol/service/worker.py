@@ -1,0 +1,82 @@
+"""The process that calibrates. It keeps its compiled code from job to job, and dies with the server."""
+
+import contextlib
+import io
+import logging
+import multiprocessing
+import os
+import signal
+import threading
+from multiprocessing.connection import Connection
+from typing import TYPE_CHECKING, Any
+
+from jaxvol import cache
+from jaxvol.errors import InputError
+from jaxvol.service import limits
+from jaxvol.service.store import Job
+
+if TYPE_CHECKING:
+    from jaxvol.market.chain import Chain
+
+STOP = "stop"
+
+
+class _Stopped(Exception):
+    pass
+
+
+def read_upload(job: Job) -> "Chain":
+    from jaxvol.market.read import read_chain
+
+    upload = io.BytesIO(job.content)
+    upload.name = job.file_name
+    return read_chain(upload, **job.reading)
+
+
+def holds_too_many_programs() -> bool:
+    from jaxvol.devices import active_devices
+
+    return len(active_devices()[0].client.live_executables()) > limits.PROGRAMS
+
+
+def main(pipe: Connection, device: str | None) -> None:
+    """Answer each `Job` with ("stage", text) messages, then ("end", outcome, whether to replace this process)."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches both processes, and the server decides
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    cache.turn_on()
+    from jaxvol.calibration.calibrator import calibrate
+    from jaxvol.devices import use_device
+
+    if device is not None:
+        use_device(device)
+
+    def report(stage: str) -> None:
+        if pipe.poll() and pipe.recv() == STOP:
+            raise _Stopped
+        pipe.send(("stage", stage))
+
+    with contextlib.suppress(EOFError, ConnectionError):
+        while True:
+            job = pipe.recv()
+            if job == STOP:  # for a job that had ended already
+                continue
+            outcome: dict[str, Any]
+            try:
+                fit = calibrate(read_upload(job), job.model, **job.fitting, progress=report)
+                outcome = {"fit": fit.to_dict(quotes=True)}
+            except _Stopped:
+                outcome = {"error": "The job was cancelled."}
+            except InputError as error:
+                outcome = {"error": str(error)}
+            except Exception as error:
+                logging.getLogger(__name__).exception("A calibration failed")
+                outcome = {
+                    "error": f"The calibration failed with {type(error).__name__}. See the server's log."
+                }
+            pipe.send(("end", outcome, holds_too_many_programs()))
+
+
+def _exit_with_parent() -> None:
+    if (parent := multiprocessing.parent_process()) is not None:
+        parent.join()
+        os._exit(1)

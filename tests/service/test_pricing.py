@@ -1,0 +1,149 @@
+import asyncio
+import json
+import math
+
+import httpx
+import jax
+import numpy as np
+import pytest
+from fastapi import FastAPI
+
+from jaxvol.cli import invoke
+from jaxvol.service import limits
+from jaxvol.service.pricing import router
+
+CONTRACT = {"spot": 100, "strike": 105, "maturity": 0.5, "rate": 0.03, "dividend_yield": 0.01, "type": "call"}
+BLACK_SCHOLES = {"model": "black-scholes", "sigma": 0.2}
+
+
+def price(server, model, contracts, **others):
+    return server.client.post("/v1/price", json={"model": model, "contracts": contracts, **others})
+
+
+def test_prices_match_lewis_published_values(server):
+    model = {"model": "heston", "v0": 0.04, "kappa": 4, "theta": 0.25, "sigma": 1, "rho": -0.5}
+    market = {"spot": 100, "maturity": 1, "rate": 0.01, "dividend_yield": 0.02}
+    contracts = [market | {"strike": 80, "type": "call"}, market | {"strike": 120, "type": "P"}]
+    answer = price(server, model, contracts).json()
+    assert answer["prices"] == pytest.approx([26.774758743998854, 29.811026202682471], abs=1e-7)
+    assert answer["reasons"] == [None, None]
+
+
+def test_a_contract_without_a_price_gets_null_and_a_reason(server, heston):
+    answer = price(server, heston, [CONTRACT | {"strike": -1}, CONTRACT]).json()
+    assert answer["prices"][0] is None and "above 0" in answer["reasons"][0]
+    assert answer["prices"][1] > 0 and answer["reasons"][1] is None
+
+
+def test_a_whole_fit_serves_as_the_model_and_the_list_may_be_empty(server, heston):
+    bare = price(server, heston, [CONTRACT]).json()
+    assert price(server, {"format": 1, "model": heston, "metrics": {}}, [CONTRACT]).json() == bare
+    assert price(server, heston, []).json() == {"prices": [], "reasons": []}
+
+
+@pytest.mark.parametrize(
+    ("model", "contract", "cause"),
+    [
+        ({"rho": 2}, {}, "rho must be between -1 and 1"),
+        ({"model": "hestn"}, {}, "Did you mean 'heston'"),
+        ({"model": ["heston"]}, {}, "Unknown model"),
+        ({"kappa": [1, 2]}, {}, "several parameter sets"),
+        ({"kappa": 10**400}, {}, "kappa must be a number"),
+        ({"format": 2, "model": {}}, {}, "Upgrade jaxvol"),
+        ({}, {"strike": "high"}, "contracts[1].strike is 'high'"),
+        ({}, {"strike": True}, "contracts[1].strike is True"),
+        ({}, {"type": "straddle"}, "contracts[1].type is 'straddle'"),
+        ({}, {"type": ["call"]}, "contracts[1].type"),
+        ({}, {"rate": 5}, "0.05 is 5%"),
+        ({}, {"dividend": 0.02}, "contracts[1].dividend is not a field"),
+    ],
+)
+def test_bad_input_gets_422_with_the_cause(server, heston, model, contract, cause):
+    response = price(server, heston | model, [CONTRACT, CONTRACT | contract])
+    assert response.status_code == 422 and cause in response.json()["detail"]
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        b"",
+        b"{",
+        b"[]",
+        b"\xff\xfe\xfa",
+        b"[" * 100_000,
+        b'{"model": {"model": "\\ud800"}, "contracts": []}',
+        b'{"model": {}, "contracts": [], "\\ud800": 1}',
+        b'{"model": {}, "contracts": [{"spot": NaN, "strike": 1, "maturity": 1}]}',
+        b'{"model": {}, "contracts": [{"spot": 1' + b"0" * 5000 + b"}]}",
+    ],
+    ids=range(9),
+)
+def test_a_malformed_body_gets_422(server, body):
+    response = server.client.post("/v1/price", content=body, headers={"Content-Type": "application/json"})
+    assert response.status_code == 422 and response.json()["detail"]
+
+
+def test_limits_on_contracts(server, heston):
+    response = price(server, heston, [{"spot": 1, "strike": 1, "maturity": 1}] * (limits.CONTRACTS + 1))
+    assert response.status_code == 422 and "100,000" in response.text
+    costly = heston | {"model": "garch-diffusion"}
+    response = price(server, costly, [CONTRACT | {"maturity": 1 + i / 1000} for i in range(201)])
+    assert response.status_code == 422 and "200 distinct maturities" in response.text
+
+
+def test_models_are_listed_as_the_cli_lists_them(server, capsys):
+    invoke(["models", "--json"])
+    assert server.client.get("/v1/models").json() == json.loads(capsys.readouterr().out)
+
+
+def test_swaps_match_black_scholes_closed_forms(server):
+    answer = server.client.post(
+        "/v1/swaps", json={"model": BLACK_SCHOLES, "maturity": 1, "observations": 12}
+    ).json()
+    assert answer["variance_swap"] == pytest.approx(1e4 * 12 * math.expm1(0.04 / 12))
+    straddle = 2 * math.erf(0.2 / math.sqrt(12) / 2 / math.sqrt(2))
+    assert answer["volatility_swap"] == pytest.approx(100 * math.sqrt(math.pi / 24) * 12 * straddle)
+    assert answer["reasons"] == {}
+
+
+def test_a_swap_without_a_strike_says_why(server, heston):
+    answer = server.client.post("/v1/swaps", json={"model": heston, "observations": None}).json()
+    assert answer["variance_swap"] == pytest.approx(400)
+    assert answer["volatility_swap"] is None and "observations" in answer["reasons"]["volatility_swap"]
+    response = server.client.post("/v1/swaps", json={"model": heston | {"model": "garch-diffusion"}})
+    assert response.status_code == 422 and "affine" in response.text
+    assert server.client.post("/v1/swaps", json={"model": heston, "observations": 10**6}).status_code == 422
+
+
+def post_here(path, body):
+    """Ask the pricing routes in this process, where compiled code can be counted."""
+    app = FastAPI()
+    app.include_router(router)
+    app.state.pricing_threads = None
+    client = httpx.AsyncClient(transport=httpx.ASGITransport(app), base_url="http://127.0.0.1")
+    return asyncio.run(client.post(path, json=body)).raise_for_status().json()
+
+
+def programs():
+    return len(jax.devices()[0].client.live_executables())
+
+
+def test_ever_new_sizes_reuse_compiled_code(monkeypatch):
+    monkeypatch.setattr(limits, "PROGRAMS", math.inf)
+    before = programs()
+    for count in range(70, 250, 5):
+        contracts = [CONTRACT | {"strike": strike} for strike in np.linspace(80, 120, count)]
+        assert (
+            len(post_here("/v1/price", {"model": BLACK_SCHOLES, "contracts": contracts})["prices"]) == count
+        )
+    assert programs() - before <= 3
+
+
+def test_compiled_code_is_dropped_past_the_limit(monkeypatch):
+    dropped = []
+    monkeypatch.setattr(
+        jax, "clear_caches", lambda: dropped.append(True)
+    )  # or other tests would compile anew
+    monkeypatch.setattr(limits, "PROGRAMS", 0)
+    post_here("/v1/swaps", {"model": BLACK_SCHOLES, "observations": None})
+    assert dropped
