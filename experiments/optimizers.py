@@ -121,7 +121,7 @@ def _draw(path: Path, rates: pd.DataFrame) -> None:
 
 
 def run(out: Path, seeds: int = 20) -> None:
-    rows = []
+    rows: list[dict[str, Any]] = []
     for problem in problems():
         print(f"Comparing searches on {problem.data}, {problem.model}", flush=True)
         rows += trials(problem, seeds)

@@ -64,7 +64,7 @@ def parameters(table: pd.DataFrame, days: Sequence[str]) -> Paths:
 def _draw(axes: Axes, values: pd.Series, days: Sequence[str], index: int, label: str = "") -> None:
     """A day without a fit leaves a gap."""
     size = 4 if len(days) <= _MOST_MARKED_DAYS else 1.5
-    heights = values.reindex(days).to_numpy(float)
+    heights = values.reindex(list(days)).to_numpy(float)
     axes.plot(_places(days), heights, "o-", color=colour(index), markersize=size, linewidth=1.2, label=label)
 
 

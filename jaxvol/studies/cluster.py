@@ -7,7 +7,7 @@ from typing import Any
 import jaxvol
 from jaxvol import cache
 from jaxvol.errors import InputError
-from jaxvol.studies.tasks import Record, Task, accident
+from jaxvol.studies.tasks import Record, Task, accident, uses_float64
 
 _CONNECT_SECONDS = 10
 
@@ -49,13 +49,11 @@ def on_cluster(
 
 def perform_on_worker(task: Task) -> Record:
     cache.turn_on()
-    import jax
-
     from jaxvol.studies.work import perform
 
-    if (jaxvol.__version__, bool(jax.config.jax_enable_x64)) != (task.version, task.is_float64):
+    if (jaxvol.__version__, uses_float64()) != (task.version, task.is_float64):
         raise InputError(
-            f"A worker has jaxvol {jaxvol.__version__} with JAX_ENABLE_X64={jax.config.jax_enable_x64}, "
+            f"A worker has jaxvol {jaxvol.__version__} with JAX_ENABLE_X64={uses_float64()}, "
             f"and the study has {task.version} with {task.is_float64}. Make them the same, and run again."
         )
     return perform(task)

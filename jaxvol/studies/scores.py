@@ -1,5 +1,7 @@
 """The papers' measures of pricing error, overall and by their three buckets of spot over strike."""
 
+from typing import Any
+
 import jax
 import numpy as np
 import pandas as pd
@@ -73,7 +75,7 @@ def price_quotes(model: Model, chain: Chain) -> pd.DataFrame:
         rate + np.log(spot / forward) / layout.maturity,
     )
 
-    family = Family(type(model), tuple((name, getattr(model, name)) for name in model.options()))
+    family: Any = Family.of(type(model), getattr(model, "formula", None))
     dtype = jax.dtypes.canonicalize_dtype(float)
     values, prices = family.flatten(model).astype(dtype), []
     for source in np.split(tiles.source, blocks):

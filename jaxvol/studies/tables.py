@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxvol.calibration.calibrator import check_options
 from jaxvol.files import spreadsheet_text, write_text
-from jaxvol.models import model_class
 from jaxvol.studies.days import Day
 from jaxvol.studies.definition import Study
 from jaxvol.studies.protocols import Design
@@ -129,9 +129,22 @@ def _parameter_rows(best: list[tuple[Task, Record]]) -> list[tuple[str, str, str
     return [
         (task.label, task.day, name + "".join(f"[{i}]" for i in index), float(value))
         for task, record in best
-        for name in model_class(task.model).parameters()
-        for index, value in np.ndenumerate(record["fit"]["model"][name])
+        for name, values in _faster_factor_first(task, record["fit"]["model"]).items()
+        for index, value in np.ndenumerate(values)
     ]
+
+
+def _faster_factor_first(task: Task, model: dict[str, Any]) -> dict[str, Any]:
+    """The parameters. Two factors with the same form and ranges come out of a fit in either order."""
+    space = check_options(task.model, task.options)[0]
+    values = {name: np.array(model[name]) for name in space.family.kind.parameters()}
+    if any(np.shape(values.get(name, 0)) != (2,) for name in ("kappa", "rho")):
+        return values
+    by_factor = [name for name, value in values.items() if value.ndim and name != "switch_rates"]
+    edges = [space.family.split(edge)[name] for edge in space.box for name in by_factor]
+    if values["kappa"][0] < values["kappa"][1] and all(np.array_equal(*edge) for edge in edges):
+        return values | {name: values[name][::-1] for name in by_factor}
+    return values
 
 
 def _days(days: list[Day], design: Design) -> pd.DataFrame:

@@ -51,8 +51,6 @@ class Task:
 
 def plan(study: "Study", design: "Design") -> list[Task]:
     """Day by day, so that the fits done so far are a fair guide to the time left."""
-    import jax
-
     from jaxvol.studies.days import quotes_hash
 
     tasks = []
@@ -75,11 +73,17 @@ def plan(study: "Study", design: "Design") -> list[Task]:
                     test_data_hash=hashes[1],
                     test_p1=_P1[design.regimes[test_day]] if is_labelled and test_day else None,
                     version=jaxvol.__version__,
-                    is_float64=bool(jax.config.jax_enable_x64),
+                    is_float64=uses_float64(),
                 )
                 for options in entry.runs
             ]
     return tasks
+
+
+def uses_float64() -> bool:
+    import jax
+
+    return bool(jax.dtypes.canonicalize_dtype(float) == "float64")
 
 
 def accident(error: BaseException) -> Record:

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import jax.monitoring
 import numpy as np
 import pandas as pd
@@ -5,8 +7,11 @@ import pytest
 import QuantLib as ql
 
 import jaxvol
+from jaxvol.calibration.calibrator import check_options
+from jaxvol.calibration.options import FitOptions
 from jaxvol.studies import work
 from jaxvol.studies.scores import price_quotes, score
+from jaxvol.studies.tables import _faster_factor_first
 
 
 def test_the_measures_and_buckets_by_hand():
@@ -86,3 +91,25 @@ def test_days_of_other_sizes_compile_nothing_more(run, whole_panel, tmp_path):
         assert compilations
     finally:
         jax.monitoring.unregister_event_duration_listener(count)
+
+
+@pytest.mark.parametrize(
+    ("name", "fixed", "is_swapped"),
+    [
+        ("double-heston", {}, True),
+        ("mrsndh", {"p1": 0}, True),
+        ("double-heston", {"rho[1]": -0.9}, False),
+        ("fractional-double-heston", {}, False),
+    ],
+)
+def test_ordering_the_factors_leaves_the_model_the_same(name, fixed, is_swapped):
+    options = FitOptions(fixed=fixed)
+    space = check_options(name, options)[0]
+    point = np.random.default_rng(0).random(len(space.is_free))
+    model = space.family.model(space.box.decode(point)).replace(kappa=[1, 5])
+    ordered = model.replace(
+        **_faster_factor_first(SimpleNamespace(model=name, options=options), model.to_dict())
+    )
+    before, after = model.dynamics(), ordered.dynamics()
+    np.testing.assert_equal(after.factors, before.factors[::-1] if is_swapped else before.factors)
+    np.testing.assert_equal(after.regimes, before.regimes)
