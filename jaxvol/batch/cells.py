@@ -57,8 +57,7 @@ class ChunkCells:
         if has_signs and not is_rate:  # a strike of 95% is not 0.95
             values, unreadable = np.where(is_signed, np.nan, values), unreadable | is_signed
         self.complain(unreadable, name, "a number", status)
-        if not has_signs:
-            self.parsed[self.columns[name]] = values
+        self.parsed[self.columns[name]] = values
         if is_rate and self.conventions.rate_divisor != 1:
             return np.where(is_signed, values, values / self.conventions.rate_divisor)
         return values
@@ -102,7 +101,7 @@ class ChunkCells:
         name = self.conventions.tenor
         if name is None:
             return self._days_to_expiry() / 365
-        if any(parse_tenor(cell) >= 0 for cell in self.chunk.sample(self.columns[name], 20)):
+        if self.conventions.per_year is None:
             years = self.by_cell(name, parse_tenor)
             self.complain(np.isnan(years), name, "a tenor such as 30d, 6m or 2y")
         else:

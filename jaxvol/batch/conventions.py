@@ -32,7 +32,7 @@ class Conventions:
 
     decimal: dict[str, str]
     tenor: str | None
-    per_year: float
+    per_year: float | None  # None where each cell has its own unit, as in 30d
     expiry: str | None
     date_order: str | None
     rate_divisor: float
@@ -53,7 +53,9 @@ def settle(
     unit, order = "years", options.date_order
     if tenor and options.date:
         notes.append(f"--date changes nothing, since {columns.header(tenor)} gives the time to expiry.")
-    if tenor:
+    if tenor and any(parse_tenor(cell) >= 0 for cell in chunk.sample(columns[tenor], 20)):
+        unit = ""
+    elif tenor:
         unit = options.maturity_unit or columns.units[tenor] or tenor
         if unit not in _PER_YEAR:
             unit = _maturity_unit(f"{sheet.name}: {columns.header(tenor)}", numbers(tenor), notes)
@@ -72,7 +74,9 @@ def settle(
         if not any("%" in str(cell) for cell in chunk.sample(columns[name]))
     }
     rate_unit = options.rate_unit or _rate_unit(sheet.name, columns, rates, notes)
-    return Conventions(marks, tenor, _PER_YEAR[unit], expiry, order, 100.0 if rate_unit == "percent" else 1.0)
+    return Conventions(
+        marks, tenor, _PER_YEAR.get(unit), expiry, order, 100.0 if rate_unit == "percent" else 1.0
+    )
 
 
 def decimal_marks(sheet: Sheet, cells: dict[str, np.ndarray], given: str | None) -> dict[str, str]:

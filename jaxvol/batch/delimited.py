@@ -1,11 +1,13 @@
 """Streaming rows of text. A damaged row is marked, and never swallows its neighbours."""
 
 import codecs
+import contextlib
 import csv
 import io
+import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from itertools import chain
+from itertools import chain, pairwise
 from typing import IO, Any
 
 import numpy as np
@@ -46,7 +48,7 @@ def open_text(name: str, stream: IO[bytes], encoding: str | None, find_header: F
     blocks = _blocks(name, io.TextIOWrapper(stream, encoding, errors))
     lines = next(blocks)
     lines[0] = lines[0].removeprefix("\ufeff")
-    head = [_split(line, sniff_separator(line)) for line in lines[:HEAD_ROWS]]
+    head = [_split_loosely(line, sniff_separator(line)) for line in lines[:HEAD_ROWS]]
     at = find_header(head)
     separator = sniff_separator(lines[at])
     rows = _records(chain([lines[at + 1 :]], blocks), separator, len(head[at]), at + 2)
@@ -91,34 +93,36 @@ def _blocks(name: str, text: IO[str]) -> Iterator[list[str]]:
         raise InputError(f"{name} is damaged or cut short ({error}). Save it again.") from error
 
 
-def _reader(lines: Sequence[str], separator: str) -> Iterator[list[str]]:
-    return csv.reader(lines, delimiter=separator, skipinitialspace=separator == " ", strict=True)
+def _reader(lines: Sequence[str], separator: str, is_padded: bool = False) -> Iterator[list[str]]:
+    is_padded = is_padded or separator == " "
+    return csv.reader(lines, delimiter=separator, skipinitialspace=is_padded, strict=not is_padded)
 
 
-def _split(line: str, separator: str) -> list[str]:
-    """One line's cells. A quotation mark that is left open is taken as text."""
+def _split(line: str, separator: str) -> list[str] | None:
+    """One line's cells, or None if its quotation marks do not close on it."""
+    edge = f"(^|{re.escape(separator)})"
+    # Spaces are part of the user's text, except before a quoted cell, as in `1, "a, b"`.
+    is_padded = ' "' in line and bool(re.search(edge + ' +"', re.sub(edge + '"(?:[^"]|"")*+"?', r"\1", line)))
     try:
-        if line.count('"') % 2 == 0:
-            return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-        return next(_reader([line], separator), [])
+        return next(_reader([line], separator, is_padded), [])
     except csv.Error:
-        return line.split(separator)
+        return None
 
 
 def _records(
     blocks: Iterator[list[str]], separator: str, width: int, first_line: int
 ) -> Iterator[tuple[np.ndarray, Rows]]:
     waiting: list[str] = []
-    for block in chain(blocks, [None]):
+    for block, following in pairwise(chain(blocks, [None])):
         lines = waiting + (block or [])
         try:
             rows = list(_reader(lines, separator))
         except csv.Error:
             rows = []
-        if len(rows) == len(lines) and f'{separator} "' not in "".join(lines):
+        if len(rows) == len(lines) and ' "' not in "".join(lines):
             starts, used = list(range(len(rows))), len(rows)
         else:
-            starts, rows, used = _irregular(lines, separator, width, is_last=block is None)
+            starts, rows, used = _irregular(lines, separator, width, is_last=following is None)
         yield np.array(starts, int) + first_line, rows
         waiting, first_line = lines[used:], first_line + used
 
@@ -128,15 +132,23 @@ def _irregular(lines: list[str], separator: str, width: int, is_last: bool) -> t
     starts, rows, at = [], [], 0
     while at < len(lines):
         row, span = _split(lines[at], separator), 1
-        if lines[at].count('"') % 2:
-            if joined := _spanning(lines[at : at + _MOST_BREAKS], separator, width):
-                row, span = joined
-            elif not is_last and len(lines) - at < _MOST_BREAKS and len(lines) > _MOST_BREAKS:
+        if row is None:
+            joined = _spanning(lines[at : at + _MOST_BREAKS], separator, width)
+            if joined is None and not is_last and len(lines) - at < _MOST_BREAKS:
                 break
+            row, span = joined or (_split_loosely(lines[at], separator), 1)
         starts.append(at)
         rows.append(row)
         at += span
     return starts, rows, at
+
+
+def _split_loosely(line: str, separator: str) -> list[str]:
+    """A quotation mark that is left open is taken as text."""
+    if line.count('"') % 2 == 0:
+        with contextlib.suppress(csv.Error):
+            return next(_reader([line], separator, is_padded=True), [])
+    return line.split(separator)
 
 
 def _spanning(lines: list[str], separator: str, width: int) -> tuple[list[str], int] | None:

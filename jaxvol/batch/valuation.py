@@ -72,7 +72,7 @@ def _forward_and_discount(contracts: Contracts) -> tuple[np.ndarray, np.ndarray]
 def _implied_vols(price: np.ndarray, forward: np.ndarray, contracts: Contracts) -> np.ndarray:
     quotes = (price, forward, contracts.strike, contracts.maturity, contracts.is_call)
     count = len(price)
-    if count < _COMPILED_BLOCK or not jax.config.jax_enable_x64:
+    if count < _COMPILED_BLOCK or jax.dtypes.canonicalize_dtype(float) != np.float64:
         return black_implied_vol(*quotes)
     vols = np.empty(count)
     for start in range(0, count, _COMPILED_BLOCK):
@@ -93,7 +93,7 @@ def _greeks(model: Model, terms: Terms, method: str) -> dict[str, np.ndarray]:
     discounting = -terms.contracts.maturity * np.asarray(result.price)
     values["rho"] = np.where(terms.is_on_forward, discounting, values["rho"])
     for name, derivative in result.parameters.items():
-        by_element = np.asarray(derivative, float)
-        for element, index in element_names(name, by_element.shape[1:]).items():
-            values[f"d_{element}"] = by_element[:, *index]
+        by_element = np.moveaxis(np.asarray(derivative, float), 0, -1)
+        for element, index in element_names(name, by_element.shape[:-1]).items():
+            values[f"d_{element}"] = by_element[index]
     return values

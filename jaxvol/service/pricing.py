@@ -155,8 +155,9 @@ def _prices(body: PriceRequest) -> Prices:
     is_call = np.array([contract.get("type") != "put" for contract in contracts], bool)
     result = jaxvol.price_with_error(model, **numbers, is_call=is_call, method=body.method)
     prices = np.asarray(result.price, float)
-    reasons = np.where(np.asarray(result.status) == 0, None, result.reason)
-    reasons[~np.isfinite(prices) & (np.asarray(result.status) == 0)] = "the contract's numbers overflow"
+    reasons, is_ok = result.reason, np.asarray(result.status) == 0
+    reasons[is_ok] = None
+    reasons[is_ok & ~np.isfinite(prices)] = "the contract's numbers overflow"
     return Prices.model_construct(prices=prices.tolist(), reasons=reasons.tolist())  # NaN is written as null
 
 

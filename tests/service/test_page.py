@@ -52,6 +52,7 @@ def test_drop_a_chain_choose_a_model_and_see_the_report(page, server, chain, tmp
     )
     page.click("#calibrate")
     expect(page.locator("#error")).to_contain_text("no strike column (its headers: '<i>a</i>'", **WAIT)
+    expect(page.locator("#error")).to_be_in_viewport()
     page.screenshot(path=tmp_path / "error.png")
 
     page.evaluate(DROP, ["<img src=x>.csv", chain.decode()])

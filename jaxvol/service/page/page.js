@@ -40,6 +40,7 @@ const askJson = async (path, options) => (await ask(path, options)).json();
 function showError(text) {
   byId("error").textContent = text;
   byId("error").hidden = !text;
+  if (text) byId("error").scrollIntoView({ block: "nearest" });
 }
 
 function reporting(action) {
