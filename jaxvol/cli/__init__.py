@@ -22,7 +22,7 @@ from jaxvol.errors import InputError, unknown_name
 
 COMMANDS = ("demo", "calibrate", "chain", "price", "swap", "run", "serve", "models", "devices")
 _LONG_LIVED = ("price", "run", "serve")
-_BAD_INPUT, _INTERRUPTED, _CLOSED_PIPE = 2, 130, 141
+_FAILED, _BAD_INPUT, _INTERRUPTED, _CLOSED_PIPE = 1, 2, 130, 141
 # Click's UsageError, which some releases of Typer import from Click and others carry a copy of.
 _UsageError: type[Exception] = typer.BadParameter.__mro__[1]
 
@@ -51,30 +51,37 @@ def main() -> NoReturn:
 
 def invoke(arguments: Sequence[str]) -> int:
     """Run a command line in this process, and return its exit status."""
-    arguments = list(arguments) or ["--help"]
-    names = [arguments[0]] if arguments[0] in COMMANDS else COMMANDS
     try:
-        if arguments[0] not in COMMANDS and not arguments[0].startswith("-"):
-            raise unknown_name("command", arguments[0], COMMANDS)
-        command = typer.main.get_command(_application(names))
-        convert_plainly(command, arguments)
-        with command.make_context("jaxvol", arguments) as context:
-            command.invoke(context)
+        status = _dispatch(list(arguments) or ["--help"])
         sys.stdout.flush()
-    except typer.Exit as stop:
-        return stop.exit_code
     except InputError as error:
         print_error(str(error))
         return _BAD_INPUT
-    except _UsageError as error:
-        message = error.format_message()  # type: ignore[attr-defined]
-        place = f"jaxvol {names[0]}" if len(names) == 1 else "jaxvol"
-        print_error(f"{message.rstrip('.')}. See `{place} --help`.")
-        return _BAD_INPUT
-    except BrokenPipeError:
-        return _CLOSED_PIPE
     except KeyboardInterrupt:
         return _INTERRUPTED
+    except BrokenPipeError:
+        return _CLOSED_PIPE
+    except OSError as error:  # such as a full disk behind stdout
+        print_error(str(error))
+        return _FAILED
+    return status
+
+
+def _dispatch(arguments: list[str]) -> int:
+    first = arguments[0]
+    if first not in COMMANDS and not first.startswith("-"):
+        raise unknown_name("command", first, COMMANDS)
+    group = typer.main.get_command(_application([first] if first in COMMANDS else COMMANDS))
+    convert_plainly(group, arguments)
+    try:
+        with group.make_context("jaxvol", arguments) as context:
+            group.invoke(context)
+    except typer.Exit as stop:
+        return stop.exit_code
+    except _UsageError as error:
+        message = error.format_message().rstrip(".")  # type: ignore[attr-defined]
+        place = f"jaxvol {first}" if first in COMMANDS else "jaxvol"
+        raise InputError(f"{message}. See `{place} --help`.") from None
     return 0
 
 

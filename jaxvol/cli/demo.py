@@ -1,9 +1,15 @@
 """`jaxvol demo`."""
 
+import dataclasses
+from typing import TYPE_CHECKING
+
 from jaxvol import market
 from jaxvol.cli.common import DeviceOption, JsonOption
 from jaxvol.cli.fitting import ModelsOption, OutOption, ReportOption, fit_and_show
 from jaxvol.cli.terminal import print_line
+
+if TYPE_CHECKING:
+    from jaxvol.market.chain import Chain
 
 
 def demo(
@@ -14,9 +20,11 @@ def demo(
     device: DeviceOption = None,
 ) -> None:
     """Calibrate the built-in synthetic chain."""
-    fit_and_show(
-        lambda: market.sample_chain(), model, {}, as_json=as_json, out=out, report=report, device=device
-    )
+    fit_and_show(_sample, model, {}, as_json=as_json, out=out, report=report, device=device)
     if not as_json:
         print_line()
         print_line("These quotes are synthetic. Fit your own with: jaxvol calibrate FILE --report fit.html")
+
+
+def _sample() -> "Chain":
+    return dataclasses.replace(market.sample_chain(), source="synthetic sample")

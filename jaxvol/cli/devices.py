@@ -1,6 +1,7 @@
 """`jaxvol devices`."""
 
 import contextlib
+from typing import Any
 
 from jaxvol import cache
 from jaxvol.cli.common import DeviceOption, JsonOption, on_device
@@ -16,13 +17,13 @@ def devices(as_json: JsonOption = False, device: DeviceOption = None) -> None:
         from jaxvol.devices import active_devices, find_devices
 
         used = active_devices()
-    seen = {}
+    seen: dict[str, Any] = {}
     for platform in ("gpu", "cpu"):
         with contextlib.suppress(InputError):
             seen |= {f"{platform}:{index}": found for index, found in enumerate(find_devices(platform))}
     seen |= {f"{other.platform}:{other.id}": other for other in used if other not in seen.values()}
     listed = [{"name": name, "kind": one.device_kind, "used": one in used} for name, one in seen.items()]
-    is_double, folder = bool(jax.config.jax_enable_x64), cache.directory()
+    is_double, folder = bool(jax.config.read("jax_enable_x64")), cache.directory()
     cache_folder = str(folder.parent) if folder else None
     if as_json:
         print_json(

@@ -89,7 +89,9 @@ def _fit_paths(out: str | None, names: Sequence[str]) -> list[str]:
     if out is None:
         return []
     path = Path(out)
-    return [out] if len(names) == 1 else [str(path.with_stem(f"{path.stem}.{name}")) for name in names]
+    if len(names) == 1 or path.is_char_device() or path.is_fifo():
+        return [out] * len(names)
+    return [str(path.with_stem(f"{path.stem}.{name}")) for name in names]
 
 
 def _print_fits(fits: Sequence["Fit"]) -> None:

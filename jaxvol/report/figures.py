@@ -28,8 +28,8 @@ def overview(fit: "Fit") -> Figure:
     columns = min(len(chosen), _COLUMNS)
     rows = -(-len(chosen) // columns)
     figure = new_figure((12, 4 + 2.8 * rows))
-    upper, lower = figure.add_gridspec(2, 1, height_ratios=[2.8 * rows, 3.2])
-    grid = upper.subgridspec(2 * rows, columns, height_ratios=[3, 1] * rows)
+    halves = figure.add_gridspec(2, 1, height_ratios=[2.8 * rows, 3.2])
+    grid = halves[0].subgridspec(2 * rows, columns, height_ratios=[3, 1] * rows)
     for index, smile in enumerate(chosen):
         row, column = divmod(index, columns)
         vols, errors = (figure.add_subplot(grid[2 * row + part, column]) for part in (0, 1))
@@ -37,7 +37,8 @@ def overview(fit: "Fit") -> Figure:
         draw_smile(vols, errors, smile)
         _title(vols, f"{literal(smile.expiry)}, {tables.days(smile.maturity)} days")
 
-    residuals, term, search = (figure.add_subplot(cell) for cell in lower.subgridspec(1, 3))
+    bottom = halves[1].subgridspec(1, 3)
+    residuals, term, search = (figure.add_subplot(bottom[column]) for column in range(3))
     charts.draw_residuals(_title(residuals, "Residuals"), smiles, charts.bin_residuals(smiles))
     charts.draw_term_structure(_title(term, "Term structure"), smiles)
     charts.draw_convergence(_title(search, "Convergence"), [fit])

@@ -1,0 +1,65 @@
+import json
+import math
+from pathlib import Path
+
+import pytest
+
+HESTON = {"model": "heston", "v0": 0.04, "kappa": 11.35, "theta": 0.022, "sigma": 0.618, "rho": -0.64}
+
+
+def saved(document):
+    Path("params.json").write_text(json.dumps(document))
+    return "swap", "--params", "params.json"
+
+
+def test_reference_strikes_from_a_fit(cli, cli_json, root):
+    case = json.loads((root / "tests" / "reference" / "swaps.json").read_text())[0]
+    terms = ("--maturity", case["maturity"], "--observations", case["observations"], "--rate", case["rate"])
+    command = (*saved({"format": 1, "model": case["model"]}), *terms)
+    (row,) = cli_json(*command)["swaps"]
+    out = cli(*command).out
+    for key in ("variance_strike", "volatility_strike"):
+        assert row[key] == pytest.approx(case[key], rel=case["rel_tol"])
+        assert f"{case[key]:.4f}" in out
+
+
+def test_continuous_sampling_is_the_mean_variance(cli_json):
+    rows = cli_json(*saved(HESTON), "--continuous", "--maturity", 0.5, "--maturity", 2)["swaps"]
+    for row, years in zip(rows, (0.5, 2), strict=True):
+        mean = 0.022 + (0.04 - 0.022) * -math.expm1(-11.35 * years) / (11.35 * years)
+        assert row == pytest.approx({"maturity": years, "variance_strike": 1e4 * mean})
+
+
+def test_a_model_that_is_not_affine_is_simulated(cli, cli_json, refusal):
+    # With next to no noise in the variance, monthly log returns are normal with variance 0.04 / 12.
+    model = {"model": "garch-diffusion", "v0": 0.04, "kappa": 1, "theta": 0.04, "sigma": 1e-3, "rho": 0}
+    command = (*saved(model), "--observations", 12, "--returns", "log", "--paths", 4000)
+    (row,) = cli_json(*command)["swaps"]
+    assert 0 < row["variance_standard_error"] < 0.01
+    assert row["variance_strike"] == pytest.approx(1e4 * (0.04 + 0.02**2 / 12), rel=1e-8)  # sigma adds 2e-10
+    assert "4,000 paths" in cli(*command).out
+    assert "--observations" in refusal(*saved(model), "--continuous")
+
+
+@pytest.mark.parametrize("method", [(), ("--simulate",)])
+def test_an_exploding_moment_is_refused_in_the_command_lines_words(refusal, method):
+    command = saved(HESTON | {"kappa": 0.1, "sigma": 3.0, "rho": 0.9})
+    message = refusal(*command, "--observations", 4, "--maturity", 8, *method)
+    assert "explodes" in message and "--returns log" in message
+
+
+@pytest.mark.parametrize(
+    ("flags", "wording"),
+    [
+        ("--maturity 0", "above 0"),
+        ("--maturity nan", "above 0"),
+        ("--maturity soon", "--maturity"),
+        ("--observations 0", "from 1 to"),
+        ("--observations 4 --continuous", "Leave one"),
+        ("--returns logs", "Did you mean 'log'"),
+        ("--kind volatility --returns log", "simple returns"),
+        ("--rate 5", "0.05 is 5%"),
+    ],
+)
+def test_bad_terms(refusal, flags, wording):
+    assert wording in refusal(*saved(HESTON), *flags.split())
