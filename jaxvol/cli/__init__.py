@@ -57,6 +57,9 @@ def invoke(arguments: Sequence[str]) -> int:
     except InputError as error:
         print_error(str(error))
         return _BAD_INPUT
+    except MemoryError:
+        print_error("This needs more memory than there is. Ask for less, such as fewer --particles.")
+        return _FAILED
     except KeyboardInterrupt:
         return _INTERRUPTED
     except BrokenPipeError:
@@ -79,7 +82,7 @@ def _dispatch(arguments: list[str]) -> int:
     except typer.Exit as stop:
         return stop.exit_code
     except _UsageError as error:
-        message = error.format_message().rstrip(".")  # type: ignore[attr-defined]
+        message = error.format_message().rstrip(".?")  # type: ignore[attr-defined]
         place = f"jaxvol {first}" if first in COMMANDS else "jaxvol"
         raise InputError(f"{message}. See `{place} --help`.") from None
     return 0

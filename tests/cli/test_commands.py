@@ -4,6 +4,7 @@ import json
 import re
 import shutil
 import sys
+from unittest.mock import Mock
 
 import pytest
 
@@ -85,3 +86,10 @@ def test_a_narrow_terminal_cuts_no_digits(cli, sample, monkeypatch):
     out = cli("chain", sample).out
     table = out[out.index("Expir") :]
     assert max(map(len, re.sub(r"\x1b\[[0-9;]*m", "", table).splitlines())) <= 40 and "…" not in table
+
+
+@pytest.mark.parametrize("failure", [MemoryError(), OSError(28, "No space left on device")])
+def test_a_failure_of_the_system_is_one_line(cli, sample, monkeypatch, failure):
+    monkeypatch.setattr(jaxvol, "read_chain", Mock(side_effect=failure))
+    status, _, err = cli("chain", sample)
+    assert status == 1 and err.startswith("Error: ") and err.count("\n") == 1
