@@ -17,6 +17,37 @@ if "JAX_ENABLE_X64" not in os.environ:
     else:  # JAX reads this when it is imported, which `jaxvol --help` must not wait for.
         os.environ["JAX_ENABLE_X64"] = "1"
 
+if TYPE_CHECKING:
+    from jaxvol.calibration.calibrator import calibrate as calibrate
+    from jaxvol.calibration.chain_pricer import ChainPricer as ChainPricer
+    from jaxvol.calibration.fit import Fit as Fit
+    from jaxvol.devices import use_device as use_device
+    from jaxvol.errors import InputError as InputError
+    from jaxvol.market import Chain as Chain
+    from jaxvol.market import read_chain as read_chain
+    from jaxvol.models import model_from_dict as model_from_dict
+    from jaxvol.models.base import Model as Model
+    from jaxvol.models.bates import Bates as Bates
+    from jaxvol.models.black_scholes import BlackScholes as BlackScholes
+    from jaxvol.models.double_heston import DoubleHeston as DoubleHeston
+    from jaxvol.models.fractional_double_heston import FractionalDoubleHeston as FractionalDoubleHeston
+    from jaxvol.models.garch_diffusion import GarchDiffusion as GarchDiffusion
+    from jaxvol.models.he_chen import HeChen as HeChen
+    from jaxvol.models.heston import Heston as Heston
+    from jaxvol.models.mrsndh import MRSNDH as MRSNDH
+    from jaxvol.models.ndh import NDH as NDH
+    from jaxvol.models.non_affine import NonAffine as NonAffine
+    from jaxvol.models.regime_he_chen import RegimeHeChen as RegimeHeChen
+    from jaxvol.models.regime_heston import RegimeHeston as RegimeHeston
+    from jaxvol.pricing.fourier import price as price
+    from jaxvol.pricing.fourier import price_with_error as price_with_error
+    from jaxvol.pricing.implied import implied_vol as implied_vol
+    from jaxvol.pricing.monte_carlo import simulate_price as simulate_price
+    from jaxvol.pricing.monte_carlo import simulate_swaps as simulate_swaps
+    from jaxvol.pricing.sensitivities import greeks as greeks
+    from jaxvol.pricing.swaps import variance_swap as variance_swap
+    from jaxvol.pricing.swaps import volatility_swap as volatility_swap
+
 _HOMES = {
     "InputError": "errors",
     "Model": "models.base",

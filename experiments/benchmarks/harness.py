@@ -1,13 +1,16 @@
 """What every benchmark shares: the data, a timer and the row that it reports."""
 
 import os
+import resource
 import statistics
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 MARKET = Path(os.environ.get("JAXVOL_MARKET", Path(__file__).resolve().parents[3] / "shared" / "market"))
+SPX = MARKET / "benchmarks" / "spx_2019-06-05.csv"
 
 
 @dataclass(frozen=True)
@@ -29,3 +32,9 @@ def seconds(work: Callable[[], object], repeats: int = 5) -> float:
         work()
         times.append(time.perf_counter() - start)
     return statistics.median(times)
+
+
+def peak_memory() -> str:
+    """This process's peak resident memory so far, in words."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return f"peak {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9:.2f} GB"

@@ -1,7 +1,7 @@
 """optax's L-BFGS and Adam in the unit box, with the interface of `levenberg_marquardt`."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,47 +10,45 @@ from jax import Array, lax
 
 from jaxvol.optimize.least_squares import Linearised, Solution
 
-_PATIENCE = 60  # steps without progress that count as convergence
+Linearise = Callable[[Array], Linearised]
 
 
-def lbfgs(
-    linearise: Callable[[Array], Linearised], start: Array, iterations: Array, tolerance: Array
-) -> Solution:
-    """L-BFGS, whose iterations are counted in fives since each does less than a Gauss-Newton step."""
-    search = optax.scale_by_backtracking_linesearch(
-        max_backtracking_steps=25, decrease_factor=0.4, store_grad=True
+class _Descent(NamedTuple):
+    angle: Array
+    solver_state: Any
+    best_angle: Array
+    best: Array
+    stalled: Array
+    count: Array
+
+
+def lbfgs(linearise: Linearise, start: Array, iterations: Array, tolerance: Array) -> Solution:
+    """L-BFGS, whose steps are counted in fives since each does less than a Gauss-Newton step."""
+    return _descend(optax.lbfgs(memory_size=20), linearise, start, 5 * iterations, tolerance, patience=5)
+
+
+def adam(linearise: Linearise, start: Array, iterations: Array, tolerance: Array) -> Solution:
+    """Adam with a decaying step, counted in twenties."""
+    solver = optax.with_extra_args_support(
+        optax.adam(optax.exponential_decay(0.02, 1500, 0.2), b1=0.85, b2=0.98)
     )
-    return _descend(
-        optax.lbfgs(memory_size=20, linesearch=search), linearise, start, 5 * iterations, tolerance, 4
-    )
-
-
-def adam(
-    linearise: Callable[[Array], Linearised], start: Array, iterations: Array, tolerance: Array
-) -> Solution:
-    """Adam with a decaying step, whose iterations are counted in twenties."""
-    solver = optax.adam(optax.exponential_decay(0.03, 1000, 0.2), b2=0.99)
-    return _descend(
-        optax.with_extra_args_support(solver), linearise, start, 20 * iterations, tolerance, _PATIENCE
-    )
+    return _descend(solver, linearise, start, 20 * iterations, tolerance, patience=300)
 
 
 def _descend(
-    solver: Any,
-    linearise: Callable[[Array], Linearised],
-    start: Array,
-    steps: Array,
-    tolerance: Array,
-    patience: int,
+    solver: Any, linearise: Linearise, start: Array, steps: Array, tolerance: Array, patience: int
 ) -> Solution:
-    """Minimise the log of the cost, which has no scale, over angles whose squared sines fill the box."""
+    """Minimise over angles whose squared sines fill the box, until `patience` steps gain nothing."""
     linearise = jax.jit(linearise)
+    first_angle = jnp.arcsin(
+        jnp.sqrt(jnp.clip(start, 1e-6, 1 - 1e-6))
+    )  # on a wall the slope in the angle is 0
 
     def value_and_gradient(angle: Array) -> tuple[Array, Array]:
         at = linearise(jnp.sin(angle) ** 2)
-        gradient = 2 * at.gradient / at.cost * jnp.sin(2 * angle)
+        gradient = 2 * at.gradient * jnp.sin(2 * angle)
         is_finite = jnp.isfinite(at.cost + gradient.sum())
-        return jnp.where(is_finite, jnp.log(at.cost), jnp.inf), jnp.where(is_finite, gradient, 0.0)
+        return jnp.where(is_finite, at.cost, jnp.inf), jnp.where(is_finite, gradient, 0.0)
 
     @jax.custom_jvp
     def objective(angle: Array) -> Array:
@@ -61,19 +59,23 @@ def _descend(
         value, gradient = value_and_gradient(primals[0])
         return value, gradient @ tangents[0]
 
-    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        angle, state, best_angle, best, stalled, count = carry
-        value, gradient = value_and_gradient(angle)
-        update, state = solver.update(gradient, state, angle, value=value, grad=gradient, value_fn=objective)
-        stalled = jnp.where(value < best - tolerance, 0, stalled + 1)
-        best_angle, best = jnp.where(value < best, angle, best_angle), jnp.minimum(value, best)
-        following = jnp.where(jnp.isfinite(value), angle + update, (angle + best_angle) / 2)
-        return following, state, best_angle, best, stalled, count + 1
+    def advance(state: _Descent) -> _Descent:
+        value, gradient = value_and_gradient(state.angle)
+        update, solver_state = solver.update(
+            gradient, state.solver_state, state.angle, value=value, grad=gradient, value_fn=objective
+        )
+        best_angle = jnp.where(value < state.best, state.angle, state.best_angle)
+        return _Descent(
+            angle=jnp.where(jnp.isfinite(value), state.angle + update, (state.angle + best_angle) / 2),
+            solver_state=solver_state,
+            best_angle=best_angle,
+            best=jnp.minimum(value, state.best),
+            stalled=jnp.where(value < state.best * (1 - tolerance), 0, state.stalled + 1),
+            count=state.count + 1,
+        )
 
-    angle = jnp.arcsin(jnp.sqrt(jnp.clip(start, 1e-6, 1 - 1e-6)))  # on a wall the slope in the angle is 0
-    first = (angle, solver.init(angle), angle, jnp.array(jnp.inf, start.dtype), jnp.int32(0), jnp.int32(0))
-    _, _, angle, _, stalled, count = lax.while_loop(
-        lambda c: (c[4] < patience) & (c[5] < steps), advance, first
-    )
-    position = jnp.sin(angle) ** 2
-    return Solution(position, linearise(position), count, stalled >= patience)
+    unknown = jnp.array(jnp.inf, start.dtype)
+    first = _Descent(first_angle, solver.init(first_angle), first_angle, unknown, jnp.int32(0), jnp.int32(0))
+    last = lax.while_loop(lambda state: (state.stalled < patience) & (state.count < steps), advance, first)
+    position = jnp.sin(last.best_angle) ** 2
+    return Solution(position, linearise(position), last.count, last.stalled >= patience)

@@ -1,7 +1,8 @@
 """Checking contracts, and running a row-wise pricer on contracts of any broadcast shape."""
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxvol.devices import is_cpu, map_over_devices
 from jaxvol.errors import InputError
 from jaxvol.models.base import Model
 from jaxvol.pricing.tiles import arrange, next_power, row_count
@@ -155,10 +157,22 @@ def in_blocks(price_rows: Callable[[Contracts], Any], rows: Contracts) -> Any:
     """Apply `price_rows` to a block of rows at a time, which bounds memory and keeps a hard row
     from slowing the others."""
     count, width = rows.strike.shape
-    values = _CPU_BLOCK if jax.default_backend() == "cpu" else 256 * _CPU_BLOCK
-    block = max(1, values // max(16, width))
+    block = max(1, (_CPU_BLOCK if is_cpu() else 256 * _CPU_BLOCK) // max(16, width))
     if count <= block:
         return price_rows(rows)
     spare = -count % block
     blocks = jax.tree.map(lambda x: jnp.pad(x, ((0, spare), (0, 0))).reshape(-1, block, x.shape[1]), rows)
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], lax.map(price_rows, blocks))
+
+
+def on_devices(kernel: Callable[..., Any], option: Hashable, model: Model, rows: Contracts) -> Any:
+    """`kernel(model, rows, option)` in blocks, compiled, with the rows sharded over the devices."""
+    return map_over_devices(_blockwise(kernel, option), model, rows)
+
+
+@functools.cache  # the same function each time, so that its compiled code is found again
+def _blockwise(kernel: Callable[..., Any], option: Hashable) -> Callable[[Model, Contracts], Any]:
+    def price_blocks(model: Model, rows: Contracts) -> Any:
+        return in_blocks(lambda block: kernel(model, block, option), rows)
+
+    return price_blocks

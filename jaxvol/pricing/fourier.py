@@ -1,6 +1,5 @@
 """European prices under any model, with an error estimate that decides whether to give them."""
 
-import functools
 import importlib
 from collections.abc import Callable
 
@@ -16,7 +15,7 @@ from jaxvol.pricing.contracts import (
     Contracts,
     as_contracts,
     by_maturity,
-    in_blocks,
+    on_devices,
     refuse_invalid,
     single_model,
 )
@@ -45,7 +44,7 @@ def price(
     """
     contracts = refuse_invalid(as_contracts(spot, strike, maturity, rate, dividend_yield, is_call=is_call))
     model, invert = single_model(model), inversion(method)
-    return by_maturity(lambda rows: _price_blocks(model, rows, invert).price, contracts)
+    return by_maturity(lambda rows: on_devices(price_rows, invert, model, rows).price, contracts)
 
 
 def price_with_error(
@@ -62,18 +61,13 @@ def price_with_error(
     """`price`, with each price's estimated error, status and reason. An invalid contract gets a status."""
     contracts = as_contracts(spot, strike, maturity, rate, dividend_yield, is_call=is_call)
     model, invert = single_model(model), inversion(method)
-    return by_maturity(lambda rows: _price_blocks(model, rows, invert), contracts)
+    return by_maturity(lambda rows: on_devices(price_rows, invert, model, rows), contracts)
 
 
 def inversion(method: str) -> Inversion:
     if method not in METHODS:
         raise unknown_name("method", method, METHODS)
     return importlib.import_module(f"jaxvol.pricing.{method.replace('-', '_')}").invert
-
-
-@functools.partial(jax.jit, static_argnames="invert")
-def _price_blocks(model: Model, rows: Contracts, invert: Inversion) -> PriceResult:
-    return in_blocks(lambda block: price_rows(model, block, invert), rows)
 
 
 def price_rows(model: Model, rows: Contracts, invert: Inversion) -> PriceResult:

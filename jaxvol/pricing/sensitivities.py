@@ -13,7 +13,7 @@ from jaxvol.pricing.contracts import (
     Contracts,
     as_contracts,
     by_maturity,
-    in_blocks,
+    on_devices,
     refuse_invalid,
     single_model,
 )
@@ -52,12 +52,7 @@ def greeks(
     """Prices and their derivatives, for the arguments of `price`. All are NaN where the price is."""
     contracts = refuse_invalid(as_contracts(spot, strike, maturity, rate, dividend_yield, is_call=is_call))
     model, invert = single_model(model), inversion(method)
-    return by_maturity(lambda rows: _greek_blocks(model, rows, invert), contracts)
-
-
-@functools.partial(jax.jit, static_argnames="invert")
-def _greek_blocks(model: Model, rows: Contracts, invert: Inversion) -> Greeks:
-    return in_blocks(lambda block: _greek_rows(model, block, invert), rows)
+    return by_maturity(lambda rows: on_devices(_greek_rows, invert, model, rows), contracts)
 
 
 def _greek_rows(model: Model, rows: Contracts, invert: Inversion) -> Greeks:

@@ -1,0 +1,113 @@
+"""Populations, distinct maturities and implied vols, beside QuantLib and PyFENG."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import pyfeng
+import QuantLib as ql
+
+import jaxvol
+from experiments.benchmarks import peer
+from experiments.benchmarks.harness import SPX, Row, seconds
+from jaxvol.calibration.chain_pricer import chain_contracts
+from jaxvol.pricing.black import black_price
+
+FIT = {"v0": 0.0229, "kappa": 4.4717, "theta": 0.0365, "sigma": 0.9857, "rho": -0.6983}
+ENGINE = "ExponentialFittingHestonEngine"
+
+
+def run() -> list[Row]:
+    return [*_population(), _distinct_maturities(), _implied_vols()]
+
+
+def _timed(work: Callable[[], Any], repeats: int) -> tuple[np.ndarray, float, str]:
+    """The result, the median time, and the first call's extra time in words."""
+    start = time.perf_counter()
+    result = np.asarray(work())
+    first = time.perf_counter() - start
+    warm = seconds(lambda: jax.block_until_ready(work()), repeats)
+    return result, warm, f"compile {first - warm:.1f} s"
+
+
+def _once(work: Callable[[], Any]) -> tuple[np.ndarray, float]:
+    start = time.perf_counter()
+    result = work()
+    elapsed = time.perf_counter() - start
+    return np.array(result), elapsed
+
+
+def _population() -> list[Row]:
+    chain, rng = jaxvol.read_chain(SPX), np.random.default_rng(0)
+    contracts, forward = chain_contracts(chain), chain.quotes["forward"].to_numpy()
+    sets = [{name: value * rng.uniform(0.8, 1.2) for name, value in FIT.items()} for _ in range(256)]
+    models = jax.device_put(jaxvol.Heston(**{name: [one[name] for one in sets] for name in FIT}))
+    exact = np.array([jaxvol.price(jaxvol.Heston(**one), **contracts) for one in sets])
+
+    def error(prices: np.ndarray) -> str:
+        return f"{(abs(prices - exact) / forward).max():.0e}"
+
+    pricer, quantlib = jax.jit(jax.vmap(jaxvol.ChainPricer(chain))), peer.pricer(peer.read(SPX))
+    ours, ours_time, compiling = _timed(lambda: pricer(models), 101)
+    peers = {
+        ENGINE: lambda: quantlib(sets),
+        "PyFENG HestonCos": lambda: [_pyfeng(pyfeng.HestonCos, one, chain) for one in sets],
+        "PyFENG HestonFft": lambda: [_pyfeng(pyfeng.HestonFft, one, chain) for one in sets],
+    }
+    rows = []
+    for name, work in peers.items():
+        theirs, their_time = _once(work)
+        note = f"error/forward {error(ours)}, peer {error(theirs)}; {compiling}"
+        rows.append(Row("256 parameter sets through ChainPricer", ours_time, name, their_time, note))
+    return rows
+
+
+def _pyfeng(kind: Any, parameters: dict[str, float], chain: Any) -> np.ndarray:
+    v0, kappa, theta, sigma, rho = parameters.values()
+    model = kind(v0, vov=sigma, rho=rho, mr=kappa, theta=theta, is_fwd=True)
+    maturity, strike, forward, discount = (
+        chain.quotes[["maturity", "strike", "forward", "discount"]].to_numpy().T
+    )
+    sign, prices = np.where(chain.quotes["type"] == "call", 1, -1), np.empty(len(chain))
+    for expiry in np.unique(maturity):
+        rows = maturity == expiry
+        prices[rows] = model.price(strike[rows], forward[rows][0], expiry, cp=sign[rows])
+    return discount * prices
+
+
+def _distinct_maturities() -> Row:
+    """QuantLib counts whole days, so the maturities are 1 to 10,000 days."""
+    rng = np.random.default_rng(0)
+    days = rng.permutation(10_000) + 1
+    strike = 100 * np.exp(0.2 * np.sqrt(days / 365) * rng.uniform(-2.5, 1.5, len(days)))
+    flat = {"spot": 100.0, "rate": 0.02, "dividend_yield": 0.01}
+    quantlib = peer.pricer(
+        [flat | {"days": d, "strike": k, "type": "call"} for d, k in zip(days, strike, strict=True)]
+    )
+    theirs, their_time = _once(lambda: quantlib([FIT])[0])
+    price = jax.jit(lambda model, k, t: jaxvol.price(model, strike=k, maturity=t, **flat))
+    arguments = jax.device_put((jaxvol.Heston(**FIT), strike, days / 365))
+    ours, ours_time, compiling = _timed(lambda: price(*arguments), 21)
+    note = f"gap/spot {abs(ours - theirs).max() / 100:.0e}; {compiling}"
+    return Row("price under jit, 10,000 different maturities", ours_time, ENGINE, their_time, note)
+
+
+def _implied_vols() -> Row:
+    quotes = jaxvol.read_chain(SPX).quotes.sample(1_000_000, replace=True, random_state=0)
+    forward, strike, maturity, vol = (
+        quotes[name].to_numpy() for name in ("forward", "strike", "maturity", "iv")
+    )
+    vol, is_call = (
+        vol * np.random.default_rng(0).uniform(0.8, 1.2, len(vol)),
+        (quotes["type"] == "call").to_numpy(),
+    )
+    prices = black_price(forward, strike, maturity, vol, is_call)
+    columns = [column.tolist() for column in (np.where(is_call, 1, -1), strike, forward, prices)]
+    theirs, their_time = _once(lambda: list(map(ql.blackFormulaImpliedStdDev, *columns)))
+    contracts = jax.device_put({"spot": forward, "strike": strike, "maturity": maturity, "is_call": is_call})
+    on_device = jax.device_put(prices)
+    ours, ours_time, compiling = _timed(lambda: jaxvol.implied_vol(on_device, **contracts), 21)
+    note = f"error {abs(ours - vol).max():.0e}, peer {abs(theirs / np.sqrt(maturity) - vol).max():.0e}; {compiling}"
+    return Row("implied vol, a million quotes", ours_time, "blackFormulaImpliedStdDev", their_time, note)

@@ -1,0 +1,127 @@
+"""What can be tested of CUDA without a card: lowering, transfers, sharding and single precision."""
+
+import functools
+import json
+import os
+import re
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jaxvol
+from jaxvol.calibration import programs
+from jaxvol.calibration.calibrator import check_options
+from jaxvol.calibration.options import FitOptions
+from jaxvol.compiled import Program
+from jaxvol.models import BUILT_IN
+
+
+@pytest.fixture(scope="module")
+def calls(noisy):
+    """The static and array arguments that a Heston fit gives each of its programs."""
+    recorded, call = {}, Program.__call__
+
+    def record(program, static, *arguments):
+        recorded[program] = static, arguments
+        return call(program, static, *arguments)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Program, "__call__", record)
+        jaxvol.calibrate(noisy)
+    return recorded
+
+
+def assert_lowers_for_cuda(program, static, *arguments):
+    function = jax.jit(functools.partial(program.function, static))
+    text = jax.export.export(function, platforms=["cuda"])(*arguments).mlir_module()
+    assert not re.search(r"custom_call @\w*callback|stablehlo\.(infeed|outfeed|send|recv)\b", text)
+    assert "stablehlo." in text
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_every_model_s_pricer_swarm_and_refinement_lower_for_cuda(calls, name):
+    space = check_options(name, FitOptions())[0]
+    point = np.full(len(space.is_free), 0.5)
+    (_, *search), (problem, start, draws) = calls[programs.global_search]
+    problem, wide = problem._replace(box=space.box), (len(start), len(point))
+    assert_lowers_for_cuda(programs.exact_prices, space.family, point, calls[programs.exact_prices][1][1])
+    assert_lowers_for_cuda(
+        programs.global_search,
+        (space.family, *search),
+        problem,
+        np.zeros(wide),
+        np.zeros(draws.shape[:2] + wide),
+    )
+    limits = calls[programs.refinement][1][2:]
+    assert_lowers_for_cuda(programs.refinement, (space.family, False, "lm"), problem, point, *limits)
+
+
+def test_no_transfer_happens_inside_the_programs(calls):
+    for program, (static, arguments) in calls.items():
+        on_device = jax.device_put(arguments)
+        with jax.transfer_guard("disallow"):
+            result = jax.block_until_ready(program(static, *on_device))
+        assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(result))
+
+
+def test_a_missing_gpu_is_an_error_and_a_choice_can_be_undone():
+    if jax.default_backend() == "cpu":
+        with pytest.raises(jaxvol.InputError, match=r"no GPU.*cuda"):
+            jaxvol.use_device("gpu")
+    with pytest.raises(jaxvol.InputError, match="Unknown device"):
+        jaxvol.use_device("abacus")
+    with pytest.raises(jaxvol.InputError, match="no device 'cpu:99'"):
+        jaxvol.use_device("cpu:99")
+    with jaxvol.use_device("cpu"):
+        assert jax.config.jax_default_device.platform == "cpu"
+    assert jax.config.jax_default_device is None
+
+
+SCRIPT = """
+import json, sys
+import jax, numpy as np, jaxvol
+from jaxvol.calibration import programs
+
+chain = jaxvol.read_chain(sys.argv[1])
+fit = jaxvol.calibrate(chain, particles=30)
+model = jaxvol.Heston(v0=0.03, kappa=2.0, theta=0.05, sigma=0.7, rho=-0.65)
+population = jaxvol.ChainPricer(chain)(model.replace(v0=np.linspace(0.02, 0.04, 8)))
+batch = jaxvol.price_with_error(model, spot=100, strike=np.linspace(50, 200, 16), maturity=np.geomspace(0.01, 9, 9)[:, None])
+(search,) = programs.global_search._executables.values()
+print(json.dumps({
+    "devices": [len(population.sharding.device_set), len(search.runtime_executable().local_devices())],
+    "dtype": str(batch.price.dtype), "history": fit.history, "iv_rmse": fit.metrics["iv_rmse"],
+    "population": population.tolist(), "batch": batch.price.tolist(), "error": batch.error.tolist(),
+}))
+"""
+
+
+@pytest.fixture(scope="module")
+def in_new_process(root):
+    @functools.cache
+    def run(**environment):
+        command = [sys.executable, "-c", SCRIPT, str(root / "data" / "sample_chain.csv")]
+        return json.loads(
+            subprocess.run(command, env=os.environ | environment, check=True, stdout=subprocess.PIPE).stdout
+        )
+
+    return run
+
+
+def test_four_devices_give_the_same_results(in_new_process):
+    one, four = in_new_process(), in_new_process(XLA_FLAGS="--xla_force_host_platform_device_count=4")
+    assert four["devices"] == [4, 4]
+    for name in ("history", "iv_rmse", "population", "batch"):
+        np.testing.assert_allclose(four[name], one[name], rtol=1e-8, atol=1e-11, err_msg=name)
+
+
+def test_without_float64_the_error_estimate_is_honest(in_new_process):
+    double, single = in_new_process(), in_new_process(JAX_ENABLE_X64="0")
+    assert single["dtype"] == "float32"
+    error = abs(np.array(single["batch"]) - double["batch"])
+    assert (error <= single["error"]).all()
+    assert error.max() < 1e-6 * 100
+    assert single["iv_rmse"] == pytest.approx(double["iv_rmse"], rel=1e-2)

@@ -1,0 +1,71 @@
+"""The package's layers and its public names."""
+
+import ast
+import subprocess
+import sys
+
+import jaxvol
+
+# Each may import only from those before it.
+LAYERS = [
+    *("errors", "files", "cache", "devices", "compiled", "kernels"),
+    *(
+        "models",
+        "pricing",
+        "optimize",
+        "market",
+        "calibration",
+        "studies",
+        "report",
+        "batch",
+        "service",
+        "cli",
+    ),
+    "__main__",
+]
+# A fit draws itself, by way of imports that happen only when it is asked to.
+UPWARD = {("calibration/fit.py", "report")}
+
+
+def imported_layers(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        else:
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        for name in names:
+            if name.startswith("jaxvol.") and name != "jaxvol.__version__":
+                part = name.split(".")[1]
+                yield jaxvol._HOMES.get(part, part).split(".")[0]
+
+
+def test_imports_follow_the_layers(root):
+    for path in (root / "jaxvol").rglob("*.py"):
+        relative = path.relative_to(root / "jaxvol")
+        layer = relative.parts[0].removesuffix(".py")
+        if layer == "__init__":
+            continue
+        for other in imported_layers(path):
+            is_below = LAYERS.index(other) <= LAYERS.index(layer)
+            assert is_below or (relative.as_posix(), other) in UPWARD, f"{relative} imports {other}"
+            assert layer != "optimize" or other == "optimize", "the optimisers know no finance"
+
+
+def test_the_promised_names():
+    promised = """
+        InputError Model model_from_dict BlackScholes Heston Bates DoubleHeston HeChen RegimeHeChen NDH MRSNDH
+        RegimeHeston FractionalDoubleHeston GarchDiffusion NonAffine price price_with_error greeks implied_vol
+        variance_swap volatility_swap simulate_price simulate_swaps Chain read_chain ChainPricer calibrate Fit
+        use_device
+    """
+    assert sorted(jaxvol.__all__) == sorted(promised.split())
+    assert all(getattr(jaxvol, name).__doc__ for name in jaxvol.__all__)
+
+
+def test_importing_turns_on_float64_whichever_comes_first(monkeypatch):
+    monkeypatch.delenv("JAX_ENABLE_X64", raising=False)
+    for order in ("jaxvol, jax", "jax, jaxvol"):
+        subprocess.run(
+            [sys.executable, "-c", f"import {order}; assert jax.config.jax_enable_x64"], check=True
+        )
