@@ -1,0 +1,102 @@
+"""One time step of a variance factor, for a batch of paths."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvol.kernels.elementary import log, stored
+from jaxvol.kernels.normal import mills_ratio
+from jaxvol.models.dynamics import Factor
+from jaxvol.pricing.black import DENSITY_AT_ZERO
+
+_QUADRATIC_UP_TO = 1.5  # Andersen's threshold on the next variance's variance over its squared mean
+
+
+class Step(NamedTuple):
+    """The new variance and shift of its level, and what the step adds to the price's law.
+
+    Given the variance's path the return is lognormal, with `log_growth` the log of its mean and
+    `spread` the variance of its log. `surprise` is the new variance less its expectation.
+    """
+
+    variance: Array
+    shift: Array
+    log_growth: Array
+    spread: Array
+    surprise: Array
+
+
+def normals_needed(factor: Factor) -> int:
+    return 1 + (factor.level_vol is not None) + (factor.noise is not None)
+
+
+def step_factor(factor: Factor, v: Array, shift: Array, share: Any, dt: Array, normals: list[Array]) -> Step:
+    """Advance by `dt`, of which each path spends `share` in regime 1.
+
+    A negative variance keeps reverting to its level, but adds nothing to any volatility.
+    """
+
+    def mean(values: Any) -> Array:
+        return share * values[0] + (1 - share) * values[1] if jnp.ndim(values) else values
+
+    def root_mean_square(values: Any) -> Array:
+        return jnp.sqrt(mean(values**2))
+
+    kappa = factor.kappa + 1e-12
+    sigma, rho = root_mean_square(factor.sigma), factor.rho
+    if jnp.ndim(factor.sigma):  # over a switch, the variance's move is not all one Brownian increment
+        rho *= mean(factor.sigma) / jnp.where(sigma > 0, sigma, 1.0)
+    level_move = 0.0 if factor.level_drift is None else mean(factor.level_drift) * dt
+    if factor.level_vol is not None:
+        level_move += root_mean_square(factor.level_vol) * jnp.sqrt(dt) * normals[1]
+    level = mean(factor.theta) + shift + level_move / 2
+
+    scheme = _quadratic_exponential if factor.power == 0.5 else _lognormal
+    surprise, shock = scheme(jnp.maximum(v, 0.0), jnp.maximum(level, 0.0), kappa, sigma, dt, normals[0])
+    if factor.noise is not None:
+        duration = -jnp.expm1(-2 * kappa * dt) / (2 * kappa)
+        surprise += root_mean_square(factor.noise) * jnp.sqrt(duration) * normals[-1]
+
+    rise = -jnp.expm1(-kappa * dt)
+    expected_area = level * dt + (v - level) * rise / kappa
+    area = jnp.maximum(expected_area + surprise * jnp.tanh(kappa * dt / 2) / kappa, 0.0)
+    log_growth = rho * shock * jnp.sqrt(jnp.maximum(expected_area, 0.0)) - rho**2 * area / 2
+    following = v + (level - v) * rise + surprise
+    return Step(following, shift + level_move, log_growth, (1 - rho**2) * area, surprise)
+
+
+def _quadratic_exponential(
+    v: Array, level: Array, kappa: Array, sigma: Array, dt: Array, z: Array
+) -> tuple[Array, Array]:
+    """Andersen's scheme, which matches two moments and has an atom at 0, so it needs no Feller condition.
+
+    Returns the variance's surprise, and the same scaled to unit variance. Nothing is divided by sigma.
+    """
+    rise = -jnp.expm1(-kappa * dt)
+    expected = v + (level - v) * rise
+    deviation = sigma * jnp.sqrt((v * (1 - rise) + level * rise / 2) * rise / kappa)
+    ratio = (deviation / jnp.where(expected > 0, expected, 1.0)) ** 2
+
+    low = jnp.minimum(ratio, _QUADRATIC_UP_TO)
+    bend = jnp.sqrt(low / (2 - low + jnp.sqrt(4 - 2 * low)))
+    quadratic = (2 * z + bend * (z * z - 1)) / jnp.sqrt(4 + 2 * bend * bend)
+
+    high = jnp.maximum(ratio, _QUADRATIC_UP_TO)
+    tail = DENSITY_AT_ZERO * jnp.exp(-z * z / 2) * mills_ratio(abs(z))
+    depth = log(2 / ((high + 1) * jnp.where(z > 0, tail, 1 - tail)))
+    exponential = (jnp.maximum(depth, 0.0) * (high + 1) / 2 - 1) / jnp.sqrt(high)
+
+    shock = stored(jnp.where(ratio <= _QUADRATIC_UP_TO, quadratic, exponential))
+    return deviation * shock, shock
+
+
+def _lognormal(
+    v: Array, level: Array, kappa: Array, sigma: Array, dt: Array, z: Array
+) -> tuple[Array, Array]:
+    """Strang splitting for the GARCH diffusion: half the reversion, exact lognormal noise, and the rest."""
+    decay = jnp.exp(-kappa * dt / 2)
+    width = sigma * jnp.sqrt(dt) + 1e-12
+    surprise = decay * (level + (v - level) * decay) * jnp.expm1(width * (z - width / 2))
+    # The price is driven by √v dW, which is the surprise in √v.
+    return surprise, jnp.expm1(width / 2 * (z - width / 4)) / jnp.sqrt(jnp.expm1(width**2 / 4))
