@@ -46,4 +46,4 @@ class Sheet:
     chunks: Iterator[Chunk]
     separator: str = ""
     schema: Any = None
-    rows: int | None = None
+    notes: list[str] = field(default_factory=list)

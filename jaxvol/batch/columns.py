@@ -63,7 +63,8 @@ def find_columns(sheet: Sheet, chunk: Chunk, options: ReadOptions, is_whole: boo
     _refuse_side_by_side(sheet.name, list(found.values()))
     for i, guess in sorted(found.items(), key=lambda pair: pair[1].rank):
         name = _meaning(guess, headers[i], chunk.sample(i))
-        if name is None or (is_whole and name != "strike" and all(map(is_blank, chunk.cells(i)))):
+        is_needed = name == "strike" or (name == "type" and not options.option_type)
+        if name is None or (is_whole and not is_needed and all(map(_is_blank, chunk.cells(i)))):
             continue
         if name not in columns:
             columns.positions[name], columns.units[name], ranks[name] = i, guess.unit, guess.rank
@@ -79,7 +80,7 @@ def find_columns(sheet: Sheet, chunk: Chunk, options: ReadOptions, is_whole: boo
     return columns
 
 
-def is_blank(cell: object) -> bool:
+def _is_blank(cell: object) -> bool:
     return clean(cell).lower() in MISSING
 
 

@@ -164,7 +164,8 @@ def _rate_unit(name: str, columns: Columns, rates: dict[str, np.ndarray], notes:
         return "decimal"
     largest = max(sizes, key=lambda field: sizes[field])
     header, size = columns.header(largest), sizes[largest]
-    if size >= 1 or any(columns.units[field] == "percent" for field in sizes):
+    is_mixed = any(0 < other < 0.25 for other in sizes.values())
+    if (size >= 1 and not is_mixed) or any(columns.units[field] == "percent" for field in sizes):
         notes.append(f"Rates and yields are read as percentages: {header} is about {size:.3g}.")
         return "percent"
     if size >= 0.25:

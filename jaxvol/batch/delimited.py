@@ -8,6 +8,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain, pairwise
+from operator import methodcaller
 from typing import IO, Any
 
 import numpy as np
@@ -23,6 +24,8 @@ _MOST_BREAKS = 100  # within one quoted cell
 _NOT_TABLES = ("{", "[{", "[\n", "<!doctype", "<html", "<?xml", "%pdf")
 
 Rows = list[list[str]]
+#: Line numbers and their rows, which are an array if all are known to be whole.
+Batch = tuple[np.ndarray, Rows | np.ndarray]
 #: Given the first rows of a file, the position of the header.
 FindHeader = Callable[[Rows], int]
 
@@ -43,7 +46,9 @@ def open_text(name: str, stream: IO[bytes], encoding: str | None, find_header: F
         raise InputError(f"{name} is empty. Give it a header and some rows.")
     if opening.startswith(_NOT_TABLES):
         raise InputError(f"{name} is JSON, a web page or a document, not a table. Export it as CSV.")
-    encoding = encoding or sniff_encoding(start)
+    notes = []
+    if encoding is None and (encoding := sniff_encoding(start)) == "cp1252":
+        notes.append("Text is read as Western European (cp1252); --encoding changes that.")
     errors = "jaxvol-cp1252" if encoding.startswith("utf-8") else "replace"
     blocks = _blocks(name, io.TextIOWrapper(stream, encoding, errors))
     lines = next(blocks)
@@ -52,15 +57,20 @@ def open_text(name: str, stream: IO[bytes], encoding: str | None, find_header: F
     at = find_header(head)
     separator = sniff_separator(lines[at])
     rows = _records(chain([lines[at + 1 :]], blocks), separator, len(head[at]), at + 2)
-    return Sheet(name, head[at], chunks_of(name, head[at], rows), separator)
+    return Sheet(name, head[at], chunks_of(name, head[at], rows), separator, notes=notes)
 
 
-def chunks_of(name: str, headers: list[str], batches: Iterator[tuple[np.ndarray, Rows]]) -> Iterator[Chunk]:
-    """Rows, with their line numbers, as columns. Empty rows are left out."""
+def chunks_of(name: str, headers: list[str], batches: Iterator[Batch]) -> Iterator[Chunk]:
+    """Rows as columns. Empty rows are left out."""
     width = len(headers)
     limits.check_columns(name, width)
+    named = max((i for i, header in enumerate(headers) if clean(header)), default=0) + 1
     shortest = None
     for lines, rows in batches:
+        if isinstance(rows, np.ndarray):
+            shortest = shortest or named
+            yield Chunk(list(rows.T), lines, np.zeros(len(lines), bool))
+            continue
         is_filled = np.fromiter(map(bool, map(str.strip, map("".join, rows))), bool, len(rows))
         if not is_filled.all():
             lines, rows = lines[is_filled], [rows[i] for i in np.flatnonzero(is_filled)]
@@ -68,7 +78,6 @@ def chunks_of(name: str, headers: list[str], batches: Iterator[tuple[np.ndarray,
             continue
         lengths = np.fromiter(map(len, rows), int, len(rows))
         if shortest is None:  # some programs leave out the empty cells at the end of every row
-            named = max(i for i, header in enumerate(headers) if clean(header)) + 1
             shortest = min(named, max(Counter(lengths.tolist()).items(), key=lambda pair: pair[::-1])[0])
         ragged = lengths < shortest
         for i in np.flatnonzero(lengths != width).tolist():
@@ -109,22 +118,33 @@ def _split(line: str, separator: str) -> list[str] | None:
         return None
 
 
-def _records(
-    blocks: Iterator[list[str]], separator: str, width: int, first_line: int
-) -> Iterator[tuple[np.ndarray, Rows]]:
+def _records(blocks: Iterator[list[str]], separator: str, width: int, first_line: int) -> Iterator[Batch]:
     waiting: list[str] = []
     for block, following in pairwise(chain(blocks, [None])):
         lines = waiting + (block or [])
-        try:
-            rows = list(_reader(lines, separator))
-        except csv.Error:
-            rows = []
-        if len(rows) == len(lines) and ' "' not in "".join(lines):
-            starts, used = list(range(len(rows))), len(rows)
-        else:
-            starts, rows, used = _irregular(lines, separator, width, is_last=following is None)
-        yield np.array(starts, int) + first_line, rows
+        rows = _regular(lines, separator, width)
+        starts, used = np.arange(len(lines)), len(lines)
+        if rows is None:
+            found, rows, used = _irregular(lines, separator, width, is_last=following is None)
+            starts = np.array(found, int)
+        yield starts + first_line, rows
         waiting, first_line = lines[used:], first_line + used
+
+
+def _regular(lines: list[str], separator: str, width: int) -> Rows | np.ndarray | None:
+    """The rows, if each is one line. Without quotes, one split serves, and is several times as fast."""
+    joined = separator.join(lines)
+    is_plain = '"' not in joined and separator != " "
+    is_whole = is_plain and set(map(methodcaller("count", separator), lines)) == {width - 1}
+    if is_whole and all(map(methodcaller("strip", separator + " \t"), lines)):
+        return np.array(joined.split(separator), object).reshape(-1, width)
+    if ' "' in joined:
+        return None
+    try:
+        rows = list(_reader(lines, separator))
+    except csv.Error:
+        return None
+    return rows if len(rows) == len(lines) else None
 
 
 def _irregular(lines: list[str], separator: str, width: int, is_last: bool) -> tuple[list[int], Rows, int]:

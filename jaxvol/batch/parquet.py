@@ -75,7 +75,7 @@ def open_parquet(name: str, path: str, stack: contextlib.ExitStack) -> Sheet:
         except (pa.ArrowException, OSError) as error:
             raise InputError(f"{name} is a damaged Parquet file ({error}). Save it again.") from error
 
-    return Sheet(name, schema.names, chunks(), schema=schema, rows=file.metadata.num_rows)
+    return Sheet(name, schema.names, chunks(), schema=schema)
 
 
 class ParquetSink:
@@ -113,8 +113,8 @@ class ParquetSink:
         table = pa.concat_tables(self._waiting)
         self._waiting, self._rows = [], 0
         if self._writer is None:
-            # Prices never repeat, and trying a dictionary on them costs more than computing them.
-            coded = [field.name for field in table.schema if not pa.types.is_floating(field.type)]
+            # Numbers seldom repeat, and trying a dictionary on them costs more than computing them.
+            coded = [field.name for field in table.schema if "string" in str(field.type)]
             self._writer = pq.ParquetWriter(self._path, table.schema, use_dictionary=coded)
         self._writer.write_table(table)
 

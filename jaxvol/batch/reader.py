@@ -37,7 +37,7 @@ class ContractReader:
         self, source: Source, sheet: Sheet, first: Chunk, is_whole: bool, options: ReadOptions
     ) -> None:
         self.name, self.options = sheet.name, options
-        self.notes: list[str] = []
+        self.notes = list(sheet.notes)
         self.columns = find_columns(sheet, first, options, is_whole)
         self.conventions = settle(sheet, first, self.columns, options, self.notes)
         self.has_quotes = has_quotes(self.columns)
@@ -116,12 +116,15 @@ class ContractReader:
             self.notes.append("There is no rate, so it is taken as 0; --rate sets it.")
         if given.isdisjoint(("forward", "dividend_yield")):
             self.notes.append("There is no dividend yield, so it is taken as 0; --dividend-yield sets it.")
-        if (
-            not any(name in columns for name in ("type", "is_call", "symbol"))
-            and not self.options.option_type
-        ):
+        terms = self.read(first)
+        contracts = terms.contracts
+        if not (self.options.option_type or any(name in columns for name in ("type", "is_call", "symbol"))):
+            if terms.market_price is not None and _rise_with_strike(terms.market_price, contracts):
+                raise InputError(
+                    f"{self.name} has no type column, and its prices are not those of calls alone. "
+                    "Add one, name yours with --columns 'type=HEADER', or give --option-type."
+                )
             self.notes.append("There is no type column, so all are priced as calls; --option-type sets it.")
-        contracts = self.read(first).contracts
         if self.options.forward and len(np.unique(contracts.maturity[contracts.strike > 0])) > 1:
             raise InputError(
                 f"{self.name} has several expiries, so one --forward cannot serve. "
@@ -185,3 +188,10 @@ class ContractReader:
             status.flag(np.isnan(price) & (bid > ask) & (ask > 0), "the bid is above the ask")
             return np.where(np.isnan(price) & (ask > 0) & (bid <= ask), (bid + ask) / 2, price)
         return price if "price" in columns else cells.numbers("last", status)
+
+
+def _rise_with_strike(price: np.ndarray, contracts: Contracts) -> bool:
+    """Whether they often do within an expiry, which the prices of calls do not."""
+    order = np.lexsort((contracts.strike, contracts.maturity))
+    steps = np.diff(price[order])[np.diff(contracts.maturity[order]) == 0]
+    return bool(4 * np.sum(steps > 0) > np.sum(steps < 0))

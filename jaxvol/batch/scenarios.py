@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvol.batch.columns import is_blank
 from jaxvol.batch.conventions import decimal_marks
 from jaxvol.batch.delimited import Rows
 from jaxvol.batch.sources import Source, open_sheet
@@ -67,7 +66,7 @@ def read_scenarios(source: Source, base: Model | None, decimal: str | None) -> l
         try:
             if ragged[row]:
                 raise InputError("Its cells do not line up with the headers.")
-            filled = {key: cells[row] for key, cells in columns.items() if not is_blank(cells[row])}
+            filled = {key: cells[row] for key, cells in columns.items() if clean(cells[row])}
             scenarios.append(Scenario(label, _model(names[row], filled, marks, base)))
         except InputError as error:
             scenarios.append(Scenario(label, None, f"bad scenario: {error}"))
@@ -136,7 +135,7 @@ def _model(name: str, cells: dict[str, str], marks: dict[str, str], base: Model 
 
 
 def _number(key: str, cell: str, mark: str) -> float:
-    if (value := parse_number(cell, mark)) is None:
+    if (value := parse_number(cell, mark)) is None or np.isnan(value):
         raise InputError(f"{key} is {shown(cell)}, but must be a number.")
     return value
 

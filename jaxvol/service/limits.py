@@ -21,4 +21,4 @@ EVALUATIONS = 100_000
 QUEUE = 50
 
 #: A process that holds more compiled programs than this drops them, and compiles again as needed.
-PROGRAMS = 200
+PROGRAMS = 64

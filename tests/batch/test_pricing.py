@@ -120,6 +120,7 @@ def test_scenarios_may_set_elements_and_mix_models(scenarios, heston):
     [
         ("kapa\n2\n", "Did you mean 'kappa'"),
         ("v0,spot\n0.1,90\n", "'spot'"),
+        ("v0\nNaN\n", "v0 is 'NaN'"),
         ("v0\n", "no scenarios"),
         ("v0\n-1\n", "v0 must"),
     ],

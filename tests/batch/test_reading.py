@@ -99,6 +99,8 @@ def test_the_same_contracts_however_written(priced, heston, name):
         (sides("spot,date,expiry", "1000,01/04/2025,07/08/2025"), {}, "--date-order"),
         (sides("spot,maturity", "1000,30", "1000,60"), {}, "--maturity-unit"),
         (sides("spot,maturity,rate", "1000,1,0.5"), {}, "--rate-unit"),
+        (sides("spot,maturity,rate,q", "1000,1,0.03,10"), {}, "--rate-unit"),
+        ("spot,maturity,strike,price\n100,1,90,3\n100,1,100,8\n", {}, "--option-type"),
         ("strike;spot;maturity\n1,050;1,000;1\n", {}, "--decimal"),
         (sides("spot,maturity,strike", "1000,1,7"), {}, "more than one column"),
         ("call bid,call ask,strike,put bid,put ask\n1,2,100,1,2\n", {}, "jaxvol chain"),

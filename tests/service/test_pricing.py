@@ -137,6 +137,9 @@ def test_ever_new_sizes_reuse_compiled_code(monkeypatch):
             len(post_here("/v1/price", {"model": BLACK_SCHOLES, "contracts": contracts})["prices"]) == count
         )
     assert programs() - before <= 3
+    for observations in range(200, 240):
+        post_here("/v1/swaps", {"model": BLACK_SCHOLES, "observations": observations})
+    assert programs() - before <= 8
 
 
 def test_compiled_code_is_dropped_past_the_limit(monkeypatch):
