@@ -65,5 +65,5 @@ class FractionalDoubleHeston(Model):
         # At these values the scale is 1, so the first factor's parameters read like Heston's.
         return Held(
             tuple({"xi": sign, "epsilon": 1e-5, "hurst": 0.5} for sign in (-1.0, 1.0)),
-            "apart from the sign of xi, they only rescale the first factor's v0, theta and sigma",
+            "Apart from the sign of xi, they only rescale the first factor's v0, theta and sigma.",
         )

@@ -21,8 +21,8 @@ THETA_DRIFT = Parameter("drift of the long-run variance, per year", REAL, (-0.5,
 THETA_VOL = Parameter("volatility of the long-run variance", NON_NEGATIVE, (1e-4, 1.0))
 V_NOISE = Parameter("additive noise in the variance", NON_NEGATIVE, (1e-4, 1.0))
 
-SUM_OF_LEVELS = "prices depend on v_bar and theta0 only through their sum"
-KNOWN_REGIME = "today's regime is called regime 1"
+SUM_OF_LEVELS = "Prices depend on v_bar and theta0 only through their sum."
+KNOWN_REGIME = "Today's regime is taken to be regime 1."
 
 QUADRATURE = Rule(steps=5, nodes=6, grading=0.5)
 TIME_ORDERED = Rule(steps=16, nodes=4, grading=0.15)

@@ -43,7 +43,7 @@ class MRSNDH(MovingLevelModel):
 
     @classmethod
     def held(cls, **options: str) -> Held:
-        return Held(({"v_bar": [0.0, 0.0], "p1": 1.0},), f"{SUM_OF_LEVELS}, and {KNOWN_REGIME}")
+        return Held(({"v_bar": [0.0, 0.0], "p1": 1.0},), f"{SUM_OF_LEVELS} {KNOWN_REGIME}")
 
     @classmethod
     def from_inner(cls, model: NDH) -> Self:

@@ -48,7 +48,7 @@ def require_affine(model: Model) -> Model:
 
 
 class ForwardReturn(Model):
-    """The return of `model` over the `period` that ends at the maturity, as a model for the option pricers."""
+    """The return of `model` over the `period` that ends at the maturity, as a model that pricers take."""
 
     model: Model
     period: Any
@@ -69,7 +69,7 @@ class ForwardReturn(Model):
 
     def _log_transform(self, solve: Solver, frequency: Array, u: Array, end: Array) -> Array:
         dynamics, shape = self.model.dynamics(), jnp.broadcast_shapes(frequency.shape, end.shape)
-        exponent = jnp.broadcast_to(log_independent_parts(dynamics, u, self.period), shape)
+        exponent = log_independent_parts(dynamics, u, self.period + 0 * end)
         if not dynamics.factors:
             return exponent
         factors, regimes = on_grid(dynamics, len(shape))

@@ -5,7 +5,7 @@ import functools
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -50,8 +50,36 @@ _REASONS = {
     ),
     Refusal.NOT_CONVERGED: "the estimated numerical error is too large. Use jaxvol.simulate_swaps",
 }
-#: Takes (model, maturity, rate less dividend yield, observations) to a strike and a `Refusal`.
-Strike = Callable[[Model, Array, Array, Any], tuple[Array, Array]]
+
+
+class _Swap(NamedTuple):
+    """`carry` is the rate less the dividend yield. There are more `slots` than observations, so that swaps
+    share compiled code; the spare ones repeat the last return, and count for nothing."""
+
+    model: Model
+    maturity: Array
+    carry: Array
+    observations: Array
+    slots: int
+
+    @property
+    def period(self) -> Array:
+        return self.maturity / self.observations
+
+    @property
+    def returns(self) -> ForwardReturn:
+        return ForwardReturn(model=self.model, period=self.period)
+
+    @property
+    def ends(self) -> Array:
+        return self.period * jnp.minimum(jnp.arange(1, self.slots + 1), self.observations)
+
+    def total(self, by_slot: Array) -> Array:
+        return jnp.where(jnp.arange(self.slots) < self.observations, by_slot.ravel(), 0.0).sum()
+
+
+#: Gives a swap's strike and a `Refusal`.
+_Strike = Callable[[_Swap], tuple[Array, Array]]
 
 
 def variance_swap(
@@ -75,7 +103,7 @@ def variance_swap(
     else:
         strike = _simple_variance if returns == "simple" else _log_variance
         observations = checked_observations(observations)
-    return _price("variance", strike, model, observations, maturity, rate, dividend_yield)
+    return _price("variance", strike, model, observations or 1, maturity, rate, dividend_yield)
 
 
 def volatility_swap(
@@ -101,7 +129,7 @@ def checked_observations(observations: Any) -> int:
     is_whole = isinstance(observations, numbers.Real) and not isinstance(observations, bool)
     if not (is_whole and 1 <= observations <= MAX_OBSERVATIONS and observations % 1 == 0):
         raise InputError(
-            f"observations must be a whole number from 1 to {MAX_OBSERVATIONS:,}, but is {observations!r:.80}."
+            f"observations must be a whole number from 1 to {MAX_OBSERVATIONS:,}, not {observations!r:.80}."
         )
     return int(observations)
 
@@ -133,25 +161,27 @@ def refusal(kind: str, model: Model, maturity: float, code: int) -> InputError:
     )
 
 
-def _price(kind: str, strike: Strike, model: Model, observations: int | None, *terms: ArrayLike) -> Array:
+def _price(kind: str, strike: _Strike, model: Model, observations: int, *terms: ArrayLike) -> Array:
     model = require_affine(single_model(model))
     maturity, carry = checked_terms(*terms)
     if model.dynamics().regimes and maturity.dtype != np.float64:
         raise InputError("Swaps under regimes lose too many digits in float32. Set JAX_ENABLE_X64=1.")
-    values, codes = _strikes(strike, model, maturity, carry, observations)
+    slots = 16 if observations <= 16 else 64 if observations <= 64 else 256 * math.ceil(observations / 256)
+    values, codes = _strikes(strike, model, maturity, carry, observations, slots)
     if not is_traced(values) and np.any(codes):
         first = np.flatnonzero(codes)[0]
         raise refusal(kind, model, maturity.flat[first], np.asarray(codes).flat[first])
     return values
 
 
-@functools.partial(jax.jit, static_argnames=("strike", "observations"))
+@functools.partial(jax.jit, static_argnames=("strike", "slots"))
 def _strikes(
-    strike: Strike, model: Model, maturity: Array, carry: Array, observations: int | None
+    strike: _Strike, model: Model, maturity: Array, carry: Array, observations: int, slots: int
 ) -> tuple[Array, Array]:
     def one_swap(terms: tuple[Array, Array]) -> tuple[Array, Array]:
         is_valid = (terms[0] > 0) & jnp.isfinite(terms[0] + terms[1]) & model.is_valid()
-        value, code = strike(model, *(jnp.where(is_valid, term, 1.0) for term in terms), observations)
+        maturity, carry = (jnp.where(is_valid, term, 1.0) for term in terms)
+        value, code = strike(_Swap(model, maturity, carry, jnp.asarray(observations), slots))
         code = jnp.select(
             [~is_valid, code != 0, value < -1e-9, ~jnp.isfinite(value)],
             [Refusal.NONE.value, code, Refusal.NEGATIVE.value, Refusal.NOT_CONVERGED.value],
@@ -163,76 +193,66 @@ def _strikes(
     return results[0].reshape(maturity.shape), results[1].reshape(maturity.shape)
 
 
-def _schedule(model: Model, maturity: Array, observations: int) -> tuple[ForwardReturn, Array]:
-    """The returns, and the date on which each ends."""
-    period = maturity / observations
-    return ForwardReturn(model=model, period=period), period * jnp.arange(1, observations + 1)
-
-
-def _simple_variance(model: Model, maturity: Array, carry: Array, observations: int) -> tuple[Array, Array]:
-    forward, ends = _schedule(model, maturity, observations)
-    excess = jnp.expm1(forward.log_cf(jnp.asarray(-2j), ends).real)
-    squares = jnp.expm1(carry * forward.period) ** 2 + jnp.exp(2 * carry * forward.period) * excess
-    explodes = second_moment_explodes(model.dynamics(), forward.period, maturity - forward.period)
+def _simple_variance(swap: _Swap) -> tuple[Array, Array]:
+    excess = jnp.expm1(swap.returns.log_cf(jnp.asarray(-2j), swap.ends).real)
+    drift = swap.carry * swap.period
+    squares = jnp.expm1(drift) ** 2 + jnp.exp(2 * drift) * excess
+    explodes = second_moment_explodes(swap.model.dynamics(), swap.period, swap.maturity - swap.period)
     code = jnp.select([explodes, excess.min() < -1e-12], [Refusal.EXPLODES.value, Refusal.NEGATIVE.value])
-    return 1e4 * squares.sum() / maturity, code
+    return 1e4 * swap.total(squares) / swap.maturity, code
 
 
-def _log_variance(model: Model, maturity: Array, carry: Array, observations: int) -> tuple[Array, Array]:
+def _log_variance(swap: _Swap) -> tuple[Array, Array]:
     """The first two cumulants, by Cauchy's integral on a circle well inside the nearest singularity."""
-    forward, ends = _schedule(model, maturity, observations)
     crowding = sum(
-        factor.sigma
-        * memory(factor.kappa, forward.period)
-        * (1 + factor.sigma * memory(factor.kappa, maturity))
-        for factor in model.dynamics().factors
+        f.sigma * memory(f.kappa, swap.period) * (1 + f.sigma * memory(f.kappa, swap.maturity))
+        for f in swap.model.dynamics().factors
     )
     # Of eight points, the four on the left are mirror images.
     u = lax.stop_gradient(0.1 / (1 + crowding)) * jnp.exp(1j * math.pi * (jnp.arange(4)[:, None] - 1.5) / 4)
-    exponent = forward.log_cf(u, ends)
+    exponent = swap.returns.log_cf(u, swap.ends)
     mean, variance = (exponent / u).imag.mean(0), -2 * (exponent / u**2).real.mean(0)
     code = jnp.where(variance.min() < -1e-10, Refusal.NEGATIVE.value, 0)
-    return 1e4 * (variance + (mean + carry * forward.period) ** 2).sum() / maturity, code
+    return 1e4 * swap.total(variance + (mean + swap.carry * swap.period) ** 2) / swap.maturity, code
 
 
-def _continuous_log(model: Model, maturity: Array, carry: Array, _: None) -> tuple[Array, Array]:
-    jumps = model.dynamics().jumps
-    return _continuous(model, maturity, jumps.rate * (jumps.mean**2 + jumps.vol**2) if jumps else 0.0)
+def _continuous_log(swap: _Swap) -> tuple[Array, Array]:
+    jumps = swap.model.dynamics().jumps
+    return _continuous(swap, jumps.rate * (jumps.mean**2 + jumps.vol**2) if jumps else 0.0)
 
 
-def _continuous_simple(model: Model, maturity: Array, carry: Array, _: None) -> tuple[Array, Array]:
-    if not (jumps := model.dynamics().jumps):
-        return _continuous(model, maturity, 0.0)
+def _continuous_simple(swap: _Swap) -> tuple[Array, Array]:
+    if not (jumps := swap.model.dynamics().jumps):
+        return _continuous(swap, 0.0)
     square = jnp.expm1(2 * (jumps.mean + jumps.vol**2)) - 2 * jnp.expm1(jumps.mean + jumps.vol**2 / 2)
-    return _continuous(model, maturity, jumps.rate * square)
+    return _continuous(swap, jumps.rate * square)
 
 
-def _continuous(model: Model, maturity: Array, from_jumps: Any) -> tuple[Array, Array]:
+def _continuous(swap: _Swap, from_jumps: Any) -> tuple[Array, Array]:
     """The time average of the expected variance, on Gauss nodes that crowd towards today."""
-    dynamics = model.dynamics()
+    dynamics = swap.model.dynamics()
     speed = sum(factor.kappa for factor in dynamics.factors)
     speed += dynamics.regimes.switch_rates.sum() if dynamics.regimes else 0.0
-    stretch = lax.stop_gradient(jnp.log1p(1 + speed * maturity)) / 2
+    stretch = lax.stop_gradient(jnp.log1p(1 + speed * swap.maturity)) / 2
     nodes, weights = np.polynomial.legendre.leggauss(48)
     growth, span = jnp.exp(stretch * (nodes + 1)), jnp.expm1(2 * stretch)
-    variance = expected_variance(model, maturity * (growth - 1) / span) + dynamics.constant_variance
+    variance = expected_variance(swap.model, swap.maturity * (growth - 1) / span) + dynamics.constant_variance
     code = jnp.where(variance.min() < -1e-12, Refusal.NEGATIVE.value, 0)
     return 1e4 * ((weights * stretch * growth / span) @ variance + from_jumps), code
 
 
-def _volatility(model: Model, maturity: Array, carry: Array, observations: int) -> tuple[Array, Array]:
+def _volatility(swap: _Swap) -> tuple[Array, Array]:
     """Each absolute return is a forward-starting straddle."""
-    forward, ends = _schedule(model, maturity, observations)
-    strike = jnp.exp(-carry * forward.period)
+    strike = jnp.exp(-swap.carry * swap.period)
 
     def price_puts(rows: Contracts) -> tuple[Array, Array]:
-        shape = rows.maturity.shape
-        return lewis.invert(forward, rows.maturity, jnp.full(shape, strike), jnp.zeros(shape, bool))[:2]
+        strikes = strike + 0 * rows.maturity  # XLA's simplifier logs errors over a plain broadcast here
+        return lewis.invert(swap.returns, rows.maturity, strikes, jnp.zeros(strikes.shape, bool))[:2]
 
-    rows = Contracts(None, jnp.ones((observations, 1)), ends[:, None], None, None, None)
-    put, error = in_blocks(price_puts, rows)
-    straddles = (2 * put + 1 - strike).sum()
-    is_trusted = 2 * error.sum() <= _RELATIVE_ERROR_LIMIT * straddles + 1e-12 * observations
-    failure = Refusal.NOT_A_TRANSFORM if model.can_rebound else Refusal.NOT_CONVERGED
-    scale = 100 * jnp.sqrt(math.pi / (2 * observations * maturity))
+    ends = swap.ends[:, None]
+    put, error = in_blocks(price_puts, Contracts(None, jnp.ones_like(ends), ends, None, None, None))
+    straddles = swap.total(2 * put + 1 - strike)
+    is_trusted = swap.total(2 * error - 1e-12) <= _RELATIVE_ERROR_LIMIT * straddles
+    failure = Refusal.NOT_A_TRANSFORM if swap.model.can_rebound else Refusal.NOT_CONVERGED
+    scale = 100 * jnp.sqrt(math.pi / (2 * swap.observations * swap.maturity))
     return scale * straddles / strike, jnp.where(is_trusted, 0, failure.value)
