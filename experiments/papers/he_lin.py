@@ -13,8 +13,8 @@ from experiments.papers.output import figure, write_table
 from jaxvol.pricing.semi_monte_carlo import variance_strike
 
 TERMS: dict[str, Any] = {"observations": 4, "rate": 0.05}
-SHARED = {"v0": 0.03, "kappa": 10.0, "sigma": 0.1, "rho": -0.5}
-LEVEL = {"theta0": 0.03, "theta_drift": 0.01, "theta_vol": 0.01}
+SHARED: dict[str, Any] = {"v0": 0.03, "kappa": 10.0, "sigma": 0.1, "rho": -0.5}
+LEVEL: dict[str, Any] = {"theta0": 0.03, "theta_drift": 0.01, "theta_vol": 0.01}
 MODEL = jaxvol.RegimeHeChen(**SHARED, **LEVEL, v_bar=[0.08, 0.02], switch_rates=[10, 20])
 MATURITIES = np.linspace(0.25, 2.0, 8)
 SWAPS = {"variance": jaxvol.variance_swap, "volatility": jaxvol.volatility_swap}
@@ -34,7 +34,9 @@ def run(out: Path) -> None:
         curves = {name: _strikes(m, MATURITIES) for name, m in _compared(MODEL.replace(v_bar=v_bar)).items()}
         _both_swaps(out, number, f"v_bar = {v_bar}", "maturity", MATURITIES, curves)
 
-    models = {f"theta_drift {x:+}": MODEL.replace(v_bar=[0.02, 0.02], theta_drift=x) for x in (0.01, -0.01)}
+    models: dict[str, jaxvol.Model] = {
+        f"theta_drift {x:+}": MODEL.replace(v_bar=[0.02, 0.02], theta_drift=x) for x in (0.01, -0.01)
+    }
     models["heston"] = jaxvol.Heston(**SHARED, theta=0.02 + LEVEL["theta0"])
     curves = {name: _strikes(model, MATURITIES) for name, model in models.items()}
     _both_swaps(out, 5, "a drifting level against Heston", "maturity", MATURITIES, curves)

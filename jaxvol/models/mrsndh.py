@@ -52,4 +52,5 @@ class MRSNDH(MovingLevelModel):
             for name in ("theta_drift", "theta_vol", "v_noise")
         }
         levels = {"v_bar": [0.0, 0.0], "theta0": model.v_bar + model.theta0}
-        return cls(**vars(model) | alike | levels, switch_rates=[2.0, 2.0])
+        values: dict[str, Value] = vars(model) | alike | levels
+        return cls(**values, switch_rates=[2.0, 2.0])

@@ -48,4 +48,5 @@ class RegimeHeChen(MovingLevelModel):
     @classmethod
     def from_inner(cls, model: HeChen) -> Self:
         level = model.v_bar + model.theta0
-        return cls(**vars(model) | {"v_bar": [level, level], "theta0": 0.0}, switch_rates=[2.0, 2.0])
+        values: dict[str, Value] = vars(model) | {"v_bar": [level, level], "theta0": 0.0}
+        return cls(**values, switch_rates=[2.0, 2.0])

@@ -54,7 +54,8 @@ def advance(
     shift = lax.stop_gradient(shift) - (a + b - lax.stop_gradient(a + b))
 
     # The step is even·I + diagonal·[[1, 0], [0, −1]] + across·[[0, a], [b, 0]] + twist·[[0, a], [−b, 0]].
-    even, along, diagonal, across, twist = cosh, 2 * eta[0], 0.0, 0.0, 0.0
+    even, along = cosh, 2 * eta[0]
+    diagonal = across = twist = jnp.zeros_like(cosh)
     if len(gap) > 1:
         _, c1, c2, c3, c4 = gap
         c11, c22 = c1 * c1, c2 * c2

@@ -30,6 +30,15 @@ _on_line = jax.jit(lambda model, w, maturity: model.log_lewis(w, maturity))
 _log_cf = jax.jit(lambda model, u, maturity: model.log_cf(u, maturity))
 
 
+@pytest.fixture(scope="module", autouse=True)
+def quick_compilation():
+    """These tests compile much and compute little."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
 def on_line(model, w, maturity):
     """The transform at w − i/2. Padding to one shape saves compilations."""
     real, imaginary = _on_line(model, np.resize(w, len(NODES)) * 1.0, float(maturity))

@@ -17,6 +17,15 @@ WILD = jaxvol.Heston(v0=0.04, kappa=0.5, theta=0.04, sigma=2.0, rho=0.5)
 _forward_line = jax.jit(lambda returns, w, ends: returns.log_lewis(w, ends))
 
 
+@pytest.fixture(scope="module", autouse=True)
+def quick_compilation():
+    """These tests compile much and compute little."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
 def terms(row):
     return {name: row[name] for name in ("maturity", "observations", "rate")}
 
