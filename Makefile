@@ -17,6 +17,7 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/mypy
 
 bench: $(VENV)/.installed-dev
+	$(BIN)/python -m compileall -q jaxvol  # as an install does, even where Python writes no bytecode
 	$(BIN)/python -m experiments.benchmarks $(ONLY)
 
 experiments: $(VENV)/.installed-dev

@@ -4,23 +4,36 @@ JAX's own persistent cache is keyed by the lowered program, so a hit still pays 
 lowering, which take far longer than a fit. These are keyed by their source, and skip both.
 """
 
+import contextlib
 import os
 import secrets
 import threading
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
 from jaxvol import cache
 from jaxvol.devices import active_devices
 
-# Each loop here takes microseconds, which is less than waking another thread to share it.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_backend_optimization_level": 1,  # compiles a fifth faster, and runs no slower
+    # Each loop here takes microseconds, which is less than waking another thread to share it.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
+
+
+class _Signature(NamedTuple):
+    static: Hashable
+    shapes: tuple[Any, ...]
+    is_x64: bool
+    devices: tuple[Any, ...]
+
+    @classmethod
+    def of(cls, static: Hashable, arguments: tuple[Any, ...]) -> "_Signature":
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arguments))
+        return cls(static, shapes, bool(jax.config.jax_enable_x64), active_devices())
 
 
 class Program:
@@ -28,40 +41,61 @@ class Program:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
-        self._executables: dict[Hashable, Any] = {}
+        self._executables: dict[_Signature, Any] = {}
         self._lock = threading.Lock()
 
     def __call__(self, static: Hashable, *arguments: Any) -> Any:
-        return self.executable(static, *arguments)(*arguments)
+        return self._executable(_Signature.of(static, arguments), arguments)(*arguments)
 
-    def executable(self, static: Hashable, *arguments: Any) -> Any:
-        shapes = tuple((leaf.shape, leaf.dtype.name) for leaf in jax.tree.leaves(arguments))
-        key = (static, shapes, bool(jax.config.jax_enable_x64), active_devices())
-        with self._lock:
-            if key not in self._executables:
-                self._executables[key] = self._load_or_compile(key, arguments)
-            return self._executables[key]
+    def prepare(self, static: Hashable, *arguments: Any) -> None:
+        """Start to load or compile in the background what a later call will need."""
+        signature = _Signature.of(static, arguments)
 
-    def _load_or_compile(self, key: tuple[Any, ...], arguments: tuple[Any, ...]) -> Any:
-        static, devices = key[0], key[-1]
-        options = _CPU_OPTIONS if devices[0].platform == "cpu" else {}
+        def work() -> None:
+            # The call itself will try again, and report what went wrong.
+            with contextlib.suppress(Exception), jax.enable_x64(signature.is_x64):
+                self._executable(signature, arguments)
 
-        def program(*arguments: Any) -> Any:
-            return self.function(static, *arguments)
+        if signature not in self._executables:
+            threading.Thread(target=work).start()
 
+    def _executable(self, signature: _Signature, arguments: tuple[Any, ...]) -> Any:
+        if signature not in self._executables:
+            with self._lock, jax.default_device(signature.devices[0]):
+                if signature not in self._executables:
+                    self._executables[signature] = self._load_or_compile(signature, arguments)
+        return self._executables[signature]
+
+    def _load_or_compile(self, signature: _Signature, arguments: tuple[Any, ...]) -> Any:
+        device, label = signature.devices[0], self.function.__name__
         # Only jaxvol's own source is fingerprinted, so a model defined elsewhere is not stored.
-        classes = [part for part in jax.tree.leaves(static) if isinstance(part, type)]
+        classes = [part for part in jax.tree.leaves(signature.static) if isinstance(part, type)]
         if cache.directory() is None or not all(kind.__module__.startswith("jaxvol.") for kind in classes):
-            return jax.jit(program).lower(*arguments).compile(options)
+            return self._compile(label, signature, arguments)
 
-        settings = (os.environ.get("XLA_FLAGS"), devices[0].device_kind, devices[0].client.platform_version)
-        name = cache.entry_name(self.function.__name__, key, jax.__version__, settings)
-        if (executable := _load(name, devices)) is None:
-            # What JAX's cache returns loses its machine code when serialised again; a new name misses it.
-            program.__name__ = f"{self.function.__name__}_{secrets.token_hex(4)}"
-            executable = jax.jit(program).lower(*arguments).compile(options)
+        settings = (
+            jax.__version__,
+            os.environ.get("XLA_FLAGS"),
+            device.device_kind,
+            device.client.platform_version,
+        )
+        name = cache.entry_name(label, signature, settings)
+        if (executable := _load(name, signature.devices)) is None:
+            # What JAX's cache returns loses its machine code when serialised again; a new label misses it.
+            executable = self._compile(f"{label}_{secrets.token_hex(4)}", signature, arguments)
             _store(name, executable)
         return executable
+
+    def _compile(self, label: str, signature: _Signature, arguments: tuple[Any, ...]) -> Any:
+        def program(*arguments: Any) -> Any:
+            return self.function(signature.static, *arguments)
+
+        program.__name__ = label
+        lowered = jax.jit(program).lower(*arguments)
+        if signature.devices[0].platform == "cpu":
+            with contextlib.suppress(jax.errors.JaxRuntimeError):  # XLA may drop any of these options
+                return lowered.compile(_CPU_OPTIONS)
+        return lowered.compile()
 
 
 def _load(name: str, devices: tuple[Any, ...]) -> Any:

@@ -24,6 +24,7 @@ from jaxvol.models.base import Model
 class _Outcome(NamedTuple):
     best: Candidate | None
     history: np.ndarray
+    refused: int
 
 
 def calibrate(
@@ -77,7 +78,7 @@ def calibrate(
     fitter = Fitter(
         chain, layout, build_loss(loss, chain, layout, weighting), options, progress or (lambda _: None)
     )
-    best, history = _best_fit(fitter, spaces, warm)
+    best, history, refused = _best_fit(fitter, spaces, warm)
     if best is None:
         raise InputError(
             f"No {family.kind.name} parameters were found that price every quote"
@@ -124,16 +125,17 @@ def _best_fit(fitter: Fitter, spaces: list[Space], known: list[np.ndarray]) -> _
         rng = np.random.default_rng(fitter.options.seed)
         seeds = [space.box.encode(values) for values in known]
         points, history = fitter.search(space, seeds + _variations(fitter, space, nested, rng), rng)
-        best = None
+        best, refused = None, 0
         for solution in fitter.refine(space, [*seeds, *points]):
             if np.isfinite((polished := fitter.polish(space, solution)).cost):
                 best = polished
                 break
+            refused += 1
         for values in filter(space.allows, known):
             as_given = fitter.candidate(space, values)
             if as_given.cost < (best.cost if best else np.inf):
                 best = as_given
-        outcomes.append(_Outcome(best, history))
+        outcomes.append(_Outcome(best, history, refused))
     return min(outcomes, key=lambda outcome: outcome.best.cost if outcome.best else np.inf)
 
 

@@ -10,14 +10,13 @@ import numpy as np
 from jaxvol.calibration import programs
 from jaxvol.calibration.layout import Layout
 from jaxvol.calibration.losses import Loss
-from jaxvol.calibration.objective import Problem, build_data
+from jaxvol.calibration.objective import Problem, block_contracts, build_data
 from jaxvol.calibration.options import FitOptions
 from jaxvol.calibration.space import Family, Space
 from jaxvol.devices import active_devices
 from jaxvol.market.chain import Chain
 from jaxvol.optimize.least_squares import Solution
 from jaxvol.optimize.search import diverse_best, random_inputs
-from jaxvol.pricing.contracts import Contracts
 
 # Constraints tighten in stages, since Gauss-Newton crawls along a wall that is steep from the start.
 _PENALTIES = (1e-3, 1.0, 1e3)
@@ -65,6 +64,7 @@ class Fitter:
         self.dtype = jax.dtypes.canonicalize_dtype(float)
         self._host, self._tiles = build_data(chain, layout, loss)
         self._data = jax.device_put(self._host, may_alias=True)
+        self._contracts = block_contracts(self._host, self.dtype)
 
     def search(
         self, space: Space, seeds: Sequence[np.ndarray], rng: np.random.Generator
@@ -73,6 +73,8 @@ class Fitter:
         self.progress(f"Searching for {space.family.kind.name}")
         effort = Effort.of(space.family, self.options)
         start, draws = random_inputs(rng, effort.particles, effort.generations, len(space.is_free))
+        programs.refinement.prepare(*self._refinement_call(space, start[0], 0.0, effort.final, 0.0, None))
+        programs.exact_prices.prepare(space.family, start[0].astype(self.dtype), self._contracts[0])
         for row, seed in enumerate(seeds[: effort.particles]):
             start[row] = seed
         static = (space.family, self._feller(space), self.options.optimizer, active_devices())
@@ -157,11 +159,26 @@ class Fitter:
         tolerance: float = 1e-8,
         correction: np.ndarray | None = None,
     ) -> Solution:
-        method = "lm" if iterations == 1 else self.options.refine  # one pass only evaluates
+        call = self._refinement_call(space, point, penalty, iterations, tolerance, correction)
+        return jax.tree.map(np.asarray, programs.refinement(*call))
+
+    def _refinement_call(
+        self,
+        space: Space,
+        point: np.ndarray,
+        penalty: float,
+        iterations: int,
+        tolerance: float,
+        correction: Any,
+    ) -> tuple[Any, ...]:
+        # One pass of Levenberg-Marquardt only evaluates.
+        method = "lm" if iterations == 1 or self.options.refine == "none" else self.options.refine
         numbers = (np.asarray(point, self.dtype), np.int32(iterations), self.dtype.type(tolerance))
-        arguments = (self._problem(space, penalty, correction), *numbers)
-        solution = programs.refinement((space.family, self._feller(space), method), *arguments)
-        return jax.tree.map(np.asarray, solution)
+        return (
+            (space.family, self._feller(space), method),
+            self._problem(space, penalty, correction),
+            *numbers,
+        )
 
     def _problem(self, space: Space, penalty: float, correction: np.ndarray | None = None) -> Problem:
         slots = np.zeros(self._host.blocks.strike.shape, self.dtype)
@@ -174,15 +191,9 @@ class Fitter:
         return bool(self.options.feller) and space.family.model(space.box.low).feller_sides() is not None
 
     def _exact_time_values(self, family: Family, values: np.ndarray) -> np.ndarray:
-        blocks, prices = self._host.blocks, []
-        for index in range(self._host.used):
-            spot, strike, discount = blocks.spot[index], blocks.strike[index], blocks.discount[index]
-            maturity = blocks.grid.maturity[index]
-            rate = -np.log(discount) / maturity
-            numbers: Any = (spot, strike, maturity, rate, rate + np.log(spot) / maturity)
-            rows = Contracts(*(field.astype(self.dtype) for field in numbers), strike >= 1)  # type: ignore[call-arg]
-            prices.append(programs.exact_prices(family, values.astype(self.dtype), rows).price)
-        return (np.array(jax.device_get(prices)) / blocks.discount[: len(prices)]).ravel()[self._tiles.slot]
+        results = [programs.exact_prices(family, values.astype(self.dtype), rows) for rows in self._contracts]
+        prices = np.array([result.price for result in results]) / self._host.blocks.discount[: len(results)]
+        return prices.ravel()[self._tiles.slot]
 
 
 def _ranked(solutions: list[Solution]) -> list[Solution]:

@@ -20,6 +20,7 @@ from jaxvol.market.chain import Chain
 from jaxvol.models.base import Model
 from jaxvol.optimize.least_squares import Linearised
 from jaxvol.pricing.black import black_price
+from jaxvol.pricing.contracts import Contracts
 from jaxvol.pricing.grid import Grid, build_grid, build_weights, sample
 from jaxvol.pricing.tiles import Tiles, arrange, next_power, row_count
 
@@ -94,6 +95,17 @@ def build_data(chain: Chain, layout: Layout, loss: Loss) -> tuple[Data, Tiles]:
         linear_weight=weighted(loss.weight / loss.vega if loss.is_iv else loss.weight),
     )
     return Data(jax.tree.map(stored, rows), np.int32(used), np.bool_(loss.is_iv)), tiles
+
+
+def block_contracts(data: Data, dtype: Any) -> list[Contracts]:
+    """Each block in use as out-of-the-money options on a forward of 1, for the full-accuracy pricer."""
+    blocks, contracts = data.blocks, []
+    for index in range(data.used):
+        spot, strike, maturity = blocks.spot[index], blocks.strike[index], blocks.grid.maturity[index]
+        rate = -np.log(blocks.discount[index]) / maturity
+        numbers = (spot, strike, maturity, rate, rate + np.log(spot) / maturity)
+        contracts.append(Contracts._make([*(field.astype(dtype) for field in numbers), strike >= 1]))
+    return contracts
 
 
 def _aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:

@@ -11,6 +11,7 @@ from jaxvol.errors import InputError, unknown_name
 LOSSES = ("iv", "price", "vega", "relative", "spread")
 OPTIMIZERS = ("apso", "pso", "ga")
 REFINERS = ("lm", "lbfgs", "adam", "none")
+_MOST_EVALUATIONS = 2_000_000  # every position and random draw of a search is held in memory
 
 
 def _option(default: Any, help: str, **limits: Any) -> Any:
@@ -58,6 +59,10 @@ class FitOptions:
                 if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
                     raise InputError(f"{name} must be a whole number of at least {least}, but is {value!r}.")
                 object.__setattr__(self, name, int(value))
+        if (self.particles or 64) * (self.generations or 8) > _MOST_EVALUATIONS:
+            raise InputError(
+                f"particles times generations may be at most {_MOST_EVALUATIONS:,}. Lower one of them."
+            )
         if self.feller not in (True, False):
             raise InputError(f"feller must be true or false, but is {self.feller!r}.")
         for name, example in (("bounds", '{"kappa": [0.5, 5]}'), ("fixed", '{"kappa": 2}')):

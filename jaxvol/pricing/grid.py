@@ -18,7 +18,7 @@ from jaxvol.kernels.elementary import sincos
 from jaxvol.pricing.bottom import before_rebound
 
 #: For each count of nodes: the last frequency times the at-the-money total vol, and Filon panels.
-RULES = {32: (100.0, 5), 48: (300.0, 8), 96: (600.0, 12)}
+RULES = {32: (80.0, 5), 48: (160.0, 8), 96: (500.0, 12)}
 
 
 class Grid(NamedTuple):
@@ -48,7 +48,7 @@ def build_grid(maturity: np.ndarray, variance: np.ndarray, nodes: int) -> Grid:
 
 
 def _scale(variance: np.ndarray) -> np.ndarray:
-    return np.minimum(2.0, 1 / np.sqrt(variance))
+    return np.minimum(3.0, 1 / np.sqrt(variance))
 
 
 def build_weights(grid: Grid, variance: np.ndarray, strike: np.ndarray) -> np.ndarray:

@@ -20,9 +20,11 @@ def errors_over_forward(chain, models, prices):
     return abs(np.asarray(prices) - exact) / chain.quotes.forward.to_numpy()
 
 
-@pytest.mark.parametrize("name", ["heston", "bates", "double-heston"])
-def test_within_1e_7_of_the_forward_around_a_real_fit(benchmark_chain, name):
-    chain = benchmark_chain("spx")
+@pytest.mark.parametrize(
+    ("file", "name"), [("spx", "heston"), ("dax", "heston"), ("dia", "heston"), ("spx", "bates"), ("spx", "double-heston")]
+)
+def test_within_1e_7_of_the_forward_around_a_real_fit(benchmark_chain, file, name):
+    chain = benchmark_chain(file)
     models = population(jaxvol.calibrate(chain, name).model, 32, 0.3)
     assert errors_over_forward(chain, models, jax.vmap(jaxvol.ChainPricer(chain))(models)).max() < 1e-7
 
@@ -49,4 +51,4 @@ def test_gradient(noisy, heston):
     gradient = jax.jit(jax.grad(lambda model: pricer(model).sum()))(heston)
     for name, value in vars(heston).items():
         up, down = (pricer(heston.replace(**{name: value + step})).sum() for step in (1e-6, -1e-6))
-        assert getattr(gradient, name) == pytest.approx((up - down) / 2e-6, rel=1e-6)
+        assert getattr(gradient, name) == pytest.approx(float(up - down) / 2e-6, rel=1e-6)

@@ -45,7 +45,7 @@ def test_transform_under_jit_vmap_and_grad(name):
     up, down = (
         jax.jit(lambda m: m.cf(2.0, 0.5))(model.replace(sigma=model.sigma * s)) for s in (1 + 1e-6, 1 - 1e-6)
     )
-    assert (up - down).real / 2 == pytest.approx(step, rel=1e-5)
+    assert float((up - down).real) / 2 == pytest.approx(float(step), rel=1e-5)
 
 
 @pytest.mark.parametrize("name", [name for name in BUILT_IN if name != "black-scholes"])
