@@ -99,12 +99,8 @@ def run(duration: float = 30.0) -> list[Row]:
                 f"p50 {1e3 * p50:.1f} ms, p99 {1e3 * p99:.1f} ms; {len(times):,} requests in {length:g} s with "
                 f"{errors} errors; within {error:.0e} of spot of QuantLib"
             )
-            return Row(
-                f"Service: {CONTRACTS:,} prices, {who}",
-                float(p50),
-                *(peer if clients == 1 else ("", None)),
-                note,
-            )
+            peer_name, peer_seconds = peer if clients == 1 else ("", None)
+            return Row(f"Service: {CONTRACTS:,} prices, {who}", float(p50), peer_name, peer_seconds, note)
 
         rows += [measure("1 client", 1, duration / 6), measure(f"{CLIENTS} clients", CLIENTS, duration)]
         large_search = {"model": "mrsndh", "particles": 1000, "generations": 100, "starts": 64}

@@ -46,8 +46,8 @@ def open_text(name: str, stream: IO[bytes], encoding: str | None, find_header: F
         raise InputError(f"{name} is empty. Give it a header and some rows.")
     if opening.startswith(_NOT_TABLES):
         raise InputError(f"{name} is JSON, a web page or a document, not a table. Export it as CSV.")
-    notes = []
-    if encoding is None and (encoding := sniff_encoding(start)) == "cp1252":
+    is_guessed, encoding, notes = encoding is None, encoding or sniff_encoding(start), []
+    if is_guessed and encoding == "cp1252":
         notes.append("Text is read as Western European (cp1252); --encoding changes that.")
     errors = "jaxvol-cp1252" if encoding.startswith("utf-8") else "replace"
     blocks = _blocks(name, io.TextIOWrapper(stream, encoding, errors))

@@ -16,6 +16,8 @@ from jaxvol.market.options import ReadOptions, flag
 from jaxvol.pricing.contracts import Contracts
 
 _LEVELS = ("spot", "forward", "rate", "dividend_yield", "discount")
+#: Costs nothing to price, and gives NaN.
+NO_CONTRACT = Contracts(spot=1.0, strike=np.nan, maturity=0.0, rate=0.0, dividend_yield=0.0, is_call=True)
 
 
 class Terms(NamedTuple):
@@ -28,6 +30,7 @@ class Terms(NamedTuple):
     is_on_forward: np.ndarray
     market_price: np.ndarray | None
     market_status: Labels
+    usual_rows: int
 
 
 class ContractReader:
@@ -41,6 +44,7 @@ class ContractReader:
         self.columns = find_columns(sheet, first, options, is_whole)
         self.conventions = settle(sheet, first, self.columns, options, self.notes)
         self.has_quotes = has_quotes(self.columns)
+        self._usual_rows = len(first)
         self._inferred: dict[str, np.ndarray] = {}
         self._given = {name for name in _LEVELS if name in self.columns or self._option(name) is not None}
         if self._option("rate") is not None:
@@ -61,11 +65,19 @@ class ContractReader:
             market_price = self._market_price(cells, market_status) if self.has_quotes else None
         contracts = Contracts(spot, strike, maturity, rate, dividend_yield, is_call)
         if (is_bad := cells.status.codes > 0).any():
-            stand_ins = Contracts(1.0, np.nan, 0.0, 0.0, 0.0, True)
             contracts = Contracts(
-                *(np.where(is_bad, *pair) for pair in zip(stand_ins, contracts, strict=True))
+                *(np.where(is_bad, *pair) for pair in zip(NO_CONTRACT, contracts, strict=True))
             )
-        return Terms(chunk, contracts, cells.status, cells.parsed, is_on_forward, market_price, market_status)
+        return Terms(
+            chunk,
+            contracts,
+            cells.status,
+            cells.parsed,
+            is_on_forward,
+            market_price,
+            market_status,
+            self._usual_rows,
+        )
 
     def _cells(self, chunk: Chunk) -> ChunkCells:
         return ChunkCells(chunk, self.columns, self.conventions, self.options)
@@ -104,6 +116,7 @@ class ContractReader:
             "Forwards are from put-call parity, as in `jaxvol calibrate`; --rate with --dividend-yield sets them."
         )
 
+    @np.errstate(all="ignore")
     def _check_and_note(self, first: Chunk) -> None:
         columns, given = self.columns, self._given
         if given.isdisjoint(("spot", "forward")):

@@ -98,7 +98,7 @@ def _parameter_columns(
     known = [key for kind in kinds for key in (*kind.parameters(), *kind.options(), *_elements(kind))]
     for key, cells in columns.items():
         has_numbers = any(
-            (parse_number(cell) or parse_number(cell, "comma") or 0) ** 2 > 0 for cell in cells[:100]
+            abs(parse_number(cell) or parse_number(cell, "comma") or 0) > 0 for cell in cells[:100]
         )
         if key not in known and (has_numbers or difflib.get_close_matches(key, known, cutoff=0.8)):
             raise InputError(f"{place}: {unknown_name('parameter', key, dict.fromkeys(known))}")

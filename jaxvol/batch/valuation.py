@@ -5,9 +5,10 @@ from collections.abc import Iterable
 import jax
 import numpy as np
 
-from jaxvol.batch.reader import Terms
+from jaxvol.batch.reader import NO_CONTRACT, Terms
 from jaxvol.batch.results import Labels
 from jaxvol.batch.scenarios import element_names
+from jaxvol.compiled import Program
 from jaxvol.models.base import Model
 from jaxvol.pricing.black import black_implied_vol, intrinsic_value
 from jaxvol.pricing.contracts import Contracts
@@ -29,14 +30,17 @@ def greek_names(kinds: Iterable[type[Model]]) -> list[str]:
     return [*GREEKS, *dict.fromkeys(by_parameter)]
 
 
+@np.errstate(all="ignore")
 def value(
     model: Model, terms: Terms, status: Labels, method: str, with_greeks: bool
 ) -> dict[str, np.ndarray]:
     """`price`, `iv` and the Greeks by name. Rows without a price get their reason in `status`."""
     contracts = terms.contracts
-    price, error, codes = map(np.asarray, price_with_error(model, **contracts._asdict(), method=method))
+    result = price_with_error(model, **_padded(terms), method=method)
+    price, error, codes = (np.asarray(part)[: len(terms.chunk)] for part in result)
     status.flag_each(codes != 0, codes, lambda code: REASONS[Status(code)])
-    price = price.astype(float, copy=False)
+    status.flag(~np.isfinite(price), "the contract's numbers overflow")
+    price = np.where(np.isfinite(price), price, np.nan).astype(float, copy=False)
     forward, discount = _forward_and_discount(contracts)
     time_value = price - discount * intrinsic_value(forward, contracts.strike, contracts.is_call)
     vol = _implied_vols(price / discount, forward, contracts)
@@ -44,6 +48,7 @@ def value(
     return values | _greeks(model, terms, method) if with_greeks else values
 
 
+@np.errstate(all="ignore")
 def market_vols(terms: Terms) -> tuple[np.ndarray, Labels]:
     """Implied vols of the market's prices, and for those that have none, which bound they break."""
     assert terms.market_price is not None
@@ -64,6 +69,16 @@ def market_vols(terms: Terms) -> tuple[np.ndarray, Labels]:
     return vol, status
 
 
+def _padded(terms: Terms) -> dict[str, np.ndarray]:
+    """A file's short last chunk takes the others' length, since a new shape would be compiled for it."""
+    fields = terms.contracts._asdict()
+    if (spare := terms.usual_rows - len(terms.chunk)) <= 0:
+        return fields
+    return {
+        name: np.append(fields[name], np.full(spare, fill)) for name, fill in NO_CONTRACT._asdict().items()
+    }
+
+
 def _forward_and_discount(contracts: Contracts) -> tuple[np.ndarray, np.ndarray]:
     growth = np.exp((contracts.rate - contracts.dividend_yield) * contracts.maturity)
     return contracts.spot * growth, np.exp(-contracts.rate * contracts.maturity)
@@ -77,23 +92,26 @@ def _implied_vols(price: np.ndarray, forward: np.ndarray, contracts: Contracts) 
     vols = np.empty(count)
     for start in range(0, count, _COMPILED_BLOCK):
         part = slice(first := min(start, count - _COMPILED_BLOCK), first + _COMPILED_BLOCK)
-        vols[part] = _compiled_vols(*(column[part] for column in quotes))
+        vols[part] = _compiled_vols(None, *(column[part] for column in quotes))
     return vols
 
 
-_compiled_vols = jax.jit(black_implied_vol)
+@Program
+def _compiled_vols(_: None, *quotes: jax.Array) -> jax.Array:
+    return black_implied_vol(*quotes)
 
 
 def _greeks(model: Model, terms: Terms, method: str) -> dict[str, np.ndarray]:
     from jaxvol.pricing.sensitivities import greeks
 
-    result = greeks(model, **terms.contracts._asdict(), method=method)
-    values = {name: np.asarray(getattr(result, name), float) for name in GREEKS}
+    result = greeks(model, **_padded(terms), method=method)
+    result = jax.tree.map(lambda part: np.asarray(part, float)[: len(terms.chunk)], result)
+    values = {name: getattr(result, name) for name in GREEKS}
     # With only a forward to go by, it stays where it is as the rate moves.
-    discounting = -terms.contracts.maturity * np.asarray(result.price)
+    discounting = -terms.contracts.maturity * result.price
     values["rho"] = np.where(terms.is_on_forward, discounting, values["rho"])
     for name, derivative in result.parameters.items():
-        by_element = np.moveaxis(np.asarray(derivative, float), 0, -1)
+        by_element = np.moveaxis(derivative, 0, -1)
         for element, index in element_names(name, by_element.shape[:-1]).items():
             values[f"d_{element}"] = by_element[index]
     return values

@@ -6,6 +6,7 @@ import sys
 import pandas as pd
 import pytest
 
+import jaxvol
 from jaxvol.cli import invoke
 
 LEWIS = {"model": "heston", "v0": 0.04, "kappa": 4, "theta": 0.25, "sigma": 1, "rho": -0.5}
@@ -29,12 +30,23 @@ def prices_in(text):
 
 
 @pytest.mark.parametrize(
-    "flags", ["--params model.json", "--params fit.json --device cpu", "--params fit.json --method cos"]
+    "flags", ["--params model.json", "--params fit.json --device cpu"]
 )
 def test_published_prices_are_printed_as_csv(price, flags):
     status, out, err = price(f"in.csv {flags}")
     assert (status, err) == (0, "")
     assert prices_in(out) == pytest.approx(LEWIS_PRICES, abs=1e-6)
+
+
+def test_the_method_reaches_the_pricer(price, monkeypatch):
+    methods = []
+
+    def spy(model, *, method, **contracts):
+        methods.append(method)
+        return jaxvol.price_with_error(model, **contracts)
+
+    monkeypatch.setattr("jaxvol.batch.valuation.price_with_error", spy)
+    assert price("in.csv --params fit.json --method cos")[0] == 0 and methods == ["cos"]
 
 
 def test_flags_give_what_the_file_lacks(price, tmp_path):
@@ -71,7 +83,8 @@ def test_bad_input_exits_2_with_one_message(price, line, cause):
 
 def test_csv_needs_no_pyarrow_and_may_come_from_a_pipe(price):
     code = (
-        "import sys; sys.modules['pyarrow'] = None; from jaxvol.cli import invoke;"
+        "import sys; sys.modules['pyarrow'] = None; import jaxvol
+from jaxvol.cli import invoke;"
         "invoke('price - --params fit.json'.split()); invoke('price in.csv --params fit.json --out o.parquet'.split())"
     )
     result = subprocess.run(

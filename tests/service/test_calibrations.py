@@ -1,10 +1,12 @@
 import gzip
 import json
 
+import numpy as np
 import psutil
 import pytest
 
 import jaxvol
+from jaxvol.pricing.black import black_price
 from jaxvol.service import limits
 
 QUICK = {"model": "black-scholes"}
@@ -30,7 +32,7 @@ def has_ended(process):
         return True
 
 
-def test_a_job_gives_the_fit_that_python_gives_and_a_report(server, chain, root):
+def test_a_job_gives_the_best_fit_and_a_report(server, chain, root):
     fields = {"loss": "price", "max_days": 400, "bounds": '{"sigma": [0.1, 0.5]}', "seed": 3, "spot": ""}
     response = server.post_job(gzip.compress(chain), "../<b>quotes.csv.gz", **QUICK, **fields)
     assert response.status_code == 202
@@ -38,10 +40,13 @@ def test_a_job_gives_the_fit_that_python_gives_and_a_report(server, chain, root)
     assert response.headers["location"] == f"/v1/calibrations/{job['id']}"
     assert (job["state"], job["chain"], job["error"]) == ("done", "<b>quotes.csv.gz", None)
 
-    quotes = jaxvol.read_chain(root / "data" / "sample_chain.csv", max_days=400)
-    expected = jaxvol.calibrate(quotes, "black-scholes", loss="price", bounds={"sigma": (0.1, 0.5)}, seed=3)
-    assert job["fit"]["model"] == pytest.approx(expected.model.to_dict())
-    assert job["fit"]["settings"] == expected.settings
+    quotes = jaxvol.read_chain(root / "data" / "sample_chain.csv", max_days=400).quotes
+    vols = np.linspace(0.1, 0.5, 4001)
+    terms = (quotes[name].to_numpy() for name in ("forward", "strike", "maturity"))
+    prices = black_price(*terms, vols[:, None], (quotes["type"] == "call").to_numpy())
+    errors = prices * quotes["discount"].to_numpy() - quotes["price"].to_numpy()
+    assert job["fit"]["model"]["sigma"] == pytest.approx(vols[(errors**2).mean(1).argmin()], abs=1e-4)
+    assert (job["fit"]["settings"]["seed"], job["fit"]["settings"]["bounds"]) == (3, {"sigma": [0.1, 0.5]})
 
     report = server.client.get(f"/v1/calibrations/{job['id']}/report")
     assert (
@@ -75,7 +80,7 @@ def test_a_warm_start_may_be_a_file_or_a_field(server, chain):
         ({"rate": 5}, "0.05 is 5%"),
         ({"bounds": "kappa=1:2"}, "bounds must be JSON"),
         ({"fixed": '{"kapa": 2}'}, "Did you mean 'kappa'"),
-        ({"particles": 10**6}, "limit of 1,024"),
+        ({"particles": 1025}, "limit of 1,024"),
         ({"particles": 1000, "generations": 1000}, "limit of 100,000"),
         ({"start": "fit.json"}, "start must be JSON"),
         ({"model": "black-scholes", "start": '{"model": "bates"}'}, "lacks"),

@@ -131,7 +131,7 @@ def programs():
 def test_ever_new_sizes_reuse_compiled_code(monkeypatch):
     monkeypatch.setattr(limits, "PROGRAMS", math.inf)
     before = programs()
-    for count in range(70, 250, 5):
+    for count in range(140, 250, 3):
         contracts = [CONTRACT | {"strike": strike} for strike in np.linspace(80, 120, count)]
         assert (
             len(post_here("/v1/price", {"model": BLACK_SCHOLES, "contracts": contracts})["prices"]) == count
