@@ -29,9 +29,7 @@ def prices_in(text):
     return pd.read_csv(io.StringIO(text))["price"].tolist()
 
 
-@pytest.mark.parametrize(
-    "flags", ["--params model.json", "--params fit.json --device cpu"]
-)
+@pytest.mark.parametrize("flags", ["--params model.json", "--params fit.json --device cpu"])
 def test_published_prices_are_printed_as_csv(price, flags):
     status, out, err = price(f"in.csv {flags}")
     assert (status, err) == (0, "")
@@ -83,8 +81,7 @@ def test_bad_input_exits_2_with_one_message(price, line, cause):
 
 def test_csv_needs_no_pyarrow_and_may_come_from_a_pipe(price):
     code = (
-        "import sys; sys.modules['pyarrow'] = None; import jaxvol
-from jaxvol.cli import invoke;"
+        "import sys; sys.modules['pyarrow'] = None; from jaxvol.cli import invoke;"
         "invoke('price - --params fit.json'.split()); invoke('price in.csv --params fit.json --out o.parquet'.split())"
     )
     result = subprocess.run(
