@@ -38,8 +38,9 @@ def run(out: Path) -> None:
         f"theta_drift {x:+}": MODEL.replace(v_bar=[0.02, 0.02], theta_drift=x) for x in (0.01, -0.01)
     }
     models["heston"] = jaxvol.Heston(**SHARED, theta=0.02 + LEVEL["theta0"])
-    curves = {name: _strikes(model, MATURITIES) for name, model in models.items()}
-    _both_swaps(out, 5, "a drifting level against Heston", "maturity", MATURITIES, curves)
+    # By 1.75 years the falling level is so near 0 that the volatility swap's formula has no value.
+    curves = {name: _strikes(model, MATURITIES / 2) for name, model in models.items()}
+    _both_swaps(out, 5, "a drifting level against Heston", "maturity", MATURITIES / 2, curves)
 
 
 def _compared(model: Any) -> dict[str, "jaxvol.Model"]:
