@@ -8,6 +8,7 @@ import contextlib
 import os
 import secrets
 import threading
+import weakref
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -22,6 +23,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     # Each loop here takes microseconds, which is less than waking another thread to share it.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
+
+_PROGRAMS: "weakref.WeakSet[Program]" = weakref.WeakSet()
 
 
 class _Signature(NamedTuple):
@@ -43,6 +46,7 @@ class Program:
         self.function = function
         self._executables: dict[_Signature, Any] = {}
         self._lock = threading.Lock()
+        _PROGRAMS.add(self)
 
     def __call__(self, static: Hashable, *arguments: Any) -> Any:
         return self._executable(_Signature.of(static, arguments), arguments)(*arguments)
@@ -60,11 +64,11 @@ class Program:
             threading.Thread(target=work).start()
 
     def _executable(self, signature: _Signature, arguments: tuple[Any, ...]) -> Any:
-        if signature not in self._executables:
+        if (executable := self._executables.get(signature)) is None:
             with self._lock, jax.default_device(signature.devices[0]):
-                if signature not in self._executables:
-                    self._executables[signature] = self._load_or_compile(signature, arguments)
-        return self._executables[signature]
+                if (executable := self._executables.get(signature)) is None:
+                    executable = self._executables[signature] = self._load_or_compile(signature, arguments)
+        return executable
 
     def _load_or_compile(self, signature: _Signature, arguments: tuple[Any, ...]) -> Any:
         device, label = signature.devices[0], self.function.__name__
@@ -96,6 +100,13 @@ class Program:
             with contextlib.suppress(jax.errors.JaxRuntimeError):  # XLA may drop any of these options
                 return lowered.compile(_CPU_OPTIONS)
         return lowered.compile()
+
+
+def forget_all() -> None:
+    """Drop all compiled code from memory, JAX's own included."""
+    for program in _PROGRAMS:
+        program._executables.clear()
+    jax.clear_caches()
 
 
 def _load(name: str, devices: tuple[Any, ...]) -> Any:

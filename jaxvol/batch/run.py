@@ -25,7 +25,7 @@ from jaxvol.market.options import ReadOptions
 from jaxvol.market.text import clean
 from jaxvol.models.base import Model
 from jaxvol.pricing.contracts import single_model
-from jaxvol.pricing.fourier import inversion
+from jaxvol.pricing.fourier import checked_method
 
 _MOST_THREADS = 4
 Result = TypeVar("Result")
@@ -53,7 +53,7 @@ def price_file(
     progress: Callable[[int], None] = lambda rows: None,
 ) -> Summary:
     """Write the file's rows with their prices: all of them once for each scenario, if there are scenarios."""
-    inversion(method)
+    checked_method(method)
     options = options or ReadOptions()
     scenarios = [Scenario("", single_model(models))] if isinstance(models, Model) else models
     with on_disk(contracts) as source, contextlib.ExitStack() as stack:

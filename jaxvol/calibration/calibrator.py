@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxvol.calibration.diagnostics import describe_parameters
-from jaxvol.calibration.fit import Fit, json_ready
+from jaxvol.calibration.fit import Fit, json_ready, model_in
 from jaxvol.calibration.fitter import Candidate, Effort, Fitter
 from jaxvol.calibration.layout import lay_out
 from jaxvol.calibration.losses import build_loss, quote_weights
@@ -17,7 +17,7 @@ from jaxvol.calibration.options import FitOptions
 from jaxvol.calibration.space import Family, Space, build_spaces
 from jaxvol.errors import InputError
 from jaxvol.market.chain import Chain
-from jaxvol.models import model_class, model_from_dict
+from jaxvol.models import model_class
 from jaxvol.models.base import Model
 
 
@@ -174,7 +174,7 @@ def _variations(
 
 def _warm_start(start: Fit | Model | Mapping[str, Any], family: Family) -> np.ndarray:
     if isinstance(start, Mapping):
-        start = model_from_dict(start["model"] if isinstance(start.get("model"), Mapping) else start)
+        start = model_in(start)
     model = start.model if isinstance(start, Fit) else start
     if not isinstance(model, Model) or model.population_shape():
         raise InputError(f"start must be a fit or one model, but is {model!r:.80}.")

@@ -121,14 +121,19 @@ class Fit:
         )
 
 
+def model_in(stored: Any) -> Model:
+    """The model in the JSON form of a fit or of a bare model."""
+    if isinstance(stored, Mapping) and isinstance(stored.get("model"), Mapping):
+        _check_format({"format": FORMAT, **stored})
+        stored = stored["model"]
+    return model_from_dict(stored)
+
+
 def read_model(path: str | os.PathLike[str]) -> Model:
     """The model in a JSON file that holds a fit or a bare model."""
     stored = _read_json(path)
     try:
-        if isinstance(stored, Mapping) and isinstance(stored.get("model"), Mapping):
-            _check_format({"format": FORMAT, **stored})
-            stored = stored["model"]
-        return model_from_dict(stored)
+        return model_in(stored)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

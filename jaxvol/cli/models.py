@@ -1,6 +1,5 @@
 """`jaxvol models`."""
 
-import inspect
 import math
 from typing import Annotated, Any
 
@@ -17,9 +16,11 @@ def models(
     as_json: JsonOption = False,
 ) -> None:
     """List the models, or one model's parameters."""
-    from jaxvol.models import model_names
+    from jaxvol.models import describe_model, model_names
 
-    described = [_describe(known) for known in (model_names() if name is None else [name.strip().lower()])]
+    described = [
+        describe_model(known) for known in (model_names() if name is None else [name.strip().lower()])
+    ]
     if as_json:
         print_json({"format": 1, "models": described})
     elif name is not None:
@@ -32,21 +33,6 @@ def models(
         print_table(["Model", "Parameters", "Description"], rows, text=(0, 2))
         print_line()
         print_line("`jaxvol models MODEL` shows a model's parameters.")
-
-
-def _describe(name: str) -> dict[str, Any]:
-    from jaxvol.models import model_class
-
-    kind = model_class(name)
-    return {
-        "name": kind.name,
-        "summary": (inspect.getdoc(kind) or "").partition("\n")[0],
-        "formulas": list(kind.options().get("formula", ("exact",))),
-        "parameters": [
-            {"name": key, "meaning": spec.meaning, "shape": list(spec.shape), "bounds": list(spec.bounds)}
-            for key, spec in kind.parameters().items()
-        ],
-    }
 
 
 def _print_model(model: dict[str, Any]) -> None:

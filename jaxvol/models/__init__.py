@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib
+import inspect
 from collections.abc import Mapping
 from typing import Any
 
@@ -37,6 +38,20 @@ def model_class(name: object) -> type[Model]:
     if name not in MODELS:
         importlib.import_module(f"{__name__}.{str(name).replace('-', '_')}")
     return MODELS[str(name)]
+
+
+def describe_model(name: str) -> dict[str, Any]:
+    """A model's summary, formulas and parameters, for JSON."""
+    kind = model_class(name)
+    return {
+        "name": kind.name,
+        "summary": (inspect.getdoc(kind) or "").partition("\n")[0],
+        "formulas": list(kind.options().get("formula", ("exact",))),
+        "parameters": [
+            {"name": key, "meaning": spec.meaning, "shape": list(spec.shape), "bounds": list(spec.bounds)}
+            for key, spec in kind.parameters().items()
+        ],
+    }
 
 
 def model_from_dict(data: Mapping[str, Any]) -> Model:

@@ -58,8 +58,8 @@ def black_vega(forward: Any, strike: Any, maturity: Any, vol: Any) -> Any:
 def black_implied_vol(price: Any, forward: Any, strike: Any, maturity: Any, is_call: Any) -> Any:
     """The vol of an undiscounted price: 0 at the intrinsic value, NaN outside the no-arbitrage bounds."""
     if _namespace(price, forward, strike, maturity, is_call) is jnp:
-        return _traced_implied_vol(*jnp.broadcast_arrays(price * 1.0, forward * 1.0, strike * 1.0,
-                                                         maturity * 1.0, is_call))  # fmt: skip
+        numbers = (jnp.asarray(value) * 1.0 for value in (price, forward, strike, maturity))
+        return _traced_implied_vol(*numbers, jnp.asarray(is_call))
     numbers = (np.asarray(value, dtype=float) for value in (price, forward, strike, maturity))
     with np.errstate(all="ignore"):
         return _implied_vol(np, np.log, *numbers, np.asarray(is_call))
@@ -80,7 +80,7 @@ def _implicit_derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) ->
     _, moved = jax.jvp(
         lambda *contract: black_price(*contract, safe_vol, is_call),
         (forward, strike, maturity),
-        tangents[1:4],
+        tuple(jnp.broadcast_to(tangent, vol.shape) for tangent in tangents[1:4]),
     )
     slope = jnp.where(solved, 1 / black_vega(forward, strike, maturity, safe_vol), 0.0)
     return vol, slope * (tangents[0] - moved)

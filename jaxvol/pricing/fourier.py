@@ -14,11 +14,10 @@ from jaxvol.pricing.black import intrinsic_value
 from jaxvol.pricing.contracts import (
     Contracts,
     as_contracts,
-    by_maturity,
-    on_devices,
     refuse_invalid,
     single_model,
 )
+from jaxvol.pricing.rows import RowPricer, by_maturity
 from jaxvol.pricing.status import PriceResult, Status, error_limit
 
 #: Each is the module of that name here, with a function `invert` like `lewis.invert`.
@@ -43,8 +42,8 @@ def price(
     cannot be trusted is NaN, and `price_with_error` says why. `method` is "lewis", "cos" or "gil-pelaez".
     """
     contracts = refuse_invalid(as_contracts(spot, strike, maturity, rate, dividend_yield, is_call=is_call))
-    model, invert = single_model(model), inversion(method)
-    return by_maturity(lambda rows: on_devices(price_rows, invert, model, rows).price, contracts)
+    model, method = single_model(model), checked_method(method)
+    return by_maturity(lambda rows: _pricer(model, rows, method).price, contracts)
 
 
 def price_with_error(
@@ -60,14 +59,23 @@ def price_with_error(
 ) -> PriceResult:
     """`price`, with each price's estimated error, status and reason. An invalid contract gets a status."""
     contracts = as_contracts(spot, strike, maturity, rate, dividend_yield, is_call=is_call)
-    model, invert = single_model(model), inversion(method)
-    return by_maturity(lambda rows: on_devices(price_rows, invert, model, rows), contracts)
+    model, method = single_model(model), checked_method(method)
+    return by_maturity(lambda rows: _pricer(model, rows, method), contracts)
 
 
-def inversion(method: str) -> Inversion:
+def checked_method(method: str) -> str:
     if method not in METHODS:
         raise unknown_name("method", method, METHODS)
-    return importlib.import_module(f"jaxvol.pricing.{method.replace('-', '_')}").invert
+    return method
+
+
+def price_by_method(model: Model, rows: Contracts, method: str) -> PriceResult:
+    return price_rows(
+        model, rows, importlib.import_module(f"jaxvol.pricing.{method.replace('-', '_')}").invert
+    )
+
+
+_pricer = RowPricer(price_by_method)
 
 
 def price_rows(model: Model, rows: Contracts, invert: Inversion) -> PriceResult:

@@ -12,12 +12,11 @@ from jaxvol.models.base import Model
 from jaxvol.pricing.contracts import (
     Contracts,
     as_contracts,
-    by_maturity,
-    on_devices,
     refuse_invalid,
     single_model,
 )
-from jaxvol.pricing.fourier import Inversion, inversion, price_rows
+from jaxvol.pricing.fourier import checked_method, price_by_method
+from jaxvol.pricing.rows import RowPricer, by_maturity
 
 
 class Greeks(NamedTuple):
@@ -51,18 +50,18 @@ def greeks(
 ) -> Greeks:
     """Prices and their derivatives, for the arguments of `price`. All are NaN where the price is."""
     contracts = refuse_invalid(as_contracts(spot, strike, maturity, rate, dividend_yield, is_call=is_call))
-    model, invert = single_model(model), inversion(method)
-    return by_maturity(lambda rows: on_devices(_greek_rows, invert, model, rows), contracts)
+    model, method = single_model(model), checked_method(method)
+    return by_maturity(lambda rows: _pricer(model, rows, method), contracts)
 
 
-def _greek_rows(model: Model, rows: Contracts, invert: Inversion) -> Greeks:
+def _greek_rows(model: Model, rows: Contracts, method: str) -> Greeks:
     zero = jnp.zeros((), rows.spot.dtype)
 
     def with_spot(shift: Array) -> Array:
-        return price_rows(model, rows._replace(spot=rows.spot + shift), invert).price
+        return price_by_method(model, rows._replace(spot=rows.spot + shift), method).price
 
     def with_model_and_time(model: Model, shift: Array) -> Array:
-        return price_rows(model, rows._replace(maturity=rows.maturity + shift), invert).price
+        return price_by_method(model, rows._replace(maturity=rows.maturity + shift), method).price
 
     def value_and_slope(function: Any, at: Array) -> Any:
         return jax.jvp(function, (at,), (zero + 1,))
@@ -73,7 +72,7 @@ def _greek_rows(model: Model, rows: Contracts, invert: Inversion) -> Greeks:
         rho = rows.maturity * (rows.spot * delta - value)
     else:
         rho = jax.jacfwd(
-            lambda shift: price_rows(model, rows._replace(rate=rows.rate + shift), invert).price
+            lambda shift: price_by_method(model, rows._replace(rate=rows.rate + shift), method).price
         )(zero)
     parameters = {name: getattr(by_parameter, name) for name in model.parameters()}
     results = Greeks(value, delta, gamma, -by_time, rho, _vega(model, parameters), parameters)
@@ -93,3 +92,6 @@ def _vega(model: Any, parameters: dict[str, Array]) -> Array:
         * by_log_v0
         / jnp.where(stochastic > 0, stochastic, 1)
     )
+
+
+_pricer = RowPricer(_greek_rows)

@@ -26,7 +26,7 @@ class Status(enum.IntEnum):
 REASONS = {
     Status.OK: "ok",
     Status.BAD_CONTRACT: "spot and strike must be above 0, maturity at least 0, and all of them finite",
-    Status.BAD_PARAMETERS: "a parameter is outside its valid range; `jaxvol models` lists the ranges",
+    Status.BAD_PARAMETERS: "a parameter is outside its valid range; build the model from concrete values to see which",
     Status.NOT_A_TRANSFORM: (
         "the model's formula stops being a characteristic function before it has decayed, since it lets "
         "variance go negative; use less noise in the variance or its level, or another maturity"

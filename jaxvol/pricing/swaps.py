@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from jaxvol.errors import InputError, unknown_name
 from jaxvol.models.base import Model
 from jaxvol.pricing import lewis
-from jaxvol.pricing.contracts import Contracts, in_blocks, is_traced, real_array, single_model
+from jaxvol.pricing.contracts import Contracts, is_traced, real_array, single_model
 from jaxvol.pricing.forward_transform import (
     ForwardReturn,
     expected_variance,
@@ -24,6 +24,7 @@ from jaxvol.pricing.forward_transform import (
     require_affine,
     second_moment_explodes,
 )
+from jaxvol.pricing.rows import in_blocks
 
 RETURNS = ("simple", "log")
 MAX_OBSERVATIONS = 100_000

@@ -1,11 +1,9 @@
 """The routes that answer at once: models, prices and swaps."""
 
-import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Annotated, Any, Literal, NotRequired
 
 import anyio
-import jax
 import numpy as np
 from fastapi import APIRouter, Request
 from fastapi.responses import Response
@@ -13,10 +11,11 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, with_config
 from typing_extensions import TypedDict  # pydantic refuses the standard one before Python 3.12
 
 import jaxvol
-from jaxvol.calibration.fit import FORMAT
+from jaxvol.calibration.fit import model_in
+from jaxvol.compiled import forget_all
 from jaxvol.errors import InputError
 from jaxvol.market.symbols import parse_type
-from jaxvol.models import model_class, model_from_dict, model_names
+from jaxvol.models import describe_model, model_names
 from jaxvol.models.base import Model
 from jaxvol.pricing.fourier import METHODS
 from jaxvol.service import limits
@@ -91,11 +90,7 @@ class Swaps(BaseModel):
 
 def parse_model(stored: Any) -> Model:
     """The one model in a bare model's or a fit's JSON."""
-    if isinstance(stored, Mapping) and isinstance(stored.get("model"), Mapping):
-        if stored.get("format", FORMAT) != FORMAT:
-            raise InputError(f"This jaxvol reads fits of format {FORMAT} only. Upgrade jaxvol.")
-        stored = stored["model"]
-    model = model_from_dict(stored)
+    model = model_in(stored)
     if model.population_shape():
         raise InputError("The model holds several parameter sets. Send one in each request.")
     return model
@@ -103,19 +98,7 @@ def parse_model(stored: Any) -> Model:
 
 @router.get("/models", summary="List the models and their parameters")
 def models() -> dict[str, Any]:
-    return {"format": 1, "models": [_described(model_class(name)) for name in model_names()]}
-
-
-def _described(kind: type[Model]) -> dict[str, Any]:
-    return {
-        "name": kind.name,
-        "summary": (inspect.getdoc(kind) or "").partition("\n")[0],
-        "formulas": list(kind.options().get("formula", ("exact",))),
-        "parameters": [
-            {"name": key, "meaning": spec.meaning, "shape": list(spec.shape), "bounds": list(spec.bounds)}
-            for key, spec in kind.parameters().items()
-        ],
-    }
+    return {"format": 1, "models": [describe_model(name) for name in model_names()]}
 
 
 @router.post("/price", summary="Price European options", response_model=Prices)
@@ -136,7 +119,7 @@ async def _compute(request: Request, work: Callable[[Any], BaseModel], body: Bas
             return Response(work(body).model_dump_json(), media_type="application/json")
         finally:
             if holds_too_many_programs():
-                jax.clear_caches()
+                forget_all()
 
     return await anyio.to_thread.run_sync(answer, limiter=request.app.state.pricing_threads)
 

@@ -1,0 +1,112 @@
+"""Running a pricer that takes one maturity to a row on contracts of any broadcast shape."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxvol.compiled import Program
+from jaxvol.devices import active_devices, is_cpu, sharded
+from jaxvol.models.base import Model
+from jaxvol.pricing.contracts import Contracts, is_traced
+from jaxvol.pricing.tiles import arrange, next_power, row_count
+
+_TRANSFORM_COST = 32  # of one row's transform, in contracts
+_CPU_BLOCK = 8192  # values per working array, so that a block stays in the cache
+
+
+def by_maturity(price_rows: Callable[[Contracts], Any], contracts: Contracts) -> Any:
+    """Apply `price_rows`, which takes maturities (rows, 1) and other fields (rows, columns).
+
+    Its results, a pytree of arrays (rows, columns, ...), come back in the contracts' own shape.
+    """
+    shape = np.broadcast_shapes(*(field.shape for field in contracts))
+    if math.prod(shape) == 0:
+        one = Contracts(*(np.ones((1, 1), field.dtype) for field in contracts))
+        return jax.tree.map(
+            lambda x: jnp.zeros(shape + x.shape[2:], x.dtype), jax.eval_shape(price_rows, one)
+        )
+    grouping = _by_broadcast_axes if is_traced(contracts.maturity) else _by_equal_values
+    return grouping(price_rows, contracts, shape)
+
+
+def _by_broadcast_axes(
+    price_rows: Callable[[Contracts], Any], contracts: Contracts, shape: tuple[int, ...]
+) -> Any:
+    """Traced maturities cannot be compared, so contracts share one only along axes where it broadcasts."""
+    own = (1,) * (len(shape) - contracts.maturity.ndim) + contracts.maturity.shape
+    axes = sorted(range(len(shape)), key=lambda axis: own[axis] == 1)
+    rows = Contracts(
+        *(jnp.broadcast_to(f, shape).transpose(axes).reshape(math.prod(own), -1) for f in contracts)
+    )
+
+    def restore(result: Any) -> Any:
+        result = result.reshape(*(shape[axis] for axis in axes), *result.shape[2:])
+        return jnp.moveaxis(result, range(len(axes)), axes)
+
+    return jax.tree.map(restore, price_rows(rows._replace(maturity=contracts.maturity.reshape(-1, 1))))
+
+
+def _by_equal_values(
+    price_rows: Callable[[Contracts], Any], contracts: Contracts, shape: tuple[int, ...]
+) -> Any:
+    maturities, group = np.unique(contracts.maturity, return_inverse=True)
+    group = np.broadcast_to(group.reshape(contracts.maturity.shape), shape).ravel()
+    sizes = np.bincount(group)
+    widths = (16, 128) if maturities.size <= 16 else (1, 16, 128)
+    width = min(widths, key=lambda width: row_count(sizes, width) * (_TRANSFORM_COST + width))
+    needed = row_count(sizes, width)
+    tiles = arrange(group, width, next_power(needed, 4 if needed <= 256 else 2))
+
+    def gather(field: Any) -> Any:
+        return (jnp if is_traced(field) else np).broadcast_to(field, shape).ravel()[tiles.source]
+
+    def restore(result: Any) -> Any:
+        # On the host where possible: an eager gather would compile anew for every count of contracts.
+        flat = (result if is_traced(result) else np.asarray(result)).reshape(-1, *result.shape[2:])
+        ordered = flat[tiles.slot].reshape(shape + result.shape[2:])
+        return ordered if is_traced(ordered) else jax.device_put(ordered)
+
+    maturity = maturities[group[tiles.source[:, :1]]]
+    maturity[tiles.used :] = 0  # an expired row costs nothing
+    return jax.tree.map(restore, price_rows(Contracts(*map(gather, contracts))._replace(maturity=maturity)))
+
+
+def in_blocks(price_rows: Callable[[Contracts], Any], rows: Contracts) -> Any:
+    """Apply `price_rows` to a block of rows at a time, which bounds memory and keeps a hard row
+    from slowing the others."""
+    count, width = rows.strike.shape
+    block = max(1, (_CPU_BLOCK if is_cpu() else 256 * _CPU_BLOCK) // max(16, width))
+    if count <= block:
+        return price_rows(rows)
+    spare = -count % block
+    blocks = jax.tree.map(lambda x: jnp.pad(x, ((0, spare), (0, 0))).reshape(-1, block, x.shape[1]), rows)
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], lax.map(price_rows, blocks))
+
+
+class RowPricer:
+    """`kernel(model, rows, method)` in blocks, compiled. Concrete rows are sharded over the devices."""
+
+    def __init__(self, kernel: Callable[[Model, Contracts, str], Any]) -> None:
+        def run(static: tuple[Any, ...], model: Model, rows: Contracts) -> Any:
+            method, devices = static[:2]
+
+            def on_one_device(model: Model, rows: Contracts) -> Any:
+                return in_blocks(lambda block: kernel(model, block, method), rows)
+
+            return sharded(on_one_device, devices)(model, rows)
+
+        run.__name__ = kernel.__name__
+        self._traceable, self._program = jax.jit(run, static_argnums=0), Program(run)
+
+    def __call__(self, model: Model, rows: Contracts, method: str) -> Any:
+        devices = active_devices()
+        if any(map(is_traced, jax.tree.leaves((model, rows)))):
+            return self._traceable((method, devices[:1]), model, rows)
+        options = tuple(getattr(model, name) for name in model.options())
+        static = (method, devices if len(rows.strike) >= len(devices) else devices[:1], type(model), options)
+        return self._program(static, model, rows)
