@@ -15,6 +15,7 @@ PARTS = ("papers", "studies", "optimizers")
 #: Each study file, and where its quotes lie within the folder of real quotes.
 STUDIES = {
     "synthetic": None,
+    "spx": "spx-2019",
     "yuan": "spx-2019",
     "he_zhu": "spx-2019",
     "huang_he": "sse50etf/2020-01-02.csv",
