@@ -1,10 +1,11 @@
 """Stored programs: a hit skips tracing, and trouble with the folder costs only time."""
 
+import jax
 import numpy as np
 import pytest
 
 from jaxvol import cache
-from jaxvol.compiled import Program
+from jaxvol.compiled import Program, forget_all
 
 
 @pytest.fixture
@@ -52,3 +53,13 @@ def test_a_folder_that_cannot_be_made_or_trusted_is_not_used(traces, tmp_path, m
     (tmp_path / "file").touch()
     monkeypatch.setenv("JAXVOL_CACHE_DIR", str(tmp_path / "file" / "below"))
     assert [traces(), traces()] == [True, True]
+
+
+def test_forgetting_frees_the_code(monkeypatch):
+    monkeypatch.setattr(jax, "clear_caches", lambda: None)  # other tests keep theirs
+    monkeypatch.setattr("jaxvol.compiled._PROGRAMS", set())
+    program, live = Program(lambda factor, x: factor * x), jax.devices()[0].client.live_executables
+    program(2, np.ones(3))
+    before = len(live())
+    forget_all()
+    assert len(live()) < before

@@ -88,6 +88,11 @@ def calibrate(
 
     quotes, metrics, errors, quote_warnings = measure(chain, layout, best.time_value, weighting)
     standard_errors, warnings = describe_parameters(best, int(np.count_nonzero(weighting)))
+    if refused:
+        warnings.append(
+            "Parameters that seemed to fit better were refused, because at full accuracy they gave no trustworthy "
+            "price or broke a constraint. A better fit may lie near them: try narrower bounds or another seed."
+        )
     status = (
         "unrefined" if refine == "none" else "converged" if best.solution.converged else "iteration-limit"
     )

@@ -79,6 +79,8 @@ def _by_equal_values(
 def in_blocks(price_rows: Callable[[Contracts], Any], rows: Contracts) -> Any:
     """Apply `price_rows` to a block of rows at a time, which bounds memory and keeps a hard row
     from slowing the others."""
+    # XLA's simplifier moves a broadcast scalar past one operation per pass, and logs an error after fifty.
+    rows = jax.tree.map(lax.optimization_barrier, rows)
     count, width = rows.strike.shape
     block = max(1, (_CPU_BLOCK if is_cpu() else 256 * _CPU_BLOCK) // max(16, width))
     if count <= block:

@@ -144,9 +144,8 @@ def test_ever_new_sizes_reuse_compiled_code(monkeypatch):
 
 def test_compiled_code_is_dropped_past_the_limit(monkeypatch):
     dropped = []
-    monkeypatch.setattr(
-        jax, "clear_caches", lambda: dropped.append(True)
-    )  # or other tests would compile anew
+    # Really dropping it would make other tests compile anew.
+    monkeypatch.setattr("jaxvol.service.pricing.forget_all", lambda: dropped.append(True))
     monkeypatch.setattr(limits, "PROGRAMS", 0)
     post_here("/v1/swaps", {"model": BLACK_SCHOLES, "observations": None})
     assert dropped
