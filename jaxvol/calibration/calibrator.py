@@ -75,9 +75,7 @@ def calibrate(
     family, layout = spaces[0].family, lay_out(chain)
     warm = [] if start is None else [_warm_start(start, family)]
     weighting = quote_weights(chain, weights)
-    fitter = Fitter(
-        chain, layout, build_loss(loss, chain, layout, weighting), options, progress or (lambda _: None)
-    )
+    fitter = Fitter(layout, build_loss(loss, chain, layout, weighting), options, progress or (lambda _: None))
     best, history, refused = _best_fit(fitter, spaces, warm)
     if best is None:
         raise InputError(

@@ -95,14 +95,14 @@ def chain_contracts(chain: Chain) -> dict[str, Any]:
 def _build_rule(layout: Layout, nodes: int) -> _Rule:
     grid = build_grid(layout.maturities, layout.variances, nodes)
     order = np.argsort(layout.group, kind="stable")
-    expiries = []
-    for row, quotes in enumerate(np.split(order, np.cumsum(np.bincount(layout.group))[:-1])):
+    sizes, expiries = np.bincount(layout.group), []
+    weights = build_weights(grid, layout.variances, layout.strike[order], sizes)
+    for row, quotes in enumerate(np.split(order, np.cumsum(sizes)[:-1])):
         strike, is_call, scale = layout.strike[quotes], layout.is_call[quotes], layout.scale[quotes]
-        own_grid, variance = Grid(*(field[row : row + 1] for field in grid)), layout.variances[row : row + 1]
         expiries.append(
             _Expiry(
-                weights=scale * build_weights(own_grid, variance, strike[None])[0],
-                black=scale * black_price(1.0, strike, variance, 1.0, is_call),
+                weights=scale * weights[row],
+                black=scale * black_price(1.0, strike, layout.variances[row], 1.0, is_call),
                 floor=scale * layout.intrinsic[quotes],
                 ceiling=scale * np.where(is_call, 1.0, strike),
                 reach=scale * np.sqrt(strike),

@@ -8,13 +8,13 @@ import jax
 import numpy as np
 
 from jaxvol.calibration import programs
+from jaxvol.calibration.blocks import build_data
 from jaxvol.calibration.layout import Layout
 from jaxvol.calibration.losses import Loss
-from jaxvol.calibration.objective import Problem, block_contracts, build_data
+from jaxvol.calibration.objective import Problem
 from jaxvol.calibration.options import FitOptions
-from jaxvol.calibration.space import Family, Space
-from jaxvol.devices import active_devices
-from jaxvol.market.chain import Chain
+from jaxvol.calibration.space import Box, Family, Space
+from jaxvol.devices import active_devices, is_cpu
 from jaxvol.optimize.least_squares import Solution
 from jaxvol.optimize.search import diverse_best, random_inputs
 
@@ -58,13 +58,19 @@ class Candidate(NamedTuple):
 
 class Fitter:
     def __init__(
-        self, chain: Chain, layout: Layout, loss: Loss, options: FitOptions, progress: Callable[[str], None]
+        self, layout: Layout, loss: Loss, options: FitOptions, progress: Callable[[str], None]
     ) -> None:
         self.layout, self.loss, self.options, self.progress = layout, loss, options, progress
         self.dtype = jax.dtypes.canonicalize_dtype(float)
-        self._host, self._tiles = build_data(chain, layout, loss)
-        self._data = jax.device_put(self._host, may_alias=True)
-        self._contracts = block_contracts(self._host, self.dtype)
+        self._host, self._tiles = build_data(layout, loss)
+        self._data = (
+            self._host
+            if is_cpu() and self.dtype == np.float64
+            else jax.device_put(_cast(self._host, self.dtype))
+        )
+        self._contracts = [
+            layout.out_of_the_money(rows) for rows in np.split(self._tiles.source, self._host.used)
+        ]
 
     def search(
         self, space: Space, seeds: Sequence[np.ndarray], rng: np.random.Generator
@@ -78,15 +84,13 @@ class Fitter:
         for row, seed in enumerate(seeds[: effort.particles]):
             start[row] = seed
         static = (space.family, self._feller(space), self.options.optimizer, active_devices())
-        arguments = (self._problem(space, _PENALTIES[0]), start.astype(self.dtype), draws.astype(self.dtype))
+        problem, dtype = self._problem(space, _PENALTIES[0]), self.dtype
         if self.options.search_dtype == "float32":
-            single = jax.tree.map(
-                lambda x: np.asarray(x, np.float32) if x.dtype.kind == "f" else x, arguments
+            problem, dtype = _cast(problem._replace(data=self._host), np.float32), np.dtype(np.float32)
+        with jax.enable_x64(dtype == np.float64):
+            positions, losses = map(
+                np.asarray, programs.global_search(static, problem, *_cast((start, draws), dtype))
             )
-            with jax.enable_x64(False):
-                positions, losses = jax.device_get(programs.global_search(static, *jax.device_put(single)))
-        else:
-            positions, losses = jax.device_get(programs.global_search(static, *jax.device_put(arguments)))
         points = positions.reshape(-1, len(space.is_free)).astype(float) * space.is_free
         return diverse_best(points, losses.ravel(), effort.starts), np.minimum.accumulate(losses.min(1))
 
@@ -96,7 +100,7 @@ class Fitter:
         self.progress(f"Refining {space.family.kind.name}")
         if self.options.refine == "none":
             return _ranked([self._descend(space, point, _PENALTIES[-1], 1) for point in points])
-        field = _ranked([self._descend(space, point, _PENALTIES[0], effort.heat, 1e-6) for point in points])
+        field = self._heat(space, points, effort.heat)
         if len(points) > 4:
             again = _contenders(field, len(points) // 2)
             field = _ranked(
@@ -118,11 +122,9 @@ class Fitter:
             if not np.isfinite(latest.cost):
                 break
             on_grid = latest.solution.at.extra.ravel()[self._tiles.slot]
-            exact, believed = (
-                self.loss.residuals(self.layout, v) for v in (latest.time_value, on_grid + correction)
-            )
+            unseen = self.loss.linear_weight * (latest.time_value - on_grid - correction)
             # Refining again can gain no more than the square of what the last refinement did not see.
-            if np.sum((exact - believed) ** 2) < 1e-5 * latest.cost + 1e-22:
+            if unseen @ unseen < 1e-5 * latest.cost + 1e-22:
                 break
             correction = latest.time_value - on_grid
             final = Effort.of(space.family, self.options).final
@@ -156,11 +158,17 @@ class Fitter:
         point: np.ndarray,
         penalty: float,
         iterations: int,
-        tolerance: float = 1e-8,
         correction: np.ndarray | None = None,
     ) -> Solution:
-        call = self._refinement_call(space, point, penalty, iterations, tolerance, correction)
+        call = self._refinement_call(space, point, penalty, iterations, 1e-8, correction)
         return jax.tree.map(np.asarray, programs.refinement(*call))
+
+    def _heat(self, space: Space, points: Sequence[np.ndarray], iterations: int) -> list[Solution]:
+        """A few iterations from each point, all dispatched before any is waited for."""
+        calls = (
+            self._refinement_call(space, point, _PENALTIES[0], iterations, 1e-6, None) for point in points
+        )
+        return _ranked(jax.tree.map(np.asarray, [programs.refinement(*call) for call in calls]))
 
     def _refinement_call(
         self,
@@ -184,7 +192,7 @@ class Fitter:
         slots = np.zeros(self._host.blocks.strike.shape, self.dtype)
         if correction is not None:
             slots.ravel()[self._tiles.slot] = correction
-        box = jax.tree.map(lambda edge: edge.astype(self.dtype), space.box)
+        box = Box(*(edge.astype(self.dtype) for edge in space.box))
         return Problem(self._data, box, self.dtype.type(penalty), slots)
 
     def _feller(self, space: Space) -> bool:
@@ -192,8 +200,12 @@ class Fitter:
 
     def _exact_time_values(self, family: Family, values: np.ndarray) -> np.ndarray:
         results = [programs.exact_prices(family, values.astype(self.dtype), rows) for rows in self._contracts]
-        prices = np.array([result.price for result in results]) / self._host.blocks.discount[: len(results)]
-        return prices.ravel()[self._tiles.slot]
+        return np.ravel([result.price for result in results])[self._tiles.slot] / self.layout.discount
+
+
+def _cast(tree: Any, dtype: Any) -> Any:
+    with np.errstate(all="ignore"):  # spare blocks hold arbitrary bits
+        return jax.tree.map(lambda x: np.asarray(x, dtype) if x.dtype.kind == "f" else x, tree)
 
 
 def _ranked(solutions: list[Solution]) -> list[Solution]:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxvol.errors import InputError
 from jaxvol.market.chain import Chain
 from jaxvol.pricing.black import intrinsic_value
+from jaxvol.pricing.contracts import Contracts, as_contracts
 
 
 class Layout(NamedTuple):
@@ -16,19 +17,27 @@ class Layout(NamedTuple):
     maturity: np.ndarray
     is_call: np.ndarray
     iv: np.ndarray
+    spot: np.ndarray
+    discount: np.ndarray
     scale: np.ndarray
     intrinsic: np.ndarray
     group: np.ndarray
     maturities: np.ndarray
     variances: np.ndarray
 
+    def out_of_the_money(self, quotes: np.ndarray) -> Contracts:
+        """These quotes' out-of-the-money contracts. `quotes` has one maturity to a row."""
+        spot, strike, maturity = self.spot[quotes], self.strike[quotes], self.maturity[quotes[:, :1]]
+        rate = -np.log(self.discount[quotes]) / maturity
+        numbers = (spot, strike, maturity, rate, rate + np.log(spot) / maturity)
+        return as_contracts(*numbers, is_call=strike >= 1)
+
 
 def lay_out(chain: Chain) -> Layout:
     if not isinstance(chain, Chain):
         raise InputError(f"Pass a chain, as from jaxvol.read_chain(...), not a {type(chain).__name__}.")
-    strike, maturity, forward, discount, iv = (
-        chain.quotes[name].to_numpy(float) for name in ("strike", "maturity", "forward", "discount", "iv")
-    )
+    names = ("spot", "strike", "maturity", "forward", "discount", "iv")
+    spot, strike, maturity, forward, discount, iv = (chain.quotes[name].to_numpy(float) for name in names)
     strike, is_call = strike / forward, np.asarray(chain.quotes["type"].array == "call")
     maturities, group = np.unique(maturity, return_inverse=True)
     # The at-the-money variance only sets the scale of the frequencies, so a rough average will do.
@@ -36,5 +45,15 @@ def lay_out(chain: Chain) -> Layout:
     vol = np.bincount(group, nearness * iv) / np.bincount(group, nearness)
     intrinsic = intrinsic_value(1.0, strike, is_call)
     return Layout(
-        strike, maturity, is_call, iv, forward * discount, intrinsic, group, maturities, vol**2 * maturities
+        strike,
+        maturity,
+        is_call,
+        iv,
+        spot / forward,
+        discount,
+        forward * discount,
+        intrinsic,
+        group,
+        maturities,
+        vol**2 * maturities,
     )

@@ -27,6 +27,11 @@ class Loss(NamedTuple):
     vega: np.ndarray
     unit: float
 
+    @property
+    def linear_weight(self) -> np.ndarray:
+        """Each residual's slope by its time value, at the quote."""
+        return self.weight / self.vega if self.is_iv else self.weight
+
     def residuals(self, layout: Layout, time_value: np.ndarray) -> np.ndarray:
         if self.is_iv:
             return self.weight * (extended_vol(np, time_value, layout.strike, layout.maturity)[0] - self.vol)

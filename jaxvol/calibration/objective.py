@@ -1,54 +1,21 @@
-"""What the optimisers minimise, on the device.
-
-Quotes lie in blocks of fixed shape, inside arrays with room to spare, and loops run over the blocks
-in use. So one compiled program serves chains of any size up to a whole index day, at no waste.
-"""
+"""What the optimisers minimise, on the device."""
 
 import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxvol.calibration.layout import Layout
-from jaxvol.calibration.losses import Loss, extended_vol
+from jaxvol.calibration.blocks import Blocks, Data
+from jaxvol.calibration.losses import extended_vol
 from jaxvol.calibration.space import Box, Family
-from jaxvol.devices import is_cpu
-from jaxvol.market.chain import Chain
 from jaxvol.models.base import Model
 from jaxvol.optimize.least_squares import Linearised
-from jaxvol.pricing.black import black_price
-from jaxvol.pricing.contracts import Contracts
-from jaxvol.pricing.grid import Grid, build_grid, build_weights, sample
-from jaxvol.pricing.tiles import Tiles, arrange, next_power, row_count
+from jaxvol.pricing.grid import sample
 
-_NODES, _WIDTH, _LEAST_ROWS = 32, 128, 128
 _LOG_ERROR_BUDGET = math.log(1e-6)  # a tenth of where prices are refused, which leaves room for tomorrow
 _FELLER_MARGIN = 1e-5
-
-
-class Blocks(NamedTuple):
-    """Arrays (block, row, ...), with one maturity to a row. Spare slots have no weight."""
-
-    grid: Grid
-    real_weights: Any
-    imaginary_weights: Any
-    black: Any
-    strike: Any
-    spot: Any
-    discount: Any
-    time_value: Any
-    vol: Any
-    weight: Any
-    linear_weight: Any
-
-
-class Data(NamedTuple):
-    blocks: Blocks
-    used: Any
-    is_iv: Any
 
 
 class Problem(NamedTuple):
@@ -58,62 +25,6 @@ class Problem(NamedTuple):
     box: Box
     penalty: Any
     correction: Any
-
-
-def build_data(chain: Chain, layout: Layout, loss: Loss) -> tuple[Data, Tiles]:
-    block = 8 if is_cpu() else 32
-    used = -(-row_count(np.bincount(layout.group), _WIDTH) // block)
-    capacity = _LEAST_ROWS // block * next_power(-(-used * block // _LEAST_ROWS), 4)
-    tiles = arrange(layout.group, _WIDTH, used * block)
-    group, strike = layout.group[tiles.source[:, 0]], layout.strike[tiles.source]
-    variance = layout.variances[group]
-    grid = build_grid(layout.maturities[group], variance, _NODES)
-
-    def stored(rows: np.ndarray) -> np.ndarray:
-        whole = _aligned_zeros((capacity, block, *rows.shape[1:]))
-        whole[:used] = rows.reshape(used, block, *rows.shape[1:])
-        return whole
-
-    def weighted(values: np.ndarray) -> np.ndarray:
-        slots = np.zeros(strike.shape)
-        slots.ravel()[tiles.slot] = values
-        return slots
-
-    spot, forward, discount = (chain.quotes[name].to_numpy(float) for name in ("spot", "forward", "discount"))
-    weights = build_weights(grid, variance, strike)
-    rows = Blocks(
-        grid=grid,
-        real_weights=weights[:, 0],
-        imaginary_weights=weights[:, 1],
-        black=black_price(1.0, strike, variance[:, None], 1.0, strike >= 1),
-        strike=strike,
-        spot=(spot / forward)[tiles.source],
-        discount=discount[tiles.source],
-        time_value=loss.time_value[tiles.source],
-        vol=loss.vol[tiles.source],
-        weight=weighted(loss.weight),
-        linear_weight=weighted(loss.weight / loss.vega if loss.is_iv else loss.weight),
-    )
-    return Data(jax.tree.map(stored, rows), np.int32(used), np.bool_(loss.is_iv)), tiles
-
-
-def block_contracts(data: Data, dtype: Any) -> list[Contracts]:
-    """Each block in use as out-of-the-money options on a forward of 1, for the full-accuracy pricer."""
-    blocks, contracts = data.blocks, []
-    for index in range(data.used):
-        spot, strike, maturity = blocks.spot[index], blocks.strike[index], blocks.grid.maturity[index]
-        rate = -np.log(blocks.discount[index]) / maturity
-        numbers = (spot, strike, maturity, rate, rate + np.log(spot) / maturity)
-        contracts.append(Contracts._make([*(field.astype(dtype) for field in numbers), strike >= 1]))
-    return contracts
-
-
-def _aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
-    """Memory that JAX's CPU backend uses in place, so that spare blocks are never even touched."""
-    size = math.prod(shape)
-    memory = np.zeros(size + 8)
-    start = -memory.ctypes.data % 64 // 8
-    return memory[start : start + size].reshape(shape)
 
 
 def _time_values(model: Model, row: Blocks) -> tuple[Array, Array]:

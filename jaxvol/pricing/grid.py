@@ -51,8 +51,13 @@ def _scale(variance: np.ndarray) -> np.ndarray:
     return np.minimum(3.0, 1 / np.sqrt(variance))
 
 
-def build_weights(grid: Grid, variance: np.ndarray, strike: np.ndarray) -> np.ndarray:
-    """Weights (row, part, node, column) that take `Samples` to price less Black's, on a forward of 1."""
+def build_weights(
+    grid: Grid, variance: np.ndarray, strike: np.ndarray, sizes: np.ndarray
+) -> list[np.ndarray]:
+    """Each row's weights (real or imaginary, node, strike), which take `Samples` to price less Black's price.
+
+    `strike`, on a forward of 1, lists the rows' strikes one row after another, and `sizes` counts them.
+    """
     rows, nodes = grid.frequency.shape
     panels, scale = RULES[nodes][1], _scale(variance[:, None])
     edges = scale * np.sinh(grid.step * np.linspace(0, nodes, panels + 1))
@@ -63,22 +68,21 @@ def build_weights(grid: Grid, variance: np.ndarray, strike: np.ndarray) -> np.nd
     position = np.arcsinh(fine / scale) / grid.step[..., None]
     node = np.arange(nodes) + 0.5
     height = np.cos(np.pi * position) * half / np.hypot(scale, fine) * (2 / np.pi)
-    shared = height[..., None] * (-1.0) ** np.arange(nodes) / (node**2 - position[..., None] ** 2)
-    to_moments = filon.MOMENT_SIGNS[:, None] * filon.TO_LEGENDRE
-    even, odd = to_moments @ (shared * node), to_moments @ (shared * position[..., None])
+    shared = height[..., None] / (node**2 - position[..., None] ** 2)
+    to_moments, signs = filon.MOMENT_SIGNS[:, None] * filon.TO_LEGENDRE, (-1.0) ** np.arange(nodes)
+    parts = (to_moments @ shared * (node * signs), (to_moments * position[:, :, None]) @ shared * signs)
+    even, odd = (part.transpose(0, 3, 2, 1).reshape(rows, nodes, -1) for part in parts)
 
-    x = -np.log(strike)[:, None, :]
-    bessel = filon.spherical_bessel(half * x)
-    outside = -np.sqrt(strike)[:, None, :] / np.pi
+    x, outside = -np.log(strike), -np.sqrt(strike) / np.pi
+    centre, half = (np.repeat(part[..., 0].T, sizes, axis=1) for part in (centre, half))
     cos, sin = outside * np.cos(centre * x), outside * np.sin(centre * x)
-    moments = np.empty((rows, panels, filon.ORDER, strike.shape[1]))
-    weights = np.empty((rows, 2, nodes, strike.shape[1]))
-    for part, (coefficients, turns) in enumerate(((even, (cos, -sin)), (odd, (-sin, -cos)))):
-        for order in range(filon.ORDER):
-            np.multiply(bessel[order], turns[order % 2], out=moments[:, :, order])
-        by_node = coefficients.reshape(rows, -1, nodes).transpose(0, 2, 1)
-        np.matmul(by_node, moments.reshape(rows, -1, strike.shape[1]), out=weights[:, part])
-    return weights
+    bessel = filon.spherical_bessel(half * x).reshape(-1, 2, panels, len(x))  # orders in even and odd pairs
+    for_real, for_imaginary = ((bessel * turn).reshape(-1, len(x)) for turn in ([cos, -sin], [-sin, -cos]))
+    ends = np.cumsum(sizes)
+    return [
+        np.array([even[row] @ for_real[:, start:end], odd[row] @ for_imaginary[:, start:end]])
+        for row, (start, end) in enumerate(zip(ends - sizes, ends, strict=True))
+    ]
 
 
 class Samples(NamedTuple):

@@ -1,0 +1,92 @@
+"""A chain's quotes and quadrature weights in blocks of fixed shape.
+
+The arrays have room to spare, and loops run over the blocks in use. So one compiled program
+serves chains of any size up to a whole index day, at no waste.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxvol.calibration.layout import Layout
+from jaxvol.calibration.losses import Loss
+from jaxvol.devices import is_cpu
+from jaxvol.pricing.black import black_price
+from jaxvol.pricing.grid import Grid, build_grid, build_weights
+from jaxvol.pricing.tiles import Tiles, arrange, next_power, row_count
+
+_NODES, _WIDTH, _LEAST_ROWS = 32, 128, 128
+
+
+class Blocks(NamedTuple):
+    """Arrays (block, row, ...), with one maturity to a row. Spare slots have no weight."""
+
+    grid: Grid
+    real_weights: Any
+    imaginary_weights: Any
+    black: Any
+    strike: Any
+    spot: Any
+    discount: Any
+    time_value: Any
+    vol: Any
+    weight: Any
+    linear_weight: Any
+
+
+class Data(NamedTuple):
+    blocks: Blocks
+    used: Any
+    is_iv: Any
+
+
+def build_data(layout: Layout, loss: Loss) -> tuple[Data, Tiles]:
+    block = 8 if is_cpu() else 32
+    used = -(-row_count(np.bincount(layout.group), _WIDTH) // block)
+    capacity = _LEAST_ROWS // block * next_power(-(-used * block // _LEAST_ROWS), 4)
+    tiles = arrange(layout.group, _WIDTH, used * block)
+    group = layout.group[tiles.source[:, 0]]
+    grid = build_grid(layout.maturities[group], layout.variances[group], _NODES)
+
+    def stored(rows: np.ndarray) -> np.ndarray:
+        whole = _aligned((capacity, block, *rows.shape[1:]))
+        whole[:used] = rows.reshape(used, block, *rows.shape[1:])
+        return whole
+
+    def weighted(values: np.ndarray) -> np.ndarray:
+        slots = np.zeros(tiles.source.shape)
+        slots.ravel()[tiles.slot] = values
+        return slots
+
+    sizes, weights = (
+        np.bincount(tiles.slot // _WIDTH, minlength=len(group)),
+        np.zeros((2, len(group), _NODES, _WIDTH)),
+    )
+    in_order = layout.strike[np.argsort(tiles.slot)]
+    for row, own in enumerate(build_weights(grid, layout.variances[group], in_order, sizes)):
+        weights[:, row, :, : sizes[row]] = own
+    black = black_price(1.0, layout.strike, layout.variances[layout.group], 1.0, layout.strike >= 1)
+    rows = Blocks(
+        grid=grid,
+        real_weights=weights[0],
+        imaginary_weights=weights[1],
+        black=black[tiles.source],
+        strike=layout.strike[tiles.source],
+        spot=layout.spot[tiles.source],
+        discount=layout.discount[tiles.source],
+        time_value=loss.time_value[tiles.source],
+        vol=loss.vol[tiles.source],
+        weight=weighted(loss.weight),
+        linear_weight=weighted(loss.linear_weight),
+    )
+    return Data(jax.tree.map(stored, rows), np.int32(used), np.bool_(loss.is_iv)), tiles
+
+
+def _aligned(shape: tuple[int, ...]) -> np.ndarray:
+    """Uninitialised memory that JAX's CPU backend uses in place, so spare blocks are never even touched."""
+    size = math.prod(shape)
+    memory = np.empty(size + 8)
+    start = -memory.ctypes.data % 64 // 8
+    return memory[start : start + size].reshape(shape)
