@@ -75,12 +75,12 @@ class RegimeHeston(SolvedModel):
     def held(cls, **options: str) -> Held:
         formula = options.get("formula", "exact")
         if formula == "exact":
-            return Held(({"p1": 1.0},), "regime 1 is taken to be the current one, which names the regimes")
+            return Held(({"p1": 1.0},), "Today's regime is taken to be regime 1.")
         # Large enough that rho spans every market's skew. The printed skew term is 2·v0 times too small.
         sigma = 50.0 if formula == "published" else 5.0
         return Held(
             ({"kappa": 2.0, "theta": 0.04, "sigma": [sigma, sigma], "switch_rates": [1.0, 1.0], "p1": 1.0},),
-            "the short-maturity formula depends on v0 and the product of rho and sigma alone",
+            "The short-maturity formula depends only on v0 and the product of rho and sigma.",
         )
 
     @classmethod

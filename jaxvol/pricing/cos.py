@@ -103,7 +103,8 @@ def _puts(model: Model, maturity: Array, log_strike: Array) -> tuple[Array, Arra
         terms = state.terms + _CHUNK
         is_summed = ~(tail > tolerance / 10) | ~is_kept[-1] | (terms >= _MAX_TERMS)
         gap = lax.stop_gradient(abs(sums[1] - sums[0]))
-        error = gap + gap[:, -1:] + size * (tail + 64 * eps)
+        # Under the slowest tails a doubling removes only some 30% of the error.
+        error = gap + size * (4 * gap[:, -1:] + tail + 64 * eps)
         worst, worst_so_far = ((e / size).max(1, keepdims=True) for e in (error, state.error))
         is_better = is_summed & ~state.is_done & ((worst < worst_so_far) | (state.doublings == 0))
         is_settled = ~(worst > tolerance + 2 * (tail + 64 * eps)) | (state.doublings >= _MAX_DOUBLINGS)
