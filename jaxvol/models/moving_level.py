@@ -24,8 +24,8 @@ V_NOISE = Parameter("additive noise in the variance", NON_NEGATIVE, (1e-4, 1.0))
 SUM_OF_LEVELS = "Prices depend on v_bar and theta0 only through their sum."
 KNOWN_REGIME = "Today's regime is taken to be regime 1."
 
-QUADRATURE = Rule(steps=5, nodes=6, grading=0.5)
-TIME_ORDERED = Rule(steps=16, nodes=4, grading=0.15)
+QUADRATURE = Rule(steps=6, nodes=6, grading=0.5)
+TIME_ORDERED = Rule(steps=24, nodes=4, grading=0.5, bend=0.7)
 
 
 def is_time_ordered(model: Model) -> bool:

@@ -31,11 +31,13 @@ Solver = Callable[..., tuple[Array, Array]]
 
 
 class Rule(NamedTuple):
-    """`nodes` counts the new ones in each step. A larger `grading` crowds the steps nearer τ = 0."""
+    """`nodes` counts the new ones in each step. A larger `grading` crowds the steps nearer τ = 0,
+    and a `bend` from 0 to 1 evens out the later ones."""
 
     steps: int
     nodes: int
     grading: float
+    bend: float = 0.0
 
 
 class Factors(NamedTuple):
@@ -151,9 +153,12 @@ def integrate(
     unit = duration / (jnp.exp(stretch) - 1)
     varying = factors._replace(theta=factors.theta - _mean_level(factors))
 
+    def edge(x: Array) -> Array:
+        return unit * (jnp.exp(stretch * (x + rule.bend * x * (1 - x))) - 1)
+
     def step(carry: tuple[Progress, Array], index: Array) -> tuple[tuple[Progress, Array], None]:
         progress, left = carry
-        early, late = (unit * (jnp.exp(stretch * (edge / rule.steps)) - 1) for edge in (index, index + 1))
+        early, late = edge(index / rule.steps), edge((index + 1) / rule.steps)
         length = late - early
         value, integral = riccati(early + length * fractions)
         samples = [left, *jnp.moveaxis(varying.exponent_rate(value, integral), -1 - len(shape), 0)]
@@ -199,6 +204,6 @@ def _weighted(weights: np.ndarray, samples: list[Array]) -> Array:
 def _lobatto(intervals: int) -> tuple[np.ndarray, np.ndarray]:
     """Lobatto's nodes on [0, 1], and the matrix from values there to the first Legendre coefficients."""
     legendre = np.polynomial.legendre
-    nodes = np.concatenate([[-1.0], legendre.Legendre.basis(intervals).deriv().roots(), [1.0]])
+    nodes = np.concatenate([[-1.0], legendre.Legendre.basis(intervals).deriv().roots().real, [1.0]])
     inverse = np.linalg.inv(legendre.legvander(nodes, intervals))
     return (nodes + 1) / 2, np.pad(inverse, ((0, regime_step.MOMENTS), (0, 0)))[: regime_step.MOMENTS]

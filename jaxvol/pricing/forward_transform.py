@@ -57,6 +57,7 @@ class ForwardReturn(Model):
         return self._log_transform(riccati, u, u, maturity)
 
     def log_lewis(self, w: Array, maturity: Array) -> tuple[Array, Array]:
+        w = w + 0 * maturity  # XLA's simplifier logs errors over long chains that start from a broadcast
         exponent = self._log_transform(on_lewis_line, w, w - 0.5j, maturity)
         return exponent.real, exponent.imag
 

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import jaxvol
-from experiments.papers import chang
+from experiments.papers import chang, output
+from experiments.papers.__main__ import main
 
 
 def test_reference_prices(root):
@@ -46,3 +47,13 @@ def test_it_reduces_to_double_heston():
 def test_epsilon_must_be_positive():
     with pytest.raises(jaxvol.InputError, match="epsilon must be finite and above 0"):
         chang.TABLE_2.replace(epsilon=0.0)
+
+
+def test_the_reproduction_says_what_it_needs_without_real_quotes(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(output, "MARKET", tmp_path / "absent")
+    main(["chang", "--out", str(tmp_path)])
+    assert [path.name for path in (tmp_path / "chang").iterdir()] == ["table_3.csv"]
+    assert "needs benchmarks/dia_2012-05-10.csv" in capsys.readouterr().out
+    with pytest.raises(SystemExit):
+        main(["chnag"])
+    assert "Did you mean 'chang'" in capsys.readouterr().err

@@ -133,6 +133,17 @@ def test_the_transform_solves_its_odes_at_random_parameters(name, formula):
         np.testing.assert_allclose(on_line(model, w, maturity), expected, rtol=0, atol=1e-8)
 
 
+def test_strong_regimes_like_those_of_a_fit_to_an_index():
+    model = jaxvol.MRSNDH(
+        v0=[0.002, 0.02], kappa=[12, 1.5], v_bar=[0, 0], sigma=[5.4, 0.4], rho=[-0.7, -0.999],
+        theta0=[0.012, 0.05], theta_drift=[[-0.05, -0.014], [-0.005, 0.02]], theta_vol=[[0, 0], [0, 0]],
+        v_noise=[[0.14, 0.36], [0.03, 0]], switch_rates=[2, 0.01],
+    )  # fmt: skip
+    w = np.array([1.0, 3.0, 10.0, 30.0, 100.0])
+    errors = abs(on_line(model, w, 2.5) - [by_ode(model, frequency - 0.5j, 2.5) for frequency in w])
+    assert (errors / w).sum() / np.pi < 1e-9  # about the error of a price, over the forward
+
+
 def test_any_complex_frequency():
     u, rng = np.array([0, -1j, 2.0, -3.0, 4 - 1j, -1.05j]), np.random.default_rng(4)
     for _ in range(3):

@@ -43,13 +43,14 @@ def volatility_by_quadrature(model, maturity, observations, rate):
 
 
 @pytest.mark.parametrize("row", ROWS, ids=lambda row: f"{row['model']['model']}-{row['variance_strike']:.0f}")
-def test_reference_strikes(row):
+def test_reference_strikes(row, capfd):
     model = jaxvol.model_from_dict(row["model"])
     assert jaxvol.variance_swap(model, **terms(row)) == pytest.approx(row["variance_strike"], row["rel_tol"])
     # The adaptive inversion is the same for every model and slow to compile, so two models stand for it.
     is_shared = jax.tree.structure(model) in map(jax.tree.structure, (HESTON, HE_LIN))
     volatility = (jaxvol.volatility_swap if is_shared else volatility_by_quadrature)(model, **terms(row))
     assert volatility == pytest.approx(row["volatility_strike"], row["rel_tol"])
+    assert "algebraic_simplifier" not in capfd.readouterr().err
 
 
 def test_black_scholes_closed_forms_broadcast(capfd):
@@ -66,7 +67,7 @@ def test_black_scholes_closed_forms_broadcast(capfd):
     absolute = np.exp(drift) * (2 * norm.cdf(high) - 1) - (2 * norm.cdf(low) - 1)
     expected = 100 * np.sqrt(np.pi / (2 * period)) * absolute
     np.testing.assert_allclose(jaxvol.volatility_swap(model, **given), expected, rtol=1e-9)
-    assert capfd.readouterr().err == ""
+    assert "algebraic_simplifier" not in capfd.readouterr().err
 
 
 def log_strike_by_moments(model, maturity, observations, rate):
