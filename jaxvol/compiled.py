@@ -9,7 +9,7 @@ import os
 import secrets
 import threading
 import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -28,15 +28,15 @@ _PROGRAMS: "weakref.WeakSet[Program]" = weakref.WeakSet()
 
 
 class _Signature(NamedTuple):
-    static: Hashable
+    static: Any
     shapes: tuple[Any, ...]
     is_x64: bool
     devices: tuple[Any, ...]
 
     @classmethod
-    def of(cls, static: Hashable, arguments: tuple[Any, ...]) -> "_Signature":
+    def of(cls, static: Any, arguments: tuple[Any, ...]) -> "_Signature":
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arguments))
-        return cls(static, shapes, bool(jax.config.jax_enable_x64), active_devices())
+        return cls(static, shapes, bool(jax.enable_x64.value), active_devices())
 
 
 class Program:
@@ -48,10 +48,10 @@ class Program:
         self._lock = threading.Lock()
         _PROGRAMS.add(self)
 
-    def __call__(self, static: Hashable, *arguments: Any) -> Any:
+    def __call__(self, static: Any, *arguments: Any) -> Any:
         return self._executable(_Signature.of(static, arguments), arguments)(*arguments)
 
-    def prepare(self, static: Hashable, *arguments: Any) -> None:
+    def prepare(self, static: Any, *arguments: Any) -> None:
         """Start to load or compile in the background what a later call will need."""
         signature = _Signature.of(static, arguments)
 
@@ -116,8 +116,10 @@ def _load(name: str, devices: tuple[Any, ...]) -> Any:
         entry = cache.read(name)
         if entry is None:
             return None
-        count, *serialized = entry
-        return deserialize_and_load(*serialized, backend=devices[0].client, execution_devices=devices[:count])
+        count, code, inputs, outputs = entry
+        return deserialize_and_load(
+            code, inputs, outputs, backend=devices[0].client, execution_devices=devices[:count]
+        )
     except Exception:  # whatever is wrong with an entry, compiling again is the remedy
         return None
 

@@ -82,7 +82,7 @@ def _distinct_maturities() -> Row:
     rng = np.random.default_rng(0)
     days = rng.permutation(10_000) + 1
     strike = 100 * np.exp(0.2 * np.sqrt(days / 365) * rng.uniform(-2.5, 1.5, len(days)))
-    flat = {"spot": 100.0, "rate": 0.02, "dividend_yield": 0.01}
+    flat: dict[str, Any] = {"spot": 100.0, "rate": 0.02, "dividend_yield": 0.01}
     quantlib = peer.pricer(
         [flat | {"days": d, "strike": k, "type": "call"} for d, k in zip(days, strike, strict=True)]
     )

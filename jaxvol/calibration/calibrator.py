@@ -85,7 +85,9 @@ def calibrate(
         )
 
     quotes, metrics, errors, quote_warnings = measure(chain, layout, best.time_value, weighting)
-    standard_errors, warnings = describe_parameters(best, int(np.count_nonzero(weighting)))
+    standard_errors, warnings = describe_parameters(
+        best, int(np.count_nonzero(weighting)), layout.maturities[-1]
+    )
     if refused:
         warnings.append(
             "Parameters that seemed to fit better were refused, because at full accuracy they gave no trustworthy "

@@ -60,13 +60,13 @@ class ChainPricer:
         for name, parameter in models.parameters().items():
             leaf = jnp.broadcast_to(real_array(name, getattr(models, name)), shape + parameter.shape)
             leaves.append(leaf.reshape(-1, *parameter.shape))
-        flat = jax.tree.structure(models).unflatten(leaves)
+        flat = jax.tree.unflatten(jax.tree.structure(models), leaves)
         if not models.has_transform:
             return jax.vmap(self)(flat).reshape(*shape, -1)
         return map_over_devices(_price_population, self._rule(models), flat).reshape(*shape, -1)
 
     def _rule(self, model: Model) -> _Rule:
-        key = (model.grid_nodes, bool(jax.config.jax_enable_x64))
+        key = (model.grid_nodes, bool(jax.enable_x64.value))
         if key not in self._rules:
             with jax.ensure_compile_time_eval():  # the first call may be a traced one
                 self._rules[key] = jax.device_put(_build_rule(self._layout, model.grid_nodes))

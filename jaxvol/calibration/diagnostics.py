@@ -6,12 +6,13 @@ import numpy as np
 
 from jaxvol.calibration.fit import json_ready
 from jaxvol.calibration.fitter import Candidate
+from jaxvol.models.base import Model
 
 _ON_BOUND = 1e-4  # of the box's width
 _LEAST_NOISE = 1e-3  # quotes are taken to be no better than 0.1 vol points when judging identification
 
 
-def describe_parameters(best: Candidate, quotes: int) -> tuple[dict[str, Any], list[str]]:
+def describe_parameters(best: Candidate, quotes: int, longest: float) -> tuple[dict[str, Any], list[str]]:
     """Gauss-Newton standard errors, which are None where fixed or on a bound, and the warnings."""
     space, values = best.space, best.values
     family, box, labels = space.family, space.box, np.array(space.family.labels())
@@ -50,4 +51,15 @@ def describe_parameters(best: Candidate, quotes: int) -> tuple[dict[str, Any], l
     if space.is_held.any() and (held := family.kind.held(**dict(family.options))):
         fixed = ", ".join(f"{labels[i]} = {values[i]:.6g}" for i in np.flatnonzero(space.is_held))
         warnings.append(f"Fixed by default: {fixed}. {held.reason}")
+    if _level_turns_negative(family.model(values), longest):
+        warnings.append(
+            "theta_drift can take a long-run variance below zero within these maturities. The formula fits the "
+            "quotes, but no real variance follows it, so swaps and simulation may disagree or be refused. "
+            "Bound theta_drift from below to avoid that."
+        )
     return json_ready(family.split(spread * (noise if spare > 0 else np.nan))), warnings
+
+
+def _level_turns_negative(model: Model, maturity: float) -> bool:
+    drifting = [factor for factor in model.dynamics().factors if factor.level_drift is not None]
+    return any(np.min(factor.theta + factor.level_drift * maturity) < 0 for factor in drifting)

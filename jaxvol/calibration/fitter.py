@@ -103,9 +103,7 @@ class Fitter:
         field = self._heat(space, points, effort.heat)
         if len(points) > 4:
             again = _contenders(field, len(points) // 2)
-            field = _ranked(
-                [self._descend(space, s.position, _PENALTIES[0], effort.heat, 1e-6) for s in again]
-            )
+            field = self._heat(space, [solution.position for solution in again], effort.heat)
         finals = [
             self._converge(space, s.position, effort.final) for s in _contenders(field, effort.finalists)
         ]

@@ -43,17 +43,16 @@ def lay_out(chain: Chain) -> Layout:
     # The at-the-money variance only sets the scale of the frequencies, so a rough average will do.
     nearness = 1 / (0.05 + np.log(strike) ** 2 / (iv**2 * maturity)) ** 2
     vol = np.bincount(group, nearness * iv) / np.bincount(group, nearness)
-    intrinsic = intrinsic_value(1.0, strike, is_call)
     return Layout(
-        strike,
-        maturity,
-        is_call,
-        iv,
-        spot / forward,
-        discount,
-        forward * discount,
-        intrinsic,
-        group,
-        maturities,
-        vol**2 * maturities,
+        strike=strike,
+        maturity=maturity,
+        is_call=is_call,
+        iv=iv,
+        spot=spot / forward,
+        discount=discount,
+        scale=forward * discount,
+        intrinsic=intrinsic_value(1.0, strike, is_call),
+        group=group,
+        maturities=maturities,
+        variances=vol**2 * maturities,
     )

@@ -112,4 +112,4 @@ def linearise(family: Family, feller: bool, problem: Problem, point: Array) -> L
     total, values = lax.fori_loop(0, data.used, add_block, (zeros, jnp.zeros_like(problem.correction)))
     if feller:
         total = add(total, products(*with_jacobian(_feller_excess)), problem.penalty)
-    return Linearised(*total, values)
+    return Linearised._make([*total, values])

@@ -26,7 +26,7 @@ _TAN_BELOW = (-66.0, 45045.0, -7567560.0, 413513100.0, -6547290750.0, 1374931057
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 
-def horner(coefficients: Sequence[float], x: Any) -> Any:
+def horner(coefficients: Sequence[Any], x: Any) -> Any:
     """A polynomial, highest power first, of a NumPy or JAX array."""
     total = coefficients[0] * x + coefficients[1]
     for coefficient in coefficients[2:]:

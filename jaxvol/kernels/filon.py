@@ -62,7 +62,7 @@ def oscillatory_integral(coefficients: Array, omega: Array) -> tuple[Array, Arra
     polynomials = stored(horner(by_power[::-1], square))
 
     (sin, cos), high = sincos(omega), square ** (ORDER // 2)
-    factors = (
+    factors: Any = (
         (1.0, sin * inverse),
         (high, cos * square),
         (small, cos * inverse),

@@ -105,7 +105,7 @@ def _riccati(*arguments: Array) -> tuple[Array, ...]:
     return *solution.value, *solution.integral
 
 
-def _riccati_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[tuple[Array, ...], ...]:
+def _riccati_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     """D and ∫D are analytic in b and σ², so two complex partials serve any number of parameters."""
     w, maturity, _, sigma, rho = primals
     moves = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
@@ -135,7 +135,7 @@ def _riccati_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple
     )
     d_skew = sigma * d_rho + rho * d_sigma
     d_drift = _Pair(d_kappa - d_skew / 2, -d_skew * w)
-    changes = []
+    changes: list[Array] = []
     for result, drift_part, variance_part, time_part in zip(
         (value, integral), by_drift, by_variance, (front.times(s.decay).scaled(0.5), value), strict=True
     ):

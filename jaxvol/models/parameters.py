@@ -49,7 +49,7 @@ class Parameter:
     def checked(self, name: str, value: Any) -> Any:
         """`value` as a pytree leaf. Leading axes make a population; a traced value has only its shape checked."""
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-        array = jax.numpy.asarray(value) * 1.0 if traced else _numbers(name, value)
+        array: Any = jax.numpy.asarray(value) * 1.0 if traced else _numbers(name, value)
         if self.shape and array.shape[-len(self.shape) :] != self.shape:
             example = np.full(self.shape, self.bounds[1] / 2).tolist()
             raise InputError(

@@ -19,7 +19,7 @@ class _Descent(NamedTuple):
     best_angle: Array
     best: Array
     stalled: Array
-    count: Array
+    steps: Array
 
 
 def lbfgs(linearise: Linearise, start: Array, iterations: Array, tolerance: Array) -> Solution:
@@ -71,11 +71,11 @@ def _descend(
             best_angle=best_angle,
             best=jnp.minimum(value, state.best),
             stalled=jnp.where(value < state.best * (1 - tolerance), 0, state.stalled + 1),
-            count=state.count + 1,
+            steps=state.steps + 1,
         )
 
     unknown = jnp.array(jnp.inf, start.dtype)
     first = _Descent(first_angle, solver.init(first_angle), first_angle, unknown, jnp.int32(0), jnp.int32(0))
-    last = lax.while_loop(lambda state: (state.stalled < patience) & (state.count < steps), advance, first)
+    last = lax.while_loop(lambda state: (state.stalled < patience) & (state.steps < steps), advance, first)
     position = jnp.sin(last.best_angle) ** 2
-    return Solution(position, linearise(position), last.count, last.stalled >= patience)
+    return Solution(position, linearise(position), last.steps, last.stalled >= patience)

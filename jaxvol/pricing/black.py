@@ -58,8 +58,8 @@ def black_vega(forward: Any, strike: Any, maturity: Any, vol: Any) -> Any:
 def black_implied_vol(price: Any, forward: Any, strike: Any, maturity: Any, is_call: Any) -> Any:
     """The vol of an undiscounted price: 0 at the intrinsic value, NaN outside the no-arbitrage bounds."""
     if _namespace(price, forward, strike, maturity, is_call) is jnp:
-        numbers = (jnp.asarray(value) * 1.0 for value in (price, forward, strike, maturity))
-        return _traced_implied_vol(*numbers, jnp.asarray(is_call))
+        arrays = (jnp.asarray(value) * 1.0 for value in (price, forward, strike, maturity))
+        return _traced_implied_vol(*arrays, jnp.asarray(is_call))
     numbers = (np.asarray(value, dtype=float) for value in (price, forward, strike, maturity))
     with np.errstate(all="ignore"):
         return _implied_vol(np, np.log, *numbers, np.asarray(is_call))
@@ -78,7 +78,7 @@ def _implicit_derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) ->
     solved = vol > 0
     forward, strike, maturity, safe_vol = (jnp.where(solved, value, 1.0) for value in (*primals[1:4], vol))
     _, moved = jax.jvp(
-        lambda *contract: black_price(*contract, safe_vol, is_call),
+        lambda forward, strike, maturity: black_price(forward, strike, maturity, safe_vol, is_call),
         (forward, strike, maturity),
         tuple(jnp.broadcast_to(tangent, vol.shape) for tangent in tangents[1:4]),
     )

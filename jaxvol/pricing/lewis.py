@@ -36,7 +36,7 @@ class _March(NamedTuple):
     start: Array
     width: Array
     is_done: Array
-    count: Array
+    panels: Array
 
 
 def invert(
@@ -50,7 +50,7 @@ def invert(
     leaves, structure = jax.tree.flatten(model)
 
     def integrate(maturity: Array, log_moneyness: Array, *leaves: Array) -> tuple[Array, ...]:
-        return _integrate(structure.unflatten(leaves), maturity[:, 0], log_moneyness, tolerance)
+        return _integrate(jax.tree.unflatten(structure, leaves), maturity[:, 0], log_moneyness, tolerance)
 
     integral, variance, error = by_forward_mode(integrate, 2)(maturity, -log(strike), *leaves)
     scale = jnp.sqrt(strike) / math.pi
@@ -96,13 +96,13 @@ def _integrate(model: Model, maturity: Array, log_moneyness: Array, tolerance: f
             start=start,
             width=jnp.where(is_done, 0.0, jnp.minimum(width, widest)),
             is_done=is_done,
-            count=state.count + 1,
+            panels=state.panels + 1,
         )
 
     zero = jnp.zeros_like(scale)
     width = jnp.minimum(scale, frozen.revival(zero, frozen_maturity)[1])
     first = _March(jnp.zeros_like(log_moneyness), zero, zero + jnp.inf, zero, width, is_padding, jnp.int32(0))
-    last = lax.while_loop(lambda state: ~state.is_done.all() & (state.count < _MAX_PANELS), advance, first)
+    last = lax.while_loop(lambda state: ~state.is_done.all() & (state.panels < _MAX_PANELS), advance, first)
     error = last.error + last.tail + math.pi * (solver_error + 16 * eps)
     error = lax.stop_gradient(jnp.where(raw_variance > -64 * eps, error, jnp.inf))
     return tuple(jnp.broadcast_arrays(last.integral, variance[:, None], error[:, None]))

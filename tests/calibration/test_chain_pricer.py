@@ -21,7 +21,8 @@ def errors_over_forward(chain, models, prices):
 
 
 @pytest.mark.parametrize(
-    ("file", "name"), [("spx", "heston"), ("dax", "heston"), ("dia", "heston"), ("spx", "bates"), ("spx", "double-heston")]
+    ("file", "name"),
+    [("spx", "heston"), ("dax", "heston"), ("dia", "heston"), ("spx", "bates"), ("spx", "double-heston")],
 )
 def test_within_1e_7_of_the_forward_around_a_real_fit(benchmark_chain, file, name):
     chain = benchmark_chain(file)

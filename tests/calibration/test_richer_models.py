@@ -1,0 +1,46 @@
+"""A richer model starts from the one inside it, and is never given parameters that have no price."""
+
+import numpy as np
+import pytest
+
+import jaxvol
+from jaxvol.calibration.calibrator import check_options
+from jaxvol.calibration.options import FitOptions
+
+# So small a search finds nothing, which leaves the start from the inner fit to do the work.
+FEEBLE = {"particles": 4, "generations": 1, "starts": 1}
+
+
+def test_he_chen_never_fits_worse_than_heston(noisy):
+    simple, rich = (jaxvol.calibrate(noisy, name, refine="none", **FEEBLE) for name in ("heston", "he-chen"))
+    assert rich.metrics["loss"] <= simple.metrics["loss"] * (1 + 1e-9)
+    assert any("Fixed by default: v_bar = 0" in warning for warning in rich.warnings)
+
+
+def test_a_fit_stays_where_the_formula_is_a_characteristic_function(synthetic):
+    # Fat tails at long maturities reward more noise in the level than the formula can bear.
+    model = jaxvol.Heston(v0=0.04, kappa=2, theta=0.06, sigma=1.0, rho=-0.3)
+    chain = synthetic(model)
+    fit = jaxvol.calibrate(chain, "he-chen", fixed={"sigma": 0.2}, **FEEBLE)
+    result = jaxvol.price_with_error(
+        fit.model, spot=100, strike=100, maturity=np.unique(chain.quotes.maturity)
+    )
+    assert 1e-8 < np.max(result.error) / 100 < 1e-5
+    with pytest.raises(jaxvol.InputError, match="No he-chen parameters"):
+        jaxvol.calibrate(
+            chain, "he-chen", fixed={"theta_vol": 1.0, "kappa": 5, "rho": 0, "theta0": 0.01}, **FEEBLE
+        )
+
+
+def test_a_level_that_drifts_below_zero_is_pointed_out(noisy):
+    fixed = {"theta0": 0.05, "theta_drift": -0.03, "theta_vol": 0}
+    fit = jaxvol.calibrate(noisy, "he-chen", fixed=fixed, **FEEBLE)
+    assert any("below zero" in warning for warning in fit.warnings)
+
+
+def test_bounds_or_a_fixed_value_override_what_a_model_holds():
+    name = "fractional-double-heston"
+    assert len(check_options(name, FitOptions())) == 2  # both signs of xi
+    (space,) = check_options(name, FitOptions(bounds={"xi": (0.1, 2)}, fixed={"hurst": 0.7}))
+    assert space.is_free[space.family.elements("xi")]
+    assert np.array(space.family.labels())[space.is_held].tolist() == ["epsilon"]
