@@ -41,7 +41,7 @@ def use_device(name: str) -> contextlib.AbstractContextManager[None]:
 
     In a `with` statement, the earlier choice returns at the end of the block.
     """
-    before = _chosen, jax.config.jax_default_device
+    before = _chosen, jax.default_device.value
     devices = find_devices(name)
     _choose(devices, devices[0])
 
@@ -63,7 +63,7 @@ def _choose(devices: tuple[Any, ...] | None, default: Any) -> None:
 
 def active_devices() -> tuple[Any, ...]:
     """The devices that batches shard over: those chosen, or else all of JAX's default kind."""
-    default = jax.config.jax_default_device
+    default = jax.default_device.value
     if _chosen is not None and default == _chosen[0]:
         return _chosen
     if default is None or isinstance(default, str):

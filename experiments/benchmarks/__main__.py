@@ -19,7 +19,8 @@ def _duration(seconds: float | None) -> str:
 
 def _line(row: Row) -> str:
     ratio = "" if row.peer_seconds is None else f"{float(f'{row.peer_seconds / row.seconds:.3g}'):,g}"
-    return f"| {row.work} | {_duration(row.seconds)} | {row.peer} | {_duration(row.peer_seconds)} | {ratio} | {row.note} |"
+    cells = (row.work, _duration(row.seconds), row.peer, _duration(row.peer_seconds), ratio, row.note)
+    return f"| {' | '.join(cells)} |"
 
 
 def main() -> int:

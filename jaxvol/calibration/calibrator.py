@@ -88,6 +88,9 @@ def calibrate(
     standard_errors, warnings = describe_parameters(
         best, int(np.count_nonzero(weighting)), layout.maturities[-1]
     )
+    sides = family.model(best.values).feller_sides() if feller else None
+    if sides is not None and np.any(sides[0] < 1.001 * sides[1]):
+        warnings.append("The Feller condition binds, so the fit would be closer without it.")
     if refused:
         warnings.append(
             "Parameters that seemed to fit better were refused, because at full accuracy they gave no trustworthy "

@@ -109,7 +109,7 @@ def sincos(x: Array) -> tuple[Array, Array]:
 
 
 @sincos.defjvp
-def _sincos_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], ...]:
+def _sincos_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     sin, cos = sincos(primals[0])
     return (sin, cos), (cos * tangents[0], -sin * tangents[0])
 

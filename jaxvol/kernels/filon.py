@@ -6,6 +6,7 @@ digits. They multiply the smallest coefficients, so the loss does not reach the 
 """
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np

@@ -55,7 +55,7 @@ def search(
 
     unjudged = jnp.full(len(start), jnp.inf, start.dtype)
     first = Population(start, jnp.zeros_like(start), start, unjudged, jnp.ones((), start.dtype))
-    return lax.scan(generation, first, (np.linspace(0, 1, len(draws), dtype=start.dtype), draws))[1]
+    return lax.scan(generation, first, (jnp.linspace(0, 1, len(draws), dtype=start.dtype), draws))[1]
 
 
 def diverse_best(positions: np.ndarray, losses: np.ndarray, count: int) -> np.ndarray:

@@ -150,6 +150,7 @@ def test_a_warm_start_is_never_lost_and_lifts_to_a_richer_model(noisy):
 def test_feller_constraint_gives_the_constrained_optimum(noisy):
     fit = jaxvol.calibrate(noisy, feller=True)
     assert 2 * fit.model.kappa * fit.model.theta >= fit.model.sigma**2
+    assert any("Feller condition binds" in warning for warning in fit.warnings)
 
     def on_the_boundary(x):
         return np.mean(vol_errors([x[0], x[1], x[2], np.sqrt(2 * x[1] * x[2]), x[3]], noisy) ** 2)

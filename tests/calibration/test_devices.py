@@ -89,7 +89,8 @@ chain = jaxvol.read_chain(sys.argv[1])
 fit = jaxvol.calibrate(chain, particles=30)
 model = jaxvol.Heston(v0=0.03, kappa=2.0, theta=0.05, sigma=0.7, rho=-0.65)
 population = jaxvol.ChainPricer(chain)(model.replace(v0=np.linspace(0.02, 0.04, 8)))
-batch = jaxvol.price_with_error(model, spot=100, strike=np.linspace(50, 200, 16), maturity=np.geomspace(0.01, 9, 9)[:, None])
+maturity = np.geomspace(0.01, 9, 9)[:, None]
+batch = jaxvol.price_with_error(model, spot=100, strike=np.linspace(50, 200, 16), maturity=maturity)
 (search,) = programs.global_search._executables.values()
 print(json.dumps({
     "devices": [len(population.sharding.device_set), len(search.runtime_executable().local_devices())],

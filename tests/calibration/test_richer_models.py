@@ -21,7 +21,7 @@ def test_a_fit_stays_where_the_formula_is_a_characteristic_function(synthetic):
     # Fat tails at long maturities reward more noise in the level than the formula can bear.
     model = jaxvol.Heston(v0=0.04, kappa=2, theta=0.06, sigma=1.0, rho=-0.3)
     chain = synthetic(model)
-    fit = jaxvol.calibrate(chain, "he-chen", fixed={"sigma": 0.2}, **FEEBLE)
+    fit = jaxvol.calibrate(chain, "he-chen", fixed={"sigma": 0.2, "rho": -0.3, "kappa": 2, "theta_drift": 0})
     result = jaxvol.price_with_error(
         fit.model, spot=100, strike=100, maturity=np.unique(chain.quotes.maturity)
     )
