@@ -22,6 +22,7 @@ from jaxvol.market import Chain, read_chain, sample_chain
 
 #: A run succeeds if the root of its loss is within this share of the best that any run found.
 TOLERANCE = 0.01
+SEEDS = 16
 WAYS = ("refined", "best point refined", "unrefined")
 _REAL = (
     ("spx_2019-06-05.csv", "iv", ("heston", "bates", "double-heston")),
@@ -120,7 +121,7 @@ def _draw(path: Path, rates: pd.DataFrame) -> None:
         panels[-1].legend(loc="upper left", bbox_to_anchor=(1, 1))
 
 
-def run(out: Path, seeds: int = 20) -> None:
+def run(out: Path, seeds: int = SEEDS) -> None:
     rows: list[dict[str, Any]] = []
     for problem in problems():
         print(f"Comparing searches on {problem.data}, {problem.model}", flush=True)
@@ -135,7 +136,7 @@ def run(out: Path, seeds: int = 20) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m experiments.optimizers", description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("out/optimizers"), help="default: %(default)s")
-    parser.add_argument("--seeds", type=int, default=20, help="default: %(default)s")
+    parser.add_argument("--seeds", type=int, default=SEEDS, help="default: %(default)s")
     arguments = parser.parse_args()
     if arguments.seeds < 1:
         parser.error("--seeds must be at least 1.")

@@ -111,7 +111,8 @@ def _days(results: "Results") -> Table:
 def _settings(results: "Results") -> Table:
     rows = []
     for entry in results.study.entries:
-        settings = vars(entry.runs[0]) | {"model": entry.model, "weights": entry.weights}
+        settings = {"model": entry.model, **vars(entry.runs[0]), "weights": entry.weights}
+        settings["label_regimes"] = entry.label_regimes or None
         for key in ("optimizer", "seed"):
             settings[key] = " and ".join(dict.fromkeys(str(getattr(run, key)) for run in entry.runs))
         rows.append([entry.label, _assignments({k: v for k, v in settings.items() if v not in (None, {})})])

@@ -29,9 +29,10 @@ _REQUIRED = {
     "models": '["heston", "double-heston"]',
     "protocol": '"wednesday-thursday"',
 }
-_OPTIONAL = ("format", "needs", "first_date", "last_date", "preset", "filters", "holdout", "label_regimes")
+_OPTIONAL = ("format", "needs", "first_date", "last_date", "preset", "filters", "holdout")
 _PLURALS = {"optimizer": "optimizers", "seed": "seeds"}
-_FIT_KEYS = (*(option.name for option in dataclasses.fields(FitOptions)), *_PLURALS.values(), "weights")
+_OPTION_KEYS = tuple(option.name for option in dataclasses.fields(FitOptions))
+_FIT_KEYS = (*_OPTION_KEYS, *_PLURALS.values(), "weights", "label_regimes")
 _FILTER_KEYS = tuple(option.name for option in dataclasses.fields(ReadOptions))
 _STUDY_KEYS = (*_REQUIRED, *_OPTIONAL, *_FIT_KEYS)
 
@@ -43,11 +44,8 @@ class Entry:
     label: str
     model: str
     weights: str
+    label_regimes: bool
     runs: tuple[FitOptions, ...]
-
-    @property
-    def has_regimes(self) -> bool:
-        return "p1" in model_class(self.model).parameters()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,7 +60,6 @@ class Study:
     filters: ReadOptions
     protocol: str
     holdout: float
-    label_regimes: bool
     entries: tuple[Entry, ...]
 
 
@@ -92,11 +89,6 @@ def _study(path: Path, table: dict[str, Any]) -> Study:
         raise InputError('holdout has no effect under this protocol. Remove it, or set protocol = "holdout".')
     if not (isinstance(holdout, float) and 0 < holdout < 1):
         raise InputError(f"holdout is a share of the quotes, between 0 and 1 as in 0.25, but is {holdout!r}.")
-    label_regimes = _typed("label_regimes", table.get("label_regimes", False), bool, "true or false")
-    entries = _entries(table)
-    for entry in entries if label_regimes else ():
-        if "p1" in {**(entry.runs[0].bounds or {}), **(entry.runs[0].fixed or {})}:
-            raise InputError(f"label_regimes sets p1, which {entry.label} also bounds or fixes. Remove one.")
     return Study(
         path=path,
         data=tuple(_typed("data", item, str, "paths in quotes") for item in _list("data", table["data"])),
@@ -106,8 +98,7 @@ def _study(path: Path, table: dict[str, Any]) -> Study:
         filters=filters,
         protocol=protocol,
         holdout=holdout,
-        label_regimes=label_regimes,
-        entries=entries,
+        entries=_entries(table),
     )
 
 
@@ -158,6 +149,9 @@ def _entry(label: str, model: str, inherited: dict[str, Any], own: dict[str, Any
         kept = {name: value for name, value in inherited[key].items() if name not in overridden}
         settings[key] = kept | own[key]
     weights = _choice("weights", settings.pop("weights", WEIGHTS[0]), WEIGHTS)
+    is_labelled = _typed("label_regimes", settings.pop("label_regimes", False), bool, "true or false")
+    if is_labelled and "p1" in settings["bounds"] | settings["fixed"]:
+        raise InputError("label_regimes sets p1, which is also bounded or fixed. Remove one.")
     optimizers, seeds = (
         _list(many, settings.pop(one, getattr(FitOptions, one))) for one, many in _PLURALS.items()
     )
@@ -165,7 +159,8 @@ def _entry(label: str, model: str, inherited: dict[str, Any], own: dict[str, Any
         FitOptions(**settings, optimizer=optimizer, seed=seed) for optimizer in optimizers for seed in seeds
     ]
     check_options(model, runs[0])
-    return Entry(label, model, weights, tuple({(run.optimizer, run.seed): run for run in runs}.values()))
+    distinct = {(run.optimizer, run.seed): run for run in runs}
+    return Entry(label, model, weights, is_labelled, tuple(distinct.values()))
 
 
 def _fit_settings(table: Mapping[str, Any]) -> dict[str, Any]:

@@ -56,7 +56,8 @@ def design(study: Study, days: list[Day]) -> Design:
             problems[day] = str(error)
     if not splits:
         raise InputError(f"{study.path}: {_why_nothing(study, problems)}")
-    regimes, notes = _label_regimes(splits) if study.label_regimes else ({}, [])
+    is_labelled = any(entry.label_regimes for entry in study.entries)
+    regimes, notes = _label_regimes(splits) if is_labelled else ({}, [])
     return Design(splits, problems, regimes, notes + _gap_notes(splits))
 
 
@@ -90,7 +91,7 @@ def _label_regimes(splits: list[Split]) -> tuple[dict[Day, str], list[str]]:
     note = (
         f"A day starts in regime 1 if its mean implied vol is above {threshold:.2%}, and else in regime 2. "
         "That threshold is the whole sample's mean, and a test day's label uses its own quotes, so the "
-        "out-of-sample errors of models with regimes draw on data that the fit could not have seen."
+        "out-of-sample errors of models that use the labels draw on data that the fit could not have seen."
     )
     return {day: "high" if day.mean_iv > threshold else "low" for day in days}, [note]
 

@@ -13,7 +13,6 @@ from jaxvol.calibration.space import Family
 from jaxvol.devices import is_cpu
 from jaxvol.market import Chain
 from jaxvol.models.base import Model
-from jaxvol.pricing.contracts import Contracts
 from jaxvol.pricing.tiles import arrange, row_count
 
 MEASURES = ("iv_rmse", "iv_mse", "mse", "rmse", "mae", "rae", "rse")
@@ -65,28 +64,13 @@ def price_quotes(model: Model, chain: Chain) -> pd.DataFrame:
     layout, block = lay_out(chain), 8 if is_cpu() else 32
     blocks = -(-row_count(np.bincount(layout.group), _WIDTH) // block)
     tiles = arrange(layout.group, _WIDTH, blocks * block)
-    spot, forward, discount = (chain.quotes[name].to_numpy(float) for name in ("spot", "forward", "discount"))
-    rate = -np.log(discount) / layout.maturity
-    fields = (
-        spot / forward,
-        layout.strike,
-        layout.maturity,
-        rate,
-        rate + np.log(spot / forward) / layout.maturity,
-    )
-
     family: Any = Family.of(type(model), getattr(model, "formula", None))
-    dtype = jax.dtypes.canonicalize_dtype(float)
-    values, prices = family.flatten(model).astype(dtype), []
-    for source in np.split(tiles.source, blocks):
-        # Out of the money on a forward of 1, a price is all time value and loses no digits.
-        rows = Contracts._make(
-            [*(field[source].astype(dtype) for field in fields), layout.strike[source] >= 1]
-        )
-        prices.append(
-            programs.exact_prices(family, values, rows._replace(maturity=rows.maturity[:, :1])).price
-        )
-    time_value = np.array(jax.device_get(prices)).ravel()[tiles.slot] / discount
+    values = family.flatten(model).astype(jax.dtypes.canonicalize_dtype(float))
+    results = [
+        programs.exact_prices(family, values, layout.out_of_the_money(rows))
+        for rows in np.split(tiles.source, blocks)
+    ]
+    time_value = np.ravel([result.price for result in results])[tiles.slot] / layout.discount
     return chain.quotes.assign(
         model_price=layout.scale * (time_value + layout.intrinsic), model_iv=model_vols(layout, time_value)
     )

@@ -51,13 +51,14 @@ class Task:
 
 def plan(study: "Study", design: "Design") -> list[Task]:
     """Day by day, so that the fits done so far are a fair guide to the time left."""
+    from jaxvol.models import model_class
     from jaxvol.studies.days import quotes_hash
 
     tasks = []
     for day, chain, test_day, test_chain in design.splits:
         hashes = quotes_hash(chain), quotes_hash(test_chain) if test_chain else None
         for entry in study.entries:
-            is_labelled = study.label_regimes and entry.has_regimes
+            is_labelled = entry.label_regimes and "p1" in model_class(entry.model).parameters()
             regime = {"p1": _P1[design.regimes[day]]} if is_labelled else {}
             tasks += [
                 Task(
