@@ -46,7 +46,7 @@ def _puts_beside_simulation(maturity: float) -> pd.DataFrame:
     simulated = jaxvol.simulate_price(MODEL, spot=SPOTS, maturity=maturity, **TERMS)
     prices = {formula: _puts(formula, SPOTS, maturity) for formula in ("exact", *APPROXIMATIONS)}
     table = pd.DataFrame({"maturity": maturity, "spot": SPOTS, **prices})
-    table["monte_carlo"], table["standard_error"] = simulated.price, simulated.standard_error
+    table["monte_carlo"], table["standard_error"] = np.array(simulated[:2])
     for formula in prices:
         table[f"{formula}_error"] = table[formula] - table["monte_carlo"]
     table["printed_bound"] = PRINTED_BOUND if maturity == MATURITIES["one month"] else np.nan

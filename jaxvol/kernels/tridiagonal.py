@@ -24,7 +24,7 @@ class Rows(NamedTuple):
 def resolvent(rows: Rows, poles: Array) -> Array:
     """One value for each pole and system. `poles` is a column."""
 
-    def eliminate(state: tuple[Array, ...], row: Rows) -> tuple[tuple[Array, ...], None]:
+    def eliminate(state: Any, row: Rows) -> tuple[Any, None]:
         inverse, solved, probe, total = state
         inverse = _reciprocal(poles - row.diagonal - row.below * row.above * inverse)
         solved = inverse * (row.source + row.below * solved)

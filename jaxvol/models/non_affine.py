@@ -28,7 +28,7 @@ class NonAffine(SolvedModel):
 
     def solve(self, u: Array, maturity: Array, scheme: pde.Scheme) -> Array:
         return self._sum(
-            lambda factor: pde.log_transform(Factor(*factor, power=1.0), None, u, maturity, scheme)
+            lambda factor: pde.log_transform(Factor(*factor)._replace(power=1.0), None, u, maturity, scheme)
         )
 
     def published_log_cf(self, u: Array, maturity: Array) -> Array:
@@ -39,7 +39,9 @@ class NonAffine(SolvedModel):
         return self.formula == "published"
 
     def dynamics(self) -> Dynamics:
-        return Dynamics(tuple(Factor(*(leaf[i] for leaf in self._leaves), power=1.0) for i in range(2)))
+        return Dynamics(
+            tuple(Factor(*factor)._replace(power=1.0) for factor in zip(*self._leaves, strict=True))
+        )
 
     @classmethod
     def from_inner(cls, model: GarchDiffusion) -> Self:
@@ -48,9 +50,9 @@ class NonAffine(SolvedModel):
         return cls(**{name: [getattr(model, name), empty[name]] for name in empty}, formula=model.formula)
 
     @property
-    def _leaves(self) -> tuple[Array, ...]:
+    def _leaves(self) -> tuple[Value, ...]:
         return self.v0, self.kappa, self.theta, self.sigma, self.rho
 
-    def _sum(self, log_factor: Callable[[tuple[Array, ...]], Array]) -> Array:
+    def _sum(self, log_factor: Callable[[Value], Array]) -> Array:
         """A loop over the factors, so that one is compiled."""
         return lax.map(log_factor, tuple(map(jnp.asarray, self._leaves))).sum(0)

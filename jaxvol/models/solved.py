@@ -34,6 +34,11 @@ def _rough_scheme(size: int, reach: float) -> Scheme:
     return Scheme.of(Grids.of((size, 2 * size), 4), reach, degree=6, half_angle=30.0)
 
 
+def _in_working_precision(scheme: Scheme) -> Scheme:
+    """JAX remembers the type that it gave an array, so a cached one cannot serve float64 and then float32."""
+    return jax.tree.map(lambda x: np.asarray(x, jnp.result_type(x)), scheme)
+
+
 class SolvedModel(Model):
     """A model whose "exact" formula comes from `pde`."""
 
@@ -50,13 +55,13 @@ class SolvedModel(Model):
 
     def log_cf(self, u: Array, maturity: Array) -> Array:
         if self._is_exact:
-            return _solve(self, u, maturity, pricing_scheme())
+            return _solve(self, u, maturity, _in_working_precision(pricing_scheme()))
         return self.published_log_cf(u, maturity)
 
     def rough_log_lewis(self, w: Array, maturity: Array) -> tuple[Array, Array]:
         if not self._is_exact:
             return self.log_lewis(w, maturity)
-        exponent = _solve(self, w - 0.5j, maturity, _rough_scheme(*self.rough_grid))
+        exponent = _solve(self, w - 0.5j, maturity, _in_working_precision(_rough_scheme(*self.rough_grid)))
         return exponent.real, exponent.imag
 
     def transform_error(self, maturity: Array) -> Array:

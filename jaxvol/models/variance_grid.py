@@ -80,7 +80,7 @@ def probe(grids: Grids, extent: Extent, v0: Array) -> Array:
     position = _arcsinh_of_root(lax.stop_gradient(v0) / extent.scale) / extent.length * grids.sizes - 0.5
     first = jnp.clip(jnp.floor(position) - (points // 2 - 1), 0, grids.sizes - points)
     window = extent.variance((first + grids.window[..., None] + 0.5) / grids.sizes)
-    above, below = grids.richardson, 1.0
+    above, below = grids.richardson, jnp.ones_like(window)
     for other in range(points):
         is_same = grids.window[..., None] == other
         above *= jnp.where(is_same, 1.0, 1 - v0 / window[other])

@@ -41,7 +41,7 @@ def invert(model: Model, maturity: Array, strike: Array, is_call: Array) -> tupl
     leaves, structure = jax.tree.flatten(model)
 
     def puts(maturity: Array, log_strike: Array, *leaves: Array) -> tuple[Array, Array]:
-        return _puts(structure.unflatten(leaves), maturity, log_strike)
+        return _puts(jax.tree.unflatten(structure, leaves), maturity, log_strike)
 
     put, error = by_forward_mode(puts, 2)(maturity, log(strike), *leaves)
     return with_verdict(model, maturity, strike, is_call, put + jnp.where(is_call, 1 - strike, 0.0), error)

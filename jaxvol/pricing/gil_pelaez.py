@@ -35,7 +35,7 @@ class _March(NamedTuple):
     start: Array
     width: Array
     is_done: Array
-    count: Array
+    panels: Array
 
 
 def invert(model: Model, maturity: Array, strike: Array, is_call: Array) -> tuple[Array, Array, Array]:
@@ -43,7 +43,7 @@ def invert(model: Model, maturity: Array, strike: Array, is_call: Array) -> tupl
     leaves, structure = jax.tree.flatten(model)
 
     def integrate(maturity: Array, log_moneyness: Array, *leaves: Array) -> tuple[Array, ...]:
-        return _integrate(structure.unflatten(leaves), maturity[:, 0], log_moneyness)
+        return _integrate(jax.tree.unflatten(structure, leaves), maturity[:, 0], log_moneyness)
 
     excess, error, variance = by_forward_mode(integrate, 2)(maturity, -log(strike), *leaves)
     value = black_price(1.0, strike, variance[0], 1.0, is_call) + excess[0] - strike * excess[1]
@@ -93,13 +93,13 @@ def _integrate(model: Model, maturity: Array, log_moneyness: Array) -> tuple[Arr
             start=start,
             width=jnp.where(is_done, scale, jnp.minimum(width, widest)),
             is_done=is_done,
-            count=state.count + 1,
+            panels=state.panels + 1,
         )
 
     zero, sums = jnp.zeros_like(scale), jnp.zeros((2, *log_moneyness.shape), scale.dtype)
     width = jnp.minimum(scale, frozen.revival(zero, frozen_maturity)[1])
     first = _March(sums, zero, zero + jnp.inf, zero, width, is_padding, jnp.int32(0))
-    last = lax.while_loop(lambda state: ~state.is_done.all() & (state.count < _MAX_PANELS), advance, first)
+    last = lax.while_loop(lambda state: ~state.is_done.all() & (state.panels < _MAX_PANELS), advance, first)
     error = jnp.where(raw_variance > -64 * eps, (last.error + last.tail) / math.pi + 16 * eps, jnp.inf)
     return tuple(jnp.broadcast_arrays(last.integral, lax.stop_gradient(error)[:, None], variance[:, None]))
 

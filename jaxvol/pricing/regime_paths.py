@@ -37,7 +37,13 @@ def advance_paths(
         due += jnp.where(is_due, _holding_time(draw, regimes, is_first), 0.0)
         return key, is_first, due, in_first, count + is_due
 
-    start = (key, paths.is_first, paths.wait, paths.is_first * duration, jnp.zeros_like(paths.wait))
+    start: tuple[Array, ...] = (
+        key,
+        paths.is_first,
+        paths.wait,
+        paths.is_first * duration,
+        jnp.zeros_like(paths.wait),
+    )
     _, is_first, due, in_first, count = lax.while_loop(
         lambda state: (state[2] < duration).any(), switch, start
     )

@@ -158,6 +158,17 @@ def test_rough_transform_is_close(model, maturity):
     assert price_gap(np.exp(real + 1j * imaginary), lewis_cf(model, maturity), maturity) < 1e-4
 
 
+def test_rough_transform_serves_a_search_in_single_precision():
+    def rough(w):
+        return jnp.exp(jax.lax.complex(*GARCH.rough_log_lewis(w, 1.0)))
+
+    double = np.asarray(rough(rule(1.0)[0]))
+    with jax.enable_x64(False):
+        single = jax.jit(rough, compiler_options=UNOPTIMISED)(rule(1.0)[0].astype(np.float32))
+    assert single.dtype == np.complex64
+    assert price_gap(single, double, 1.0) < 1e-5
+
+
 def test_gradient_meets_differences_of_the_exact_transform():
     w, weights = rule(0.5)
 
