@@ -61,5 +61,7 @@ def describe_parameters(best: Candidate, quotes: int, longest: float) -> tuple[d
 
 
 def _level_turns_negative(model: Model, maturity: float) -> bool:
+    if not model.can_rebound:
+        return False
     drifting = [factor for factor in model.dynamics().factors if factor.level_drift is not None]
     return any(np.min(factor.theta + factor.level_drift * maturity) < 0 for factor in drifting)

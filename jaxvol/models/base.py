@@ -60,7 +60,9 @@ class Model:
 
     def dynamics(self) -> Dynamics:
         """The stochastic differential equations that the transform solves."""
-        raise NotImplementedError
+        raise InputError(
+            f"This needs the dynamics of {type(self).__name__}. Give the class a `dynamics` method."
+        )
 
     def cf(self, u: ArrayLike, maturity: ArrayLike) -> Array:
         """E exp(iu ln(S_T / F_T)) for complex `u`, with the maturity in years."""

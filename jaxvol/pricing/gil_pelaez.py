@@ -7,7 +7,6 @@ each, which removes the pole at 0, and Filon panels march out from there until b
 """
 
 import math
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,25 +16,12 @@ from jaxvol.kernels import filon
 from jaxvol.kernels.elementary import log, sincos
 from jaxvol.models.base import Model
 from jaxvol.pricing.black import black_price
-from jaxvol.pricing.bottom import find_bottom
 from jaxvol.pricing.cross_check import with_verdict
 from jaxvol.pricing.forward_mode import by_forward_mode
+from jaxvol.pricing.marching import Panel, march
 
 _TOLERANCE = 1e-9
 _SOLVER_TOLERANCE = 3e-8  # for a transform that is solved numerically, and no smoother than its error
-_MAX_PANELS = 400
-
-
-class _March(NamedTuple):
-    """The loop's state. Both integrals of a maturity share their panels."""
-
-    integral: Array
-    error: Array
-    tail: Array
-    start: Array
-    width: Array
-    is_done: Array
-    panels: Array
 
 
 def invert(model: Model, maturity: Array, strike: Array, is_call: Array) -> tuple[Array, Array, Array]:
@@ -56,52 +42,25 @@ def _integrate(model: Model, maturity: Array, log_moneyness: Array) -> tuple[Arr
     tolerance = max(_SOLVER_TOLERANCE if model.is_costly() else _TOLERANCE, 16 * eps)
     is_padding = maturity == 0
     maturity = jnp.where(is_padding, 1.0, maturity)
-    # The rule is chosen from values alone, so derivatives are those of one fixed rule.
     frozen, frozen_maturity = lax.stop_gradient((model, maturity))
     raw_variance = -8 * frozen.log_cf(jnp.zeros_like(maturity) - 0.5j, frozen_maturity).real
     variance = jnp.maximum(raw_variance, eps**1.5)
-    scale, shift = lax.rsqrt(variance), jnp.array([[1.0], [0.0]], maturity.dtype)
-    end = jnp.full_like(scale, jnp.inf)
-    if model.can_rebound:
-        end = find_bottom(lambda w: frozen.log_cf(w - 0.5j, frozen_maturity).real, scale)
-    x = jnp.concatenate([log_moneyness, log_moneyness])
+    shift, x = jnp.array([[1.0], [0.0]], maturity.dtype), jnp.concatenate([log_moneyness, log_moneyness])
+    shape = (2, *log_moneyness.shape)
 
-    def advance(state: _March) -> _March:
-        half = jnp.minimum(state.width, end - state.start) / 2
-        centre = state.start + half
+    def panel(centre: Array, half: Array) -> Panel:
         coefficients, slope, last_modulus = _fit_panel(model, maturity, variance, shift, centre, half)
-        estimate = lax.stop_gradient(half * abs(coefficients[-2:]).sum((0, 1)).max(0))
-        is_accepted = (estimate <= tolerance) & ~state.is_done
         halves, centres = (jnp.tile(part, 2)[:, None] for part in (half, centre))
         omega = halves * (x + slope.reshape(-1, 1))
         real, imaginary = filon.oscillatory_integral(coefficients.reshape(filon.ORDER, 2, -1), omega)
         sin, cos = sincos(centres * x)
-        piece = (halves * (real * sin + imaginary * cos) / math.pi).reshape(state.integral.shape)
+        piece = (halves * (real * sin + imaginary * cos) / math.pi).reshape(shape)
+        return Panel(piece, half * abs(coefficients[-2:]).sum((0, 1)).max(0), last_modulus)
 
-        start = jnp.where(is_accepted, centre + half, state.start)
-        rise, widest = frozen.revival(start, frozen_maturity)
-        # Each integral leaves out about |φ|, but as they stop together, all but |φ|/u cancels in the price.
-        tail = jnp.exp(jnp.minimum(last_modulus + rise, 0.0)) / start
-        growth = jnp.clip((tolerance / (estimate + eps**2)) ** (1 / filon.ORDER), 0.2, 2.5)
-        width = 2 * half * growth * jnp.where(is_accepted, 1.4, 0.65)
-        has_arrived = (tail < tolerance / 100) | (start >= end * (1 - 8 * eps))
-        is_done = state.is_done | (is_accepted & has_arrived) | ~(width > 0)
-        return _March(
-            integral=state.integral + jnp.where(is_accepted[:, None], piece, 0.0),
-            error=state.error + jnp.where(is_accepted, estimate, 0.0),
-            tail=jnp.where(is_accepted, tail, state.tail),
-            start=start,
-            width=jnp.where(is_done, scale, jnp.minimum(width, widest)),
-            is_done=is_done,
-            panels=state.panels + 1,
-        )
-
-    zero, sums = jnp.zeros_like(scale), jnp.zeros((2, *log_moneyness.shape), scale.dtype)
-    width = jnp.minimum(scale, frozen.revival(zero, frozen_maturity)[1])
-    first = _March(sums, zero, zero + jnp.inf, zero, width, is_padding, jnp.int32(0))
-    last = lax.while_loop(lambda state: ~state.is_done.all() & (state.panels < _MAX_PANELS), advance, first)
-    error = jnp.where(raw_variance > -64 * eps, (last.error + last.tail) / math.pi + 16 * eps, jnp.inf)
-    return tuple(jnp.broadcast_arrays(last.integral, lax.stop_gradient(error)[:, None], variance[:, None]))
+    # Each integral leaves out about |φ|, but as they stop together, all but |φ|/u cancels in the price.
+    integral, error = march(panel, shape, model, maturity, variance, tolerance, is_padding)
+    error = jnp.where(raw_variance > -64 * eps, error / math.pi + 16 * eps, jnp.inf)
+    return tuple(jnp.broadcast_arrays(integral, error[:, None], variance[:, None]))
 
 
 def _fit_panel(

@@ -1,8 +1,7 @@
 """Implied vols of quoted prices."""
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvol.pricing.black import black_implied_vol

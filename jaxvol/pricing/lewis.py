@@ -9,7 +9,6 @@ as wide as its Legendre coefficients allow, until the transform has decayed: the
 """
 
 import math
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,24 +18,11 @@ from jaxvol.kernels import filon
 from jaxvol.kernels.elementary import log, sincos, stored
 from jaxvol.models.base import Model
 from jaxvol.pricing.black import black_price
-from jaxvol.pricing.bottom import find_bottom
 from jaxvol.pricing.forward_mode import by_forward_mode
+from jaxvol.pricing.marching import Panel, march
 from jaxvol.pricing.status import Status
 
 TOLERANCE = 2e-9  # on each panel's estimate, which is upwards of twenty times its true error
-_MAX_PANELS = 400
-
-
-class _March(NamedTuple):
-    """The loop's state. All but the integral and the count are one value per maturity."""
-
-    integral: Array
-    error: Array
-    tail: Array
-    start: Array
-    width: Array
-    is_done: Array
-    panels: Array
 
 
 def invert(
@@ -66,46 +52,18 @@ def _integrate(model: Model, maturity: Array, log_moneyness: Array, tolerance: f
     raw_variance = -8 * model.log_lewis(jnp.zeros_like(maturity), maturity)[0]
     variance = jnp.maximum(raw_variance, eps**2)
 
-    # The rule is chosen from values alone, so derivatives are those of one fixed rule.
-    frozen, frozen_maturity, scale = lax.stop_gradient((model, maturity, lax.rsqrt(variance)))
-    end = jnp.full_like(scale, jnp.inf)
-    if model.can_rebound:
-        end = find_bottom(lambda w: frozen.log_lewis(w, frozen_maturity)[0], scale)
+    frozen, frozen_maturity = lax.stop_gradient((model, maturity))
     solver_error = frozen.transform_error(frozen_maturity)
-    panel_tolerance = jnp.maximum(max(tolerance, 8 * eps), solver_error / 100)
 
-    def advance(state: _March) -> _March:
-        half = jnp.minimum(state.width, end - state.start) / 2
-        centre = state.start + half
+    def panel(centre: Array, half: Array) -> Panel:
         coefficients, slope, last_modulus = _fit_panel(model, maturity, variance, centre, half)
-        estimate = lax.stop_gradient(half * abs(coefficients[-2:]).sum((0, 1)))
-        is_accepted = (estimate <= panel_tolerance) & ~state.is_done
         piece = _oscillatory_integral(coefficients, slope, centre, half, log_moneyness)
+        return Panel(piece, half * abs(coefficients[-2:]).sum((0, 1)), last_modulus)
 
-        start = jnp.where(is_accepted, centre + half, state.start)
-        rise, widest = frozen.revival(start, frozen_maturity)
-        tail = jnp.exp(jnp.minimum(last_modulus + rise, 0.0)) / start
-        growth = jnp.clip((panel_tolerance / (estimate + eps**2)) ** (1 / filon.ORDER), 0.3, 2.5)
-        width = 2 * half * growth * jnp.where(is_accepted, 1.5, 0.65)  # the next panel lies further out
-        has_arrived = (tail < panel_tolerance / 100) | (start >= end * (1 - 8 * eps))
-        is_done = state.is_done | (is_accepted & has_arrived) | ~(width > 0)
-        return _March(
-            integral=state.integral + jnp.where(is_accepted[:, None], piece, 0.0),
-            error=state.error + jnp.where(is_accepted, estimate, 0.0),
-            tail=jnp.where(is_accepted, tail, state.tail),
-            start=start,
-            width=jnp.where(is_done, 0.0, jnp.minimum(width, widest)),
-            is_done=is_done,
-            panels=state.panels + 1,
-        )
-
-    zero = jnp.zeros_like(scale)
-    width = jnp.minimum(scale, frozen.revival(zero, frozen_maturity)[1])
-    first = _March(jnp.zeros_like(log_moneyness), zero, zero + jnp.inf, zero, width, is_padding, jnp.int32(0))
-    last = lax.while_loop(lambda state: ~state.is_done.all() & (state.panels < _MAX_PANELS), advance, first)
-    error = last.error + last.tail + math.pi * (solver_error + 16 * eps)
-    error = lax.stop_gradient(jnp.where(raw_variance > -64 * eps, error, jnp.inf))
-    return tuple(jnp.broadcast_arrays(last.integral, variance[:, None], error[:, None]))
+    allowed = jnp.maximum(max(tolerance, 8 * eps), solver_error / 100)
+    integral, error = march(panel, log_moneyness.shape, model, maturity, variance, allowed, is_padding)
+    error = jnp.where(raw_variance > -64 * eps, error + math.pi * (solver_error + 16 * eps), jnp.inf)
+    return tuple(jnp.broadcast_arrays(integral, variance[:, None], error[:, None]))
 
 
 def _fit_panel(
@@ -125,7 +83,7 @@ def _fit_panel(
     modulus, (sin, cos) = jnp.exp(real), sincos(imaginary - slope * offset)
     parts = jnp.concatenate([(modulus * cos - jnp.exp(log_black)) / source, modulus * sin / source], 1)
     coefficients = jnp.matmul(jnp.asarray(filon.TO_LEGENDRE, half.dtype), parts, precision="highest")
-    last_modulus = lax.stop_gradient(jnp.maximum(real[-1], log_black[-1]))
+    last_modulus = jnp.maximum(real[-1], log_black[-1])
     return coefficients.reshape(filon.ORDER, 2, -1), slope, last_modulus
 
 

@@ -75,14 +75,16 @@ def _greek_rows(model: Model, rows: Contracts, method: str) -> Greeks:
             lambda shift: price_by_method(model, rows._replace(rate=rows.rate + shift), method).price
         )(zero)
     parameters = {name: getattr(by_parameter, name) for name in model.parameters()}
-    results = Greeks(value, delta, gamma, -by_time, rho, _vega(model, parameters), parameters)
+    results = Greeks(
+        value, delta, gamma, -by_time, rho, _vega(model, parameters, value * jnp.nan), parameters
+    )
     missing = jnp.where(jnp.isnan(value), jnp.nan, zero)
     return jax.tree.map(lambda x: x + missing.reshape(missing.shape + (1,) * (x.ndim - 2)), results)
 
 
-def _vega(model: Any, parameters: dict[str, Array]) -> Array:
+def _vega(model: Any, parameters: dict[str, Array], missing: Array) -> Array:
     if "v0" not in parameters:
-        return parameters["sigma"]
+        return parameters.get("sigma", missing)
     dynamics = model.dynamics()
     stochastic = sum(factor.v0 for factor in dynamics.factors)
     by_log_v0 = jnp.tensordot(parameters["v0"], model.v0, model.v0.ndim)

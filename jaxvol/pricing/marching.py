@@ -1,0 +1,78 @@
+"""Adaptive panels out from frequency 0, each as wide as its error allows, until the transform has decayed."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxvol.kernels import filon
+from jaxvol.models.base import Model
+from jaxvol.pricing.bottom import find_bottom
+
+_MAX_PANELS = 400
+
+
+class Panel(NamedTuple):
+    """A panel's integral (..., row, column), and for each row its error and the log modulus at its end."""
+
+    integral: Array
+    error: Array
+    last_modulus: Array
+
+
+class _March(NamedTuple):
+    integral: Array
+    error: Array
+    tail: Array
+    start: Array
+    width: Array
+    is_done: Array
+    panels: Array
+
+
+def march(
+    panel: Callable[[Array, Array], Panel],
+    shape: tuple[int, ...],
+    model: Model,
+    maturity: Array,
+    variance: Array,
+    tolerance: Array | float,
+    is_padding: Array,
+) -> tuple[Array, Array]:
+    """The sum, of this `shape`, of `panel(centre, half_width)` over each row's panels, and each row's error."""
+    # The rule is chosen from values alone, so derivatives are those of one fixed rule.
+    model, maturity, scale = lax.stop_gradient((model, maturity, lax.rsqrt(variance)))
+    eps = float(jnp.finfo(scale.dtype).eps)
+    end = jnp.full_like(scale, jnp.inf)
+    if model.can_rebound:
+        end = find_bottom(lambda w: model.log_lewis(w, maturity)[0], scale)
+
+    def advance(state: _March) -> _March:
+        half = jnp.minimum(state.width, end - state.start) / 2
+        piece, *measures = panel(state.start + half, half)
+        estimate, last_modulus = lax.stop_gradient(measures)
+        is_accepted = (estimate <= tolerance) & ~state.is_done
+
+        start = jnp.where(is_accepted, state.start + 2 * half, state.start)
+        rise, widest = model.revival(start, maturity)
+        tail = jnp.exp(jnp.minimum(last_modulus + rise, 0.0)) / start
+        growth = jnp.clip((tolerance / (estimate + eps**2)) ** (1 / filon.ORDER), 0.3, 2.5)
+        width = 2 * half * growth * jnp.where(is_accepted, 1.5, 0.65)  # the next panel lies further out
+        has_arrived = (tail < tolerance / 100) | (start >= end * (1 - 8 * eps))
+        is_done = state.is_done | (is_accepted & has_arrived) | ~(width > 0)
+        return _March(
+            integral=state.integral + jnp.where(is_accepted[:, None], piece, 0.0),
+            error=state.error + jnp.where(is_accepted, estimate, 0.0),
+            tail=jnp.where(is_accepted, tail, state.tail),
+            start=start,
+            width=jnp.where(is_done, scale, jnp.minimum(width, widest)),
+            is_done=is_done,
+            panels=state.panels + 1,
+        )
+
+    zero = jnp.zeros_like(scale)
+    width = jnp.minimum(scale, model.revival(zero, maturity)[1])
+    first = _March(jnp.zeros(shape, scale.dtype), zero, zero + jnp.inf, zero, width, is_padding, jnp.int32(0))
+    last = lax.while_loop(lambda state: ~state.is_done.all() & (state.panels < _MAX_PANELS), advance, first)
+    return last.integral, last.error + last.tail
