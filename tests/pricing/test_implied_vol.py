@@ -68,3 +68,15 @@ def test_gradients_are_implicit_and_survive_a_bad_quote():
     delta = (black_price(100.001, 110.0, 0.5, 0.3, True) - black_price(99.999, 110.0, 0.5, 0.3, True)) / 0.002
     np.testing.assert_allclose(by_price, [1 / vega, 0])
     np.testing.assert_allclose(by_spot, -delta / vega)
+
+
+def test_many_quotes_in_blocks_eagerly_and_under_grad():
+    vol, strike = np.random.default_rng(0).uniform(0.1, 0.5, (3, 3001)), np.linspace(80, 130, 3001)
+    prices = black_price(100.0, strike, 0.5, vol, True)
+
+    def vols(prices):
+        return jaxvol.implied_vol(prices, spot=100, strike=strike, maturity=0.5)
+
+    np.testing.assert_allclose(vols(prices), vol, atol=1e-11)
+    slopes = jax.jit(jax.grad(lambda prices: vols(prices).sum()))(prices)
+    np.testing.assert_allclose(slopes, 1 / black_vega(100.0, strike, 0.5, vol))
