@@ -22,6 +22,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 1,  # compiles a fifth faster, and runs no slower
     # Each loop here takes microseconds, which is less than waking another thread to share it.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
 }
 
 _PROGRAMS: "weakref.WeakSet[Program]" = weakref.WeakSet()

@@ -7,7 +7,6 @@ serves chains of any size up to a whole index day, at no waste.
 import math
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxvol.calibration.layout import Layout
@@ -60,28 +59,24 @@ def build_data(layout: Layout, loss: Loss) -> tuple[Data, Tiles]:
         slots.ravel()[tiles.slot] = values
         return slots
 
-    sizes, weights = (
+    sizes, in_order = (
         np.bincount(tiles.slot // _WIDTH, minlength=len(group)),
-        np.zeros((2, len(group), _NODES, _WIDTH)),
+        layout.strike[np.argsort(tiles.slot)],
     )
-    in_order = layout.strike[np.argsort(tiles.slot)]
+    weights = _aligned((2, capacity * block, _NODES, _WIDTH))
+    weights[:, : len(group)] = 0
     for row, own in enumerate(build_weights(grid, layout.variances[group], in_order, sizes)):
         weights[:, row, :, : sizes[row]] = own
+    real, imaginary = weights.reshape(2, capacity, block, _NODES, _WIDTH)
     black = black_price(1.0, layout.strike, layout.variances[layout.group], 1.0, layout.strike >= 1)
-    rows = Blocks(
-        grid=grid,
-        real_weights=weights[0],
-        imaginary_weights=weights[1],
-        black=black[tiles.source],
-        strike=layout.strike[tiles.source],
-        spot=layout.spot[tiles.source],
-        discount=layout.discount[tiles.source],
-        time_value=loss.time_value[tiles.source],
-        vol=loss.vol[tiles.source],
-        weight=weighted(loss.weight),
-        linear_weight=weighted(loss.linear_weight),
-    )
-    return Data(jax.tree.map(stored, rows), np.int32(used), np.bool_(loss.is_iv)), tiles
+    per_quote = (black, layout.strike, layout.spot, layout.discount, loss.time_value, loss.vol)
+    per_slot = [
+        *(values[tiles.source] for values in per_quote),
+        weighted(loss.weight),
+        weighted(loss.linear_weight),
+    ]
+    blocks = Blocks(Grid(*map(stored, grid)), real, imaginary, *map(stored, per_slot))
+    return Data(blocks, np.int32(used), np.bool_(loss.is_iv)), tiles
 
 
 def _aligned(shape: tuple[int, ...]) -> np.ndarray:

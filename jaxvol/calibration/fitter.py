@@ -39,7 +39,7 @@ class Effort(NamedTuple):
         if family.kind.is_costly():
             default = cls(32, 8, 6, 8, 2, 40)
         elif len(family.labels()) <= 5:
-            default = cls(32, 8, 3, 6, 1, 200)
+            default = cls(32, 6, 3, 5, 1, 200)
         else:
             default = cls(64, 8, 16, 16, 3, 200)
         given = {name: getattr(options, name) for name in ("particles", "generations", "starts")}

@@ -48,7 +48,9 @@ def extended_vol(xp: Any, time_value: Any, strike: Any, maturity: Any) -> tuple[
 
 def build_loss(name: str, chain: Chain, layout: Layout, weights: np.ndarray) -> Loss:
     time_value = black_price(1.0, layout.strike, layout.maturity, layout.iv, layout.strike >= 1)
-    vol, vega = extended_vol(np, time_value, layout.strike, layout.maturity)
+    vol, vega = layout.iv, black_vega(1.0, layout.strike, layout.maturity, layout.iv)
+    if (time_value < FLOOR).any():
+        vol, vega = extended_vol(np, time_value, layout.strike, layout.maturity)
     if name == "price":
         scale = layout.scale
     elif name == "relative":

@@ -51,15 +51,14 @@ def _block(data: Data, index: Array) -> Blocks:
 
 def search_losses(family: Family, feller: bool, problem: Problem, points: Array) -> Array:
     """A population's losses. Implied vols are too slow here, so "iv" uses price errors over vega,
-    tempered because those overstate an overpriced wing."""
+    and counts them linearly past five vol points because they overstate an overpriced wing."""
     models = jax.vmap(lambda point: family.model(problem.box.decode(point)))(points)
-    temper = jnp.where(problem.data.is_iv, 10.0, 0.0)
+    knee = jnp.where(problem.data.is_iv, 0.05, 1e30)
 
     def row_losses(row: Blocks) -> Array:
         values, excess = jax.vmap(_time_values, (0, None))(models, row)
-        residual = (values - row.time_value) * row.linear_weight
-        damping = 1 + abs(residual) * (temper / jnp.where(row.weight > 0, row.weight, 1.0))
-        squares = residual * residual / (damping * jnp.sqrt(damping))
+        residual = abs((values - row.time_value) * row.linear_weight)
+        squares = residual * jnp.minimum(residual, knee * row.weight)
         return squares.sum(1) + problem.penalty * excess * excess
 
     def add_block(index: Array, total: Array) -> Array:
@@ -84,7 +83,7 @@ def linearise(family: Family, feller: bool, problem: Problem, point: Array) -> L
 
     def products(residual: Array, jacobian: Array) -> tuple[Array, Array, Array]:
         residual, jacobian = residual.ravel(), jacobian.reshape(len(point), -1)
-        return residual @ residual, jacobian @ residual, (jacobian[:, None] * jacobian).sum(-1)
+        return residual @ residual, jacobian @ residual, jacobian @ jacobian.T
 
     def add(total: Any, part: Any, weight: Any) -> Any:
         return jax.tree.map(lambda old, new: old + weight * new, total, part)

@@ -30,7 +30,8 @@ def horner(coefficients: Sequence[Any], x: Any) -> Any:
     """A polynomial, highest power first, of a NumPy or JAX array."""
     total = coefficients[0] * x + coefficients[1]
     for coefficient in coefficients[2:]:
-        total = total * x + coefficient
+        total *= x  # in place for NumPy
+        total += coefficient
     return total
 
 

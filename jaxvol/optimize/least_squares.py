@@ -83,14 +83,17 @@ def _bounded_step(position: Array, at: Linearised, damping: Array) -> Array:
     identity = jnp.eye(len(position), dtype=position.dtype)
     matrix = at.curvature + damping * identity
 
-    def solve_again(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        step, is_held = carry
+    def solve_again(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        step, is_held, _ = carry
         step = _solve(jnp.where(is_held[:, None], identity, matrix), jnp.where(is_held, step, -at.gradient))
         inside = jnp.clip(step, -position, 1 - position)
-        return inside, is_held | (inside != step)
+        is_stopped = ~is_held & ((step < -position) | (step > 1 - position))
+        return inside, is_held | is_stopped, is_stopped.any()
 
     is_pressed = ((position <= 0) & (at.gradient > 0)) | ((position >= 1) & (at.gradient < 0))
-    return lax.fori_loop(0, 3, solve_again, (jnp.zeros_like(position), is_pressed))[0]
+    return lax.while_loop(
+        lambda carry: carry[2], solve_again, (jnp.zeros_like(position), is_pressed, jnp.array(True))
+    )[0]
 
 
 def _solve(matrix: Array, right: Array) -> Array:

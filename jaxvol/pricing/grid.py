@@ -71,16 +71,16 @@ def build_weights(
     shared = height[..., None] / (node**2 - position[..., None] ** 2)
     to_moments, signs = filon.MOMENT_SIGNS[:, None] * filon.TO_LEGENDRE, (-1.0) ** np.arange(nodes)
     parts = (to_moments @ shared * (node * signs), (to_moments * position[:, :, None]) @ shared * signs)
-    even, odd = (part.transpose(0, 3, 2, 1).reshape(rows, nodes, -1) for part in parts)
+    coefficients = np.array(parts).transpose(1, 0, 4, 3, 2).reshape(rows, 2, nodes, -1)
 
     x, outside = -np.log(strike), -np.sqrt(strike) / np.pi
     centre, half = (np.repeat(part[..., 0].T, sizes, axis=1) for part in (centre, half))
     cos, sin = outside * np.cos(centre * x), outside * np.sin(centre * x)
     bessel = filon.spherical_bessel(half * x).reshape(-1, 2, panels, len(x))  # orders in even and odd pairs
-    for_real, for_imaginary = ((bessel * turn).reshape(-1, len(x)) for turn in ([cos, -sin], [-sin, -cos]))
-    ends = np.cumsum(sizes)
-    return [
-        np.array([even[row] @ for_real[:, start:end], odd[row] @ for_imaginary[:, start:end]])
+    turns, ends = np.array([[[cos, -sin]], [[-sin, -cos]]]), np.cumsum(sizes)
+    return [  # a row at a time, since large temporary arrays cost more in page faults than in arithmetic
+        coefficients[row]
+        @ (bessel[..., start:end] * turns[..., start:end]).reshape(2, panels * filon.ORDER, -1)
         for row, (start, end) in enumerate(zip(ends - sizes, ends, strict=True))
     ]
 
