@@ -26,6 +26,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 
+_QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}  # a third less compiling, for slightly slower code
 _PROGRAMS: "weakref.WeakSet[Program]" = weakref.WeakSet()
 
 
@@ -44,8 +45,9 @@ class _Signature(NamedTuple):
 class Program:
     """A function of one hashable static argument and pytrees of arrays, compiled once for each signature."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], *, runs_briefly: bool = False) -> None:
         self.function = function
+        self._cpu_options = [_CPU_OPTIONS | _QUICK_TO_COMPILE] * runs_briefly + [_CPU_OPTIONS]
         self._executables: dict[_Signature, Any] = {}
         self._lock = threading.Lock()
         _PROGRAMS.add(self)
@@ -98,9 +100,9 @@ class Program:
 
         program.__name__ = label
         lowered = jax.jit(program).lower(*arguments)
-        if signature.devices[0].platform == "cpu":
+        for options in self._cpu_options if signature.devices[0].platform == "cpu" else ():
             with contextlib.suppress(jax.errors.JaxRuntimeError):  # XLA may drop any of these options
-                return lowered.compile(_CPU_OPTIONS)
+                return lowered.compile(options)
         return lowered.compile()
 
 

@@ -42,7 +42,7 @@ def refinement(
     return solver(functools.partial(linearise, family, feller, problem), start, iterations, tolerance)
 
 
-@Program
+@functools.partial(Program, runs_briefly=True)
 def exact_prices(family: Family, values: Array, rows: Contracts) -> PriceResult:
     # Tighter than `price`, so that the implied vols of far wings mean something.
     return price_rows(family.model(values), rows, functools.partial(lewis.invert, tolerance=2e-11))
