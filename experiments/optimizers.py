@@ -114,9 +114,10 @@ def _draw(path: Path, rates: pd.DataFrame) -> None:
         for axes, way in zip(panels, WAYS, strict=True):
             for index, (name, own) in enumerate(rates[rates["way"] == way].groupby("optimizer", sort=False)):
                 places = [row + 0.27 * (index - 1) for row in range(len(own))]
-                axes.barh(places, own["success_rate"], 0.27, label=name if way == WAYS[-1] else None)
+                bars = axes.barh(places, own["success_rate"], 0.27, label=name if way == WAYS[-1] else None)
+                axes.bar_label(bars, fmt="{:.0%}", fontsize=5, padding=2)
                 axes.set_yticks(range(len(own)), own["data"] + ", " + own["model"])
-            axes.set(title=way, xlim=(0, 1))
+            axes.set(title=way, xlim=(0, 1.1))
             axes.invert_yaxis()
         panels[-1].legend(loc="upper left", bbox_to_anchor=(1, 1))
 

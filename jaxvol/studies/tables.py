@@ -98,7 +98,9 @@ def _summary(best: pd.DataFrame, labels: list[str], day_count: int) -> pd.DataFr
     rows = []
     for label in labels:
         own = best[best["model"] == label]
-        gain = (complete_errors(labels[0]) - complete_errors(label)).dropna()
+        # A day that this model fails on, or prices only in part, is a day lost.
+        first = complete_errors(labels[0])
+        gain = first - complete_errors(label).reindex(first.index)
         rows.append(
             {
                 "model": label,

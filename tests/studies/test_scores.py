@@ -113,3 +113,16 @@ def test_ordering_the_factors_leaves_the_model_the_same(name, fixed, is_swapped)
     before, after = model.dynamics(), ordered.dynamics()
     np.testing.assert_equal(after.factors, before.factors[::-1] if is_swapped else before.factors)
     np.testing.assert_equal(after.regimes, before.regimes)
+
+
+def test_a_day_priced_only_in_part_is_a_day_lost(run, monkeypatch):
+    def patchy(model, chain):
+        quotes = price_quotes(model, chain)
+        if model.sigma != 0.5 and chain.date.day == 12:
+            quotes.loc[0, "model_price"] = np.nan
+        return quotes
+
+    monkeypatch.setattr(work, "price_quotes", patchy)
+    text = "models = [{model = 'black-scholes', label = 'poor', fixed = {sigma = 0.5}}, 'black-scholes']"
+    row = run(text, models=None).summary.iloc[1]
+    assert (row["days_better"], row["days_compared"]) == (2, 3)
