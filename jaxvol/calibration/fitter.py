@@ -37,7 +37,7 @@ class Effort(NamedTuple):
     @classmethod
     def of(cls, family: Family, options: FitOptions) -> "Effort":
         if family.kind.is_costly():
-            default = cls(32, 8, 6, 8, 2, 40)
+            default = cls(32, 8, 8, 8, 2, 40)
         elif len(family.labels()) <= 5:
             default = cls(32, 6, 3, 5, 1, 200)
         else:
