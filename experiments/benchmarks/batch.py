@@ -118,8 +118,6 @@ def run(contracts: int = 10_000_000) -> list[Row]:
             ):
                 source, out = folder / f"{count}{suffix}", folder / f"out{suffix}"
                 _write_contracts(source, count)
-                if count == contracts // 10:
-                    _command(source, out)  # fills the cache of compiled code
                 wall, cpu, memory = _command(source, out)
                 if label == "CSV":
                     sample = pd.read_csv(out, nrows=_PEER_SAMPLE)
@@ -127,7 +125,7 @@ def run(contracts: int = 10_000_000) -> list[Row]:
                     sample = next(pq.ParquetFile(out).iter_batches(_PEER_SAMPLE)).to_pandas()
                 error = np.max(abs(sample["price"].to_numpy() - quantlib_prices(model, sample))) / SPOT
                 note = (
-                    f"{1e6 * wall / count:.2f} µs a contract with start-up and implied vols, {cpu:.1f} s of CPU; "
+                    f"{1e6 * wall / count:.2f} µs a contract with start-up, compiling and implied vols, {cpu:.1f} s of CPU; "
                     f"peak {memory:,.0f} MB; within {error:.0e} of spot of QuantLib, which is timed on "
                     f"{_PEER_SAMPLE:,} prices alone"
                 )

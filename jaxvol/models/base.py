@@ -169,8 +169,9 @@ class Model:
         return isinstance(other, Model) and self.to_dict() == other.to_dict()
 
     def __hash__(self) -> int:
-        # JAX hashes bound methods, as in jit(model.cf), even when the leaves are traced.
-        return hash(type(self))
+        return hash(
+            (self.name, *(value for leaf in jax.tree.leaves(self) for value in np.ravel(leaf).tolist()))
+        )
 
     def __repr__(self) -> str:
         values = {name: getattr(self, name) for name in (*self.parameters(), *self.options())}

@@ -101,3 +101,23 @@ def test_a_missing_price_has_no_greeks():
     greeks = jaxvol.greeks(HESTON, **CONTRACTS | {"strike": np.array([100, np.nan, 100, 100])})
     for leaf in jax.tree.leaves(greeks):
         assert np.isnan(leaf).tolist() == [False, True, False, False]
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        jaxvol.RegimeHeston(
+            **vars(HESTON) | {"sigma": [0.1, 0.2]}, switch_rates=[1, 2], formula="asymptotic"
+        ),
+        jaxvol.HeChen.from_inner(HESTON).replace(theta_drift=0.01, theta_vol=0.02, rho=-0.8),
+    ],
+    ids=["a price formula", "a transform that rebounds"],
+)
+def test_greeks_of_other_kinds_of_model(model):
+    greeks = jaxvol.greeks(model, **CONTRACTS)
+    for name, value in {"spot": greeks.delta, "maturity": -greeks.theta, "rate": greeks.rho}.items():
+
+        def moved(step, name=name):
+            return jaxvol.price(model, **CONTRACTS | {name: CONTRACTS[name] + step})
+
+        np.testing.assert_allclose(value, difference(moved, 1e-4), rtol=1e-5, err_msg=name)
