@@ -1,4 +1,4 @@
-"""Complex functions from real parts. XLA's own guard against every overflow, one element at a time."""
+"""Complex functions from real parts. XLA's own versions guard against overflow, and so do not vectorise."""
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,13 @@ def squared_modulus(z: Array) -> Array:
     return z.real * z.real + z.imag * z.imag
 
 
+@jax.custom_jvp
 def reciprocal(z: Array) -> Array:
     modulus = squared_modulus(z)
     return lax.complex(z.real / modulus, -z.imag / modulus)
+
+
+reciprocal.defjvps(lambda tangent, value, _: -tangent * (value * value))
 
 
 def sqrt(z: Array) -> Array:

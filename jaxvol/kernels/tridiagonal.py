@@ -6,9 +6,10 @@ so one sweep gives the answer, and nothing is stored for a sweep back.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxvol.kernels.complex_math import reciprocal
 
 
 class Rows(NamedTuple):
@@ -26,7 +27,7 @@ def resolvent(rows: Rows, poles: Array) -> Array:
 
     def eliminate(state: Any, row: Rows) -> tuple[Any, None]:
         inverse, solved, probe, total = state
-        inverse = _reciprocal(poles - row.diagonal - row.below * row.above * inverse)
+        inverse = reciprocal(poles - row.diagonal - row.below * row.above * inverse)
         solved = inverse * (row.source + row.below * solved)
         probe = row.above * probe + row.probe
         return (inverse, solved, probe * inverse, total + probe * solved), None
@@ -45,7 +46,7 @@ def coupled_resolvent(first: Rows, second: Rows, rates: tuple[Array, Array], pol
         b = one.below * two.above * b + rates[0]
         c = two.below * one.above * c + rates[1]
         d = poles - (two.diagonal - rates[1]) - two.below * two.above * d
-        scale = _reciprocal(a * d - b * c)
+        scale = reciprocal(a * d - b * c)
         a, b, c, d = d * scale, b * scale, c * scale, a * scale
         x, y = (row.source + row.below * part for row, part in zip(rows, solved, strict=True))
         p, q = (row.above * part + row.probe for row, part in zip(rows, probe, strict=True))
@@ -54,13 +55,3 @@ def coupled_resolvent(first: Rows, second: Rows, rates: tuple[Array, Array], pol
 
     zero = jnp.zeros_like(poles + first.diagonal[0])
     return lax.scan(eliminate, ((zero,) * 4, (zero,) * 2, (zero,) * 2, zero), (first, second))[0][-1]
-
-
-@jax.custom_jvp
-def _reciprocal(z: Array) -> Array:
-    """1/z without the guards against overflow that keep XLA from vectorising complex division."""
-    square = z.real**2 + z.imag**2
-    return lax.complex(z.real / square, -z.imag / square)
-
-
-_reciprocal.defjvps(lambda tangent, value, _: -tangent * (value * value))

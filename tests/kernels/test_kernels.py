@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from scipy import special
 
-from jaxvol.kernels import elementary, filon
+from jaxvol.kernels import complex_math, elementary, filon
 from jaxvol.kernels.normal import mills_ratio
+from jaxvol.kernels.partials import with_forward_partials, with_reverse_partials
 from jaxvol.kernels.riccati import lewis_riccati
 from jaxvol.models.square_root import riccati
 
@@ -87,3 +88,30 @@ def test_filon_s_integral_and_its_slope():
         expected = (weights * bessel).sum(0)
         np.testing.assert_allclose(ours.reshape(-1, 2), np.c_[expected.real, expected.imag], atol=1e-13)
     np.testing.assert_allclose(filon.spherical_bessel(omega), special.spherical_jn(order, omega), atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["exp", "log", "sqrt", "reciprocal"])
+def test_complex_functions(name):
+    z = RNG.uniform(-5, 5, 200) + 1j * RNG.uniform(-5, 5, 200)
+    ours, plain = (
+        jax.jit(lambda z, module=module: jax.jvp(getattr(module, name), (z,), (1j * z,)))(z)
+        for module in (complex_math, jnp)
+    )
+    np.testing.assert_allclose(ours, plain, rtol=1e-13)
+
+
+def test_shared_partials_give_the_plain_jacobian():
+    def function(parameters, grid):
+        return jnp.exp(1j * grid * parameters[0]) / (parameters[1] + grid)
+
+    def by_scalars(a, b, grid):
+        return function((a, b), grid)
+
+    forms = (
+        function,
+        with_reverse_partials(function),
+        lambda parameters, grid: with_forward_partials(by_scalars)(*parameters, grid),
+    )
+    parameters, grid = jnp.array([[0.7], [1.3]]), jnp.linspace(0, 3, 5)
+    plain, *tuned = (jax.jit(jax.jacfwd(form))(parameters, grid) for form in forms)
+    np.testing.assert_allclose(tuned, [plain, plain], rtol=1e-13)
