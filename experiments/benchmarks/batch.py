@@ -125,7 +125,8 @@ def run(contracts: int = 10_000_000) -> list[Row]:
                     sample = next(pq.ParquetFile(out).iter_batches(_PEER_SAMPLE)).to_pandas()
                 error = np.max(abs(sample["price"].to_numpy() - quantlib_prices(model, sample))) / SPOT
                 note = (
-                    f"{1e6 * wall / count:.2f} µs a contract with start-up, compiling and implied vols, {cpu:.1f} s of CPU; "
+                    f"{1e6 * wall / count:.2f} µs a contract with start-up, compiling and implied vols, "
+                    f"{cpu:.1f} s of CPU; "
                     f"peak {memory:,.0f} MB; within {error:.0e} of spot of QuantLib, which is timed on "
                     f"{_PEER_SAMPLE:,} prices alone"
                 )

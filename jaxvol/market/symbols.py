@@ -50,11 +50,6 @@ def parse_type(cell: Any) -> float:
     return _TYPES.get(clean(cell).lower().rstrip("."), math.nan)
 
 
-def parse_types(cells: np.ndarray) -> np.ndarray:
-    codes, values = distinct(cells)
-    return np.array([parse_type(value) for value in values])[codes]
-
-
 def family(name: Any) -> str:
     """The underlying that a root or ticker stands for."""
     ticker = clean(name).upper().strip("$^._").removesuffix(".0")
