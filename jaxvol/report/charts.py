@@ -42,7 +42,7 @@ def bin_residuals(smiles: Sequence[Smile]) -> Residuals:
             np.divide(totals, sizes, out=cells[fit, row], where=sizes > 0)
     # A far worse model runs off the scale, rather than washing out the good ones.
     reaches = np.nanpercentile(abs(cells), 98, axis=(1, 2))
-    return Residuals(cells, edges, max(min(reaches.max(), 2 * reaches.min()), 0.01))
+    return Residuals(cells, edges, max(float(min(reaches.max(), 2 * reaches.min())), 0.01))
 
 
 def _central_vol(smile: Smile) -> float:
