@@ -26,3 +26,14 @@ def shared():
     if not (folder / "market").is_dir():
         pytest.skip("real quotes are not part of the repository; they are read from ../shared/market")
     return folder
+
+
+@pytest.fixture(scope="module")
+def quick_compilation():
+    """For modules whose tests compile much and compute little."""
+    import jax
+
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)

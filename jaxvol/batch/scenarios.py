@@ -16,6 +16,7 @@ from jaxvol.market.options import ReadOptions
 from jaxvol.market.text import clean, shown
 from jaxvol.models import model_class, model_from_dict
 from jaxvol.models.base import Model
+from jaxvol.models.parameters import element_names
 
 MAX_SCENARIOS = 1_000_000
 _LABELS = ("scenario", "name", "id", "label")
@@ -27,11 +28,6 @@ class Scenario(NamedTuple):
     label: str
     model: Model | None
     fault: str = ""
-
-
-def element_names(name: str, shape: tuple[int, ...]) -> dict[str, tuple[int, ...]]:
-    """Such as "kappa" for a number, and "kappa[0]" and "kappa[1]" for a pair, each with its index."""
-    return {name + "".join(f"[{i}]" for i in index): index for index in np.ndindex(shape)}
 
 
 def read_scenarios(source: Source, base: Model | None, decimal: str | None) -> list[Scenario]:

@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxvol.batch.reader import NO_CONTRACT, Terms
 from jaxvol.batch.results import Labels
-from jaxvol.batch.scenarios import element_names
 from jaxvol.compiled import Program
 from jaxvol.models.base import Model
+from jaxvol.models.parameters import element_names
 from jaxvol.pricing.black import black_implied_vol, intrinsic_value
 from jaxvol.pricing.contracts import Contracts
 from jaxvol.pricing.fourier import price_with_error
@@ -41,7 +41,7 @@ def value(
     status.flag_each(codes != 0, codes, lambda code: REASONS[Status(code)])
     status.flag(~np.isfinite(price), "the contract's numbers overflow")
     price = np.where(np.isfinite(price), price, np.nan).astype(float, copy=False)
-    forward, discount = _forward_and_discount(contracts)
+    forward, discount = contracts.forward_and_discount()
     time_value = price - discount * intrinsic_value(forward, contracts.strike, contracts.is_call)
     vol = _implied_vols(price / discount, forward, contracts)
     values = {"price": price, "iv": np.where(time_value < _TIME_VALUE_OVER_ERROR * error, np.nan, vol)}
@@ -53,7 +53,7 @@ def market_vols(terms: Terms) -> tuple[np.ndarray, Labels]:
     """Implied vols of the market's prices, and for those that have none, which bound they break."""
     assert terms.market_price is not None
     contracts, status = terms.contracts, terms.market_status.copy()
-    forward, discount = _forward_and_discount(contracts)
+    forward, discount = contracts.forward_and_discount()
     price = terms.market_price / discount
     vol = _implied_vols(price, forward, contracts)
     has_none = np.isnan(vol) & (contracts.maturity > 0)
@@ -77,11 +77,6 @@ def _padded(terms: Terms) -> dict[str, np.ndarray]:
     return {
         name: np.append(fields[name], np.full(spare, fill)) for name, fill in NO_CONTRACT._asdict().items()
     }
-
-
-def _forward_and_discount(contracts: Contracts) -> tuple[np.ndarray, np.ndarray]:
-    growth = np.exp((contracts.rate - contracts.dividend_yield) * contracts.maturity)
-    return contracts.spot * growth, np.exp(-contracts.rate * contracts.maturity)
 
 
 def _implied_vols(price: np.ndarray, forward: np.ndarray, contracts: Contracts) -> np.ndarray:

@@ -41,11 +41,21 @@ class Data(NamedTuple):
     is_iv: Any
 
 
-def build_data(layout: Layout, loss: Loss) -> tuple[Data, Tiles]:
-    block = 8 if is_cpu() else 32
+def tile_quotes(layout: Layout) -> tuple[Tiles, int]:
+    """The quotes in rows that fill whole blocks, and the number of those blocks."""
+    block = _block_rows()
     used = -(-row_count(np.bincount(layout.group), _WIDTH) // block)
+    return arrange(layout.group, _WIDTH, used * block), used
+
+
+def _block_rows() -> int:
+    return 8 if is_cpu() else 32
+
+
+def build_data(layout: Layout, loss: Loss, tiles: Tiles) -> Data:
+    block = _block_rows()
+    used = len(tiles.source) // block
     capacity = _LEAST_ROWS // block * next_power(-(-used * block // _LEAST_ROWS), 4)
-    tiles = arrange(layout.group, _WIDTH, used * block)
     group = layout.group[tiles.source[:, 0]]
     grid = build_grid(layout.maturities[group], layout.variances[group], _NODES)
 
@@ -76,7 +86,7 @@ def build_data(layout: Layout, loss: Loss) -> tuple[Data, Tiles]:
         weighted(loss.linear_weight),
     ]
     blocks = Blocks(Grid(*map(stored, grid)), real, imaginary, *map(stored, per_slot))
-    return Data(blocks, np.int32(used), np.bool_(loss.is_iv)), tiles
+    return Data(blocks, np.int32(used), np.bool_(loss.is_iv))
 
 
 def _aligned(shape: tuple[int, ...]) -> np.ndarray:

@@ -13,6 +13,7 @@ from jaxvol.calibration.layout import Layout
 from jaxvol.calibration.losses import Loss
 from jaxvol.calibration.objective import Problem
 from jaxvol.calibration.options import FitOptions
+from jaxvol.calibration.repricing import Repricer
 from jaxvol.calibration.space import Box, Family, Space
 from jaxvol.devices import active_devices, is_cpu
 from jaxvol.optimize.least_squares import Solution
@@ -62,15 +63,14 @@ class Fitter:
     ) -> None:
         self.layout, self.loss, self.options, self.progress = layout, loss, options, progress
         self.dtype = jax.dtypes.canonicalize_dtype(float)
-        self._host, self._tiles = build_data(layout, loss)
+        self._repricer = Repricer(layout)
+        self._tiles = self._repricer.tiles
+        self._host = build_data(layout, loss, self._tiles)
         self._data = (
             self._host
             if is_cpu() and self.dtype == np.float64
             else jax.device_put(_cast(self._host, self.dtype))
         )
-        self._contracts = [
-            layout.out_of_the_money(rows) for rows in np.split(self._tiles.source, self._host.used)
-        ]
 
     def search(
         self, space: Space, seeds: Sequence[np.ndarray], rng: np.random.Generator
@@ -80,7 +80,7 @@ class Fitter:
         effort = Effort.of(space.family, self.options)
         start, draws = random_inputs(rng, effort.particles, effort.generations, len(space.is_free))
         programs.refinement.prepare(*self._refinement_call(space, start[0], 0.0, effort.final, 0.0, None))
-        programs.exact_prices.prepare(space.family, start[0].astype(self.dtype), self._contracts[0])
+        self._repricer.prepare(space.family)
         for row, seed in enumerate(seeds[: effort.particles]):
             start[row] = seed
         static = (space.family, self._feller(space), self.options.optimizer, active_devices())
@@ -137,7 +137,7 @@ class Fitter:
         """These very parameters at full accuracy."""
         if solution is None:
             solution = self._descend(space, space.box.encode(values), 0.0, 1)._replace(converged=True)
-        time_value = self._exact_time_values(space.family, values)
+        time_value = self._repricer.time_values(space.family, values)
         cost = float(np.sum(self.loss.residuals(self.layout, time_value) ** 2))
         sides = space.family.model(values).feller_sides() if self._feller(space) else None
         is_allowed = np.isfinite(cost) and (sides is None or bool(np.all(sides[0] >= sides[1])))
@@ -195,10 +195,6 @@ class Fitter:
 
     def _feller(self, space: Space) -> bool:
         return bool(self.options.feller) and space.family.model(space.box.low).feller_sides() is not None
-
-    def _exact_time_values(self, family: Family, values: np.ndarray) -> np.ndarray:
-        results = [programs.exact_prices(family, values.astype(self.dtype), rows) for rows in self._contracts]
-        return np.ravel([result.price for result in results])[self._tiles.slot] / self.layout.discount
 
 
 def _cast(tree: Any, dtype: Any) -> Any:

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxvol.errors import InputError, unknown_name
 from jaxvol.models.base import Model
+from jaxvol.models.parameters import element_names
 
 
 class Family(NamedTuple):
@@ -33,9 +34,9 @@ class Family(NamedTuple):
     def labels(self) -> list[str]:
         """Each element's name, such as "kappa" or "theta_vol[0][1]", in the order of a flat vector."""
         return [
-            name + "".join(f"[{i}]" for i in index)
+            label
             for name, parameter in self.kind.parameters().items()
-            for index in np.ndindex(parameter.shape)
+            for label in element_names(name, parameter.shape)
         ]
 
     def split(self, values: Any) -> dict[str, Any]:

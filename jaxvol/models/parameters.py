@@ -74,6 +74,11 @@ def _numbers(name: str, value: Any) -> np.ndarray:
     return array.astype(float)
 
 
+def element_names(name: str, shape: tuple[int, ...]) -> dict[str, tuple[int, ...]]:
+    """Such as "kappa" for a number, and "kappa[0]" and "kappa[1]" for a pair, each with its index."""
+    return {name + "".join(f"[{i}]" for i in index): index for index in np.ndindex(shape)}
+
+
 def formula_field(*choices: str) -> Any:
     """A static field that picks among a model's formulas. The first is the default."""
     return dataclasses.field(default=choices[0], metadata={"choices": choices})

@@ -21,9 +21,11 @@ class Contracts(NamedTuple):
     is_call: Any
 
     def forward_and_discount(self) -> tuple[Any, Any]:
+        """In NumPy if every field is, so that host code compiles nothing."""
+        xp = jnp if any(isinstance(field, jax.Array) for field in self) else np
         return (
-            self.spot * jnp.exp((self.rate - self.dividend_yield) * self.maturity),
-            jnp.exp(-self.rate * self.maturity),
+            self.spot * xp.exp((self.rate - self.dividend_yield) * self.maturity),
+            xp.exp(-self.rate * self.maturity),
         )
 
     def is_valid(self) -> Any:

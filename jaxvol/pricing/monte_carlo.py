@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxvol.errors import InputError, unknown_name
+from jaxvol.errors import InputError
 from jaxvol.models.base import Model
 from jaxvol.pricing.black import black_price, intrinsic_value
 from jaxvol.pricing.contracts import Contracts, as_contracts, is_traced, refuse_invalid, single_model
 from jaxvol.pricing.price_paths import Summary, simulate
-from jaxvol.pricing.swaps import RETURNS, checked_observations, checked_terms
+from jaxvol.pricing.swaps import check_returns, checked_observations, checked_terms
 
 _STEPS_PER_YEAR, _LEAST_STEPS = 250, 64
 
@@ -97,8 +97,7 @@ def simulate_swaps(
     `returns` applies to the variance swap; the volatility swap is on mean absolute simple returns.
     `steps` is as in `simulate_price`, rounded up to a multiple of `observations`.
     """
-    if not isinstance(returns, str) or returns not in RETURNS:
-        raise unknown_name("kind of returns", returns, RETURNS)
+    check_returns(returns)
     observations = checked_observations(observations)
     model, (years, carry) = _without_derivatives(
         (single_model(model), checked_terms(maturity, rate, dividend_yield))

@@ -97,8 +97,7 @@ def variance_swap(
     `observations` counts the equally spaced returns up to the maturity, in years; None samples continuously.
     `returns` is "simple" or "log". A strike that does not exist raises InputError, or is NaN in traced code.
     """
-    if not isinstance(returns, str) or returns not in RETURNS:
-        raise unknown_name("kind of returns", returns, RETURNS)
+    check_returns(returns)
     if observations is None:
         strike = _continuous_simple if returns == "simple" else _continuous_log
     else:
@@ -122,6 +121,11 @@ def volatility_swap(
     """
     observations = checked_observations(observations)
     return _price("volatility", _volatility, model, observations, maturity, rate, dividend_yield)
+
+
+def check_returns(returns: Any) -> None:
+    if not isinstance(returns, str) or returns not in RETURNS:
+        raise unknown_name("kind of returns", returns, RETURNS)
 
 
 def checked_observations(observations: Any) -> int:

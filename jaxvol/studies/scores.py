@@ -1,24 +1,18 @@
 """The papers' measures of pricing error, overall and by their three buckets of spot over strike."""
 
-from typing import Any
-
-import jax
 import numpy as np
 import pandas as pd
 
-from jaxvol.calibration import programs
 from jaxvol.calibration.layout import lay_out
 from jaxvol.calibration.measures import model_vols
+from jaxvol.calibration.repricing import Repricer
 from jaxvol.calibration.space import Family
-from jaxvol.devices import is_cpu
 from jaxvol.market import Chain
 from jaxvol.models.base import Model
-from jaxvol.pricing.tiles import arrange, row_count
 
 MEASURES = ("iv_rmse", "iv_mse", "mse", "rmse", "mae", "rae", "rse")
 COUNTS = ("quotes", "unpriced")
 BUCKETS = ("0.90 to 0.97", "0.97 to 1.03", "1.03 to 1.10")
-_WIDTH = 128
 
 
 def score(quotes: pd.DataFrame) -> dict[str, dict[str, float]]:
@@ -57,20 +51,9 @@ def _measures(price: np.ndarray, error: np.ndarray, vol_error: np.ndarray) -> di
 
 
 def price_quotes(model: Model, chain: Chain) -> pd.DataFrame:
-    """The quotes with `model_price` and `model_iv`, on the chain's own forwards. NaN where there is no price.
-
-    Blocks have the shape that a fit reprices, so that no day compiles anything new.
-    """
-    layout, block = lay_out(chain), 8 if is_cpu() else 32
-    blocks = -(-row_count(np.bincount(layout.group), _WIDTH) // block)
-    tiles = arrange(layout.group, _WIDTH, blocks * block)
-    family: Any = Family.of(type(model), getattr(model, "formula", None))
-    values = family.flatten(model).astype(jax.dtypes.canonicalize_dtype(float))
-    results = [
-        programs.exact_prices(family, values, layout.out_of_the_money(rows))
-        for rows in np.split(tiles.source, blocks)
-    ]
-    time_value = np.ravel([result.price for result in results])[tiles.slot] / layout.discount
+    """The quotes with `model_price` and `model_iv`, on the chain's own forwards. NaN where there is no price."""
+    layout, family = lay_out(chain), Family.of(type(model), getattr(model, "formula", None))
+    time_value = Repricer(layout).time_values(family, family.flatten(model))
     return chain.quotes.assign(
         model_price=layout.scale * (time_value + layout.intrinsic), model_iv=model_vols(layout, time_value)
     )

@@ -28,15 +28,7 @@ DOUBLE = jaxvol.DoubleHeston(
 )
 _on_line = jax.jit(lambda model, w, maturity: model.log_lewis(w, maturity))
 _log_cf = jax.jit(lambda model, u, maturity: model.log_cf(u, maturity))
-
-
-@pytest.fixture(scope="module", autouse=True)
-def quick_compilation():
-    """These tests compile much and compute little."""
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
+pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 
 def on_line(model, w, maturity):
