@@ -20,11 +20,11 @@ def root():
 
 
 @pytest.fixture(scope="session")
-def shared():
-    """The folder beside the checkout that holds real quotes, which are not ours to commit."""
-    folder = ROOT.parent / "shared"
-    if not (folder / "market").is_dir():
-        pytest.skip("real quotes are not part of the repository; they are read from ../shared/market")
+def market():
+    """The folder of real quotes, which are not ours to commit."""
+    folder = Path(os.environ.get("JAXVOL_MARKET", ROOT.parent / "shared" / "market"))
+    if not folder.is_dir():
+        pytest.skip(f"real quotes are not part of the repository, and {folder} is absent; set JAXVOL_MARKET")
     return folder
 
 

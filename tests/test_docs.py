@@ -1,4 +1,7 @@
-"""Every Python block in the README and the docs runs, and so does every `jaxvol` command in a shell block."""
+"""Every Python block in the README and the docs runs, and so does every `jaxvol` command in a shell block.
+
+So do those of each release, which tests/released keeps.
+"""
 
 import re
 import shlex
@@ -15,8 +18,19 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
+def examples(page):
+    return EXAMPLE.findall(page.read_text("utf-8"))
+
+
+# A released page needs its own run only once today's pages have dropped or changed one of its examples.
+CURRENT = {example for page in PAGES for example in examples(page)}
+RELEASED = [
+    page for page in sorted(ROOT.glob("tests/released/*/examples/*.md")) if set(examples(page)) - CURRENT
+]
+
+
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if EXAMPLE.search(page.read_text("utf-8"))], ids=lambda p: p.name
+    "page", [*filter(examples, PAGES), *RELEASED], ids=lambda page: page.relative_to(ROOT).as_posix()
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     for folder in ("data", "experiments"):
@@ -24,7 +38,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}
     try:
-        for language, code in EXAMPLE.findall(page.read_text("utf-8")):
+        for language, code in examples(page):
             if language == "python":
                 exec(compile(code, page.name, "exec"), namespace)
                 continue

@@ -42,5 +42,5 @@ def noisy(synthetic, heston):
 
 
 @pytest.fixture(scope="session")
-def benchmark_chain(shared):
-    return lambda name: jaxvol.read_chain(next((shared / "market" / "benchmarks").glob(f"{name}_*.csv")))
+def benchmark_chain(market):
+    return lambda name: jaxvol.read_chain(next((market / "benchmarks").glob(f"{name}_*.csv")))

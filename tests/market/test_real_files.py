@@ -21,9 +21,9 @@ FILES = {
 
 
 @pytest.mark.parametrize("name", FILES)
-def test_formats(shared, name):
+def test_formats(market, name):
     options, date, rows, forward, vol = FILES[name]
-    chain = read_chain(shared / "market" / "formats" / name, **options)
+    chain = read_chain(market / "formats" / name, **options)
     assert (str(chain.date), chain.rows_read) == (date, rows)
     q = chain.quotes
     nearest = q[q.maturity == q.maturity.min()]
@@ -36,23 +36,23 @@ def test_formats(shared, name):
 @pytest.mark.parametrize(
     "name", ["deribit_btc.csv", "option-chain-ED-NIFTY-28-Oct-2025.csv", "ivolatility_2011.csv"]
 )
-def test_files_that_need_a_date_say_so(shared, name):
+def test_files_that_need_a_date_say_so(market, name):
     with pytest.raises(InputError, match="--date"):
-        read_chain(shared / "market" / "formats" / name)
+        read_chain(market / "formats" / name)
 
 
 @pytest.mark.parametrize("name", ["spx_2019-06-05.csv", "dax_2002-07-05.csv", "dia_2012-05-10.csv"])
-def test_benchmarks_keep_every_row(shared, name):
-    path = shared / "market" / "benchmarks" / name
+def test_benchmarks_keep_every_row(market, name):
+    path = market / "benchmarks" / name
     columns = ["strike", "type", "spot", "iv"]
     pd.testing.assert_frame_equal(
         read_chain(path).quotes[columns], pd.read_csv(path)[columns], check_dtype=False
     )
 
 
-def test_raw_spx_agrees_with_the_benchmark_prepared_from_it(shared):
-    raw = read_chain(shared / "market/spx-2019/SPX_20190605.csv.gz").quotes
-    prepared = read_chain(shared / "market/benchmarks/spx_2019-06-05.csv").quotes
+def test_raw_spx_agrees_with_the_benchmark_prepared_from_it(market):
+    raw = read_chain(market / "spx-2019/SPX_20190605.csv.gz").quotes
+    prepared = read_chain(market / "benchmarks/spx_2019-06-05.csv").quotes
     raw = raw[raw.expiry.str.endswith("AM")].assign(days=lambda q: np.ceil(q.maturity * 365))
     both = raw.merge(prepared.assign(days=np.round(prepared.maturity * 365)), on=["days", "strike", "type"])
     assert len(both) > 900
@@ -60,19 +60,19 @@ def test_raw_spx_agrees_with_the_benchmark_prepared_from_it(shared):
     np.testing.assert_allclose(both.iv_x * np.sqrt(both.maturity_x / both.maturity_y), both.iv_y, atol=1e-3)
 
 
-def test_every_day_of_the_panels(shared):
-    chains = [read_chain(path) for path in sorted((shared / "market/spx-2019").glob("*.gz"))]
+def test_every_day_of_the_panels(market):
+    chains = [read_chain(path) for path in sorted((market / "spx-2019").glob("*.gz"))]
     assert len(chains) == 12
     for chain in chains:
         assert len(chain) > 3000
         assert (np.log(chain.quotes.discount) / -chain.quotes.maturity).between(0.01, 0.04).all()
-    path = shared / "market/sse50etf/2019-12_to_2020-06.csv"
+    path = market / "sse50etf/2019-12_to_2020-06.csv"
     days = read_days(path).values()
     assert all(isinstance(chain, Chain) and len(chain) > 30 for chain in days)
     assert sum(chain.rows_read for chain in days) == len(pd.read_csv(path))
 
 
 @pytest.mark.parametrize("name", ["optionsdx_spy.csv", "cboe_2022.csv", "cboe_2019.dat", "yfinance.csv"])
-def test_only_american_quotes_look_american(shared, name):
-    notes = read_chain(shared / "market" / "formats" / name).notes
+def test_only_american_quotes_look_american(market, name):
+    notes = read_chain(market / "formats" / name).notes
     assert any("--american" in note for note in notes) == ("spy" in name)

@@ -1,0 +1,59 @@
+"""The two promises: what a release offered is still there, and what it stored still opens.
+
+Each folder here is a release. Its quotes are synthetic. tests/test_docs.py runs its examples, and
+tests/service/test_released_store.py opens its jobs.
+"""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxvol
+from jaxvol.cli import invoke
+from tests.released import interface
+
+RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/interface.json"))
+pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+
+
+@pytest.mark.parametrize("part", ["names", "flags", "routes"])
+def test_the_interface_only_grows(release, part):
+    promised = json.loads((release / "interface.json").read_text())[part]
+    assert not set(promised) - getattr(interface, part)()
+
+
+@pytest.mark.parametrize("name", ["heston", "mrsndh"])
+def test_a_fit_opens_whole(release, name):
+    stored = json.loads((release / "fits" / f"{name}.json").read_text())
+    again = jaxvol.Fit.load(release / "fits" / f"{name}.json").to_dict(quotes=True)
+    assert {key: again[key] for key in stored if key != "format"} | {"format": stored["format"]} == stored
+
+
+def test_a_fit_s_settings_still_run(release):
+    fit = jaxvol.Fit.load(release / "fits" / "heston.json")
+    again = jaxvol.calibrate(jaxvol.read_chain(release / "tidy_chain.csv"), "heston", **fit.settings)
+    assert again.metrics["iv_rmse"] == pytest.approx(fit.metrics["iv_rmse"], rel=1e-4)
+
+
+def test_a_tidy_chain_opens_whole(release):
+    stored, chain = pd.read_csv(release / "tidy_chain.csv"), jaxvol.read_chain(release / "tidy_chain.csv")
+    for name in ("maturity", "strike", "spot", "forward", "discount", "price", "bid", "ask", "iv", "weight"):
+        np.testing.assert_allclose(chain.quotes[name], stored[name], rtol=1e-12, err_msg=name)
+    assert list(chain.quotes["type"]) == list(stored["type"])
+    assert str(chain.date) == stored["date"][0]
+
+
+def test_a_finished_study_repeats_no_fit(release, tmp_path):
+    study = shutil.copytree(release / "study", tmp_path / "study")
+    assert invoke(["run", str(study / "study.toml"), "--out", str(study / "results")]) == 0
+    before, after = (
+        {path.name: path.read_bytes() for path in (folder / "results" / "fits").iterdir()}
+        for folder in (release / "study", study)
+    )
+    assert after == before
+    stored, again = (pd.read_csv(folder / "results" / "summary.csv") for folder in (release / "study", study))
+    pd.testing.assert_frame_equal(again[stored.columns], stored)
