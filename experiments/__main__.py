@@ -8,8 +8,8 @@ import os
 import sys
 from pathlib import Path
 
-from jaxvol import cache
 from jaxvol.errors import InputError, unknown_name
+from jaxvol.runtime import cache
 
 PARTS = ("papers", "studies", "optimizers")
 #: Each study file, and where its quotes lie within the folder of real quotes.

@@ -16,9 +16,9 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from experiments.papers.output import figure, market_file, write_table
-from jaxvol import cache
 from jaxvol.calibration.options import OPTIMIZERS
 from jaxvol.market import Chain, read_chain, sample_chain
+from jaxvol.runtime import cache
 
 #: A run succeeds if the root of its loss is within this share of the best that any run found.
 TOLERANCE = 0.01

@@ -21,7 +21,6 @@ if TYPE_CHECKING:
     from jaxvol.calibration.calibrator import calibrate as calibrate
     from jaxvol.calibration.chain_pricer import ChainPricer as ChainPricer
     from jaxvol.calibration.fit import Fit as Fit
-    from jaxvol.devices import use_device as use_device
     from jaxvol.errors import InputError as InputError
     from jaxvol.market import Chain as Chain
     from jaxvol.market import read_chain as read_chain
@@ -39,14 +38,15 @@ if TYPE_CHECKING:
     from jaxvol.models.non_affine import NonAffine as NonAffine
     from jaxvol.models.regime_he_chen import RegimeHeChen as RegimeHeChen
     from jaxvol.models.regime_heston import RegimeHeston as RegimeHeston
-    from jaxvol.pricing.fourier import price as price
-    from jaxvol.pricing.fourier import price_with_error as price_with_error
+    from jaxvol.pricing.european import price as price
+    from jaxvol.pricing.european import price_with_error as price_with_error
     from jaxvol.pricing.implied import implied_vol as implied_vol
-    from jaxvol.pricing.monte_carlo import simulate_price as simulate_price
-    from jaxvol.pricing.monte_carlo import simulate_swaps as simulate_swaps
     from jaxvol.pricing.sensitivities import greeks as greeks
-    from jaxvol.pricing.swaps import variance_swap as variance_swap
-    from jaxvol.pricing.swaps import volatility_swap as volatility_swap
+    from jaxvol.runtime.devices import use_device as use_device
+    from jaxvol.simulation.monte_carlo import simulate_price as simulate_price
+    from jaxvol.simulation.monte_carlo import simulate_swaps as simulate_swaps
+    from jaxvol.swaps.strikes import variance_swap as variance_swap
+    from jaxvol.swaps.strikes import volatility_swap as volatility_swap
 
 _HOMES = {
     "InputError": "errors",
@@ -64,20 +64,20 @@ _HOMES = {
     "FractionalDoubleHeston": "models.fractional_double_heston",
     "GarchDiffusion": "models.garch_diffusion",
     "NonAffine": "models.non_affine",
-    "price": "pricing.fourier",
-    "price_with_error": "pricing.fourier",
+    "price": "pricing.european",
+    "price_with_error": "pricing.european",
     "greeks": "pricing.sensitivities",
     "implied_vol": "pricing.implied",
-    "variance_swap": "pricing.swaps",
-    "volatility_swap": "pricing.swaps",
-    "simulate_price": "pricing.monte_carlo",
-    "simulate_swaps": "pricing.monte_carlo",
+    "variance_swap": "swaps.strikes",
+    "volatility_swap": "swaps.strikes",
+    "simulate_price": "simulation.monte_carlo",
+    "simulate_swaps": "simulation.monte_carlo",
     "Chain": "market",
     "read_chain": "market",
     "ChainPricer": "calibration.chain_pricer",
     "calibrate": "calibration.calibrator",
     "Fit": "calibration.fit",
-    "use_device": "devices",
+    "use_device": "runtime.devices",
 }
 __all__ = list(_HOMES)
 

@@ -4,8 +4,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxvol import cache
-from jaxvol.compiled import Program, forget_all
+from jaxvol.runtime import cache
+from jaxvol.runtime.compiled import Program, forget_all
 
 
 @pytest.fixture
@@ -57,7 +57,7 @@ def test_a_folder_that_cannot_be_made_or_trusted_is_not_used(traces, tmp_path, m
 
 def test_forgetting_frees_the_code(monkeypatch):
     monkeypatch.setattr(jax, "clear_caches", lambda: None)  # other tests keep theirs
-    monkeypatch.setattr("jaxvol.compiled._PROGRAMS", set())
+    monkeypatch.setattr("jaxvol.runtime.compiled._PROGRAMS", set())
     program, live = Program(lambda factor, x: factor * x), jax.devices()[0].client.live_executables
     program(2, np.ones(3))
     before = len(live())

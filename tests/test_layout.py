@@ -8,11 +8,15 @@ import jaxvol
 
 # Each may import only from those before it.
 LAYERS = [
-    *("errors", "files", "cache", "devices", "compiled", "kernels"),
+    *("errors", "files", "runtime", "kernels", "transforms"),
     *(
         "models",
         "pricing",
+        "swaps",
+        "simulation",
+        "papers",
         "optimize",
+        "tables",
         "market",
         "calibration",
         "studies",
@@ -24,7 +28,8 @@ LAYERS = [
     "__main__",
 ]
 # A fit draws itself, by way of imports that happen only when it is asked to.
-UPWARD = {("calibration/fit.py", "report")}
+# The semi-Monte Carlo check keeps the name under which it was released.
+UPWARD = {("calibration/fit.py", "report"), ("pricing/semi_monte_carlo.py", "papers")}
 
 
 def imported_layers(path):

@@ -25,7 +25,7 @@ from jaxvol.market.options import ReadOptions
 from jaxvol.market.text import clean
 from jaxvol.models.base import Model
 from jaxvol.pricing.contracts import single_model
-from jaxvol.pricing.fourier import checked_method
+from jaxvol.pricing.european import checked_method
 
 _MOST_THREADS = 4
 Result = TypeVar("Result")

@@ -7,13 +7,13 @@ import numpy as np
 
 from jaxvol.batch.reader import NO_CONTRACT, Terms
 from jaxvol.batch.results import Labels
-from jaxvol.compiled import Program
 from jaxvol.models.base import Model
 from jaxvol.models.parameters import element_names
 from jaxvol.pricing.black import black_implied_vol, intrinsic_value
 from jaxvol.pricing.contracts import Contracts
-from jaxvol.pricing.fourier import price_with_error
+from jaxvol.pricing.european import price_with_error
 from jaxvol.pricing.status import REASONS, Status
+from jaxvol.runtime.compiled import Program
 
 GREEKS = ("delta", "gamma", "theta", "rho", "vega")
 _COMPILED_BLOCK = 2**15  # from here on compiled implied vols repay their compilation, at one shape

@@ -11,10 +11,10 @@ import numpy as np
 
 from jaxvol.calibration.layout import Layout
 from jaxvol.calibration.losses import Loss
-from jaxvol.devices import is_cpu
 from jaxvol.pricing.black import black_price
-from jaxvol.pricing.grid import Grid, build_grid, build_weights
-from jaxvol.pricing.tiles import Tiles, arrange, next_power, row_count
+from jaxvol.pricing.by_maturity import Tiles, arrange, next_power, row_count
+from jaxvol.pricing.fourier.fixed_grid import Grid, build_grid, build_weights
+from jaxvol.runtime.devices import is_cpu
 
 _NODES, _WIDTH, _LEAST_ROWS = 32, 128, 128
 

@@ -8,14 +8,14 @@ import numpy as np
 from jax import Array
 
 from jaxvol.calibration.layout import Layout, lay_out
-from jaxvol.devices import map_over_devices
 from jaxvol.market.chain import Chain
 from jaxvol.models.base import Model
 from jaxvol.pricing.black import black_price
 from jaxvol.pricing.contracts import real_array, single_model
-from jaxvol.pricing.fourier import price
-from jaxvol.pricing.grid import Grid, Samples, build_grid, build_weights, sample, sampling_error
+from jaxvol.pricing.european import price
+from jaxvol.pricing.fourier.fixed_grid import Grid, Samples, build_grid, build_weights, sample, sampling_error
 from jaxvol.pricing.status import error_limit
+from jaxvol.runtime.devices import map_over_devices
 
 
 class _Expiry(NamedTuple):

@@ -15,9 +15,9 @@ from jaxvol.calibration.objective import Problem
 from jaxvol.calibration.options import FitOptions
 from jaxvol.calibration.repricing import Repricer
 from jaxvol.calibration.space import Box, Family, Space
-from jaxvol.devices import active_devices, is_cpu
 from jaxvol.optimize.least_squares import Solution
 from jaxvol.optimize.search import diverse_best, random_inputs
+from jaxvol.runtime.devices import active_devices, is_cpu
 
 # Constraints tighten in stages, since Gauss-Newton crawls along a wall that is steep from the start.
 _PENALTIES = (1e-3, 1.0, 1e3)

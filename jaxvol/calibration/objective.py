@@ -12,7 +12,7 @@ from jaxvol.calibration.losses import extended_vol
 from jaxvol.calibration.space import Box, Family
 from jaxvol.models.base import Model
 from jaxvol.optimize.least_squares import Linearised
-from jaxvol.pricing.grid import sample
+from jaxvol.pricing.fourier.fixed_grid import sample
 
 _LOG_ERROR_BUDGET = math.log(1e-6)  # a tenth of where prices are refused, which leaves room for tomorrow
 _FELLER_MARGIN = 1e-5

@@ -7,15 +7,15 @@ from jax import Array
 
 from jaxvol.calibration.objective import Problem, linearise, search_losses
 from jaxvol.calibration.space import Family
-from jaxvol.compiled import Program
-from jaxvol.devices import sharded
 from jaxvol.optimize import genetic, swarm
 from jaxvol.optimize.least_squares import Solution, levenberg_marquardt
 from jaxvol.optimize.search import search
-from jaxvol.pricing import lewis
 from jaxvol.pricing.contracts import Contracts
-from jaxvol.pricing.fourier import price_rows
+from jaxvol.pricing.european import price_rows
+from jaxvol.pricing.fourier import lewis
 from jaxvol.pricing.status import PriceResult
+from jaxvol.runtime.compiled import Program
+from jaxvol.runtime.devices import sharded
 
 _PROPOSALS = {"pso": swarm.standard, "apso": swarm.adaptive, "ga": genetic.breed}
 

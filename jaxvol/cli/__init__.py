@@ -15,10 +15,10 @@ from typing import Annotated, NoReturn
 import typer
 
 import jaxvol
-from jaxvol import cache
 from jaxvol.cli.parsing import convert_plainly
 from jaxvol.cli.terminal import print_error
 from jaxvol.errors import InputError, unknown_name
+from jaxvol.runtime import cache
 
 COMMANDS = ("demo", "calibrate", "chain", "price", "swap", "run", "serve", "models", "devices")
 _LONG_LIVED = ("price", "run", "serve")

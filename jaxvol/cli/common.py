@@ -31,7 +31,7 @@ def on_device(name: str | None) -> contextlib.AbstractContextManager[None]:
     """For a `with` statement around a command's work: what `--device` asks for."""
     if name is None:
         return contextlib.nullcontext()
-    from jaxvol.devices import use_device
+    from jaxvol.runtime.devices import use_device
 
     return use_device(name)
 

@@ -3,10 +3,10 @@
 import contextlib
 from typing import Any
 
-from jaxvol import cache
 from jaxvol.cli.common import DeviceOption, JsonOption, on_device
 from jaxvol.cli.terminal import print_json, print_line, print_table
 from jaxvol.errors import InputError
+from jaxvol.runtime import cache
 
 
 def devices(as_json: JsonOption = False, device: DeviceOption = None) -> None:
@@ -14,7 +14,7 @@ def devices(as_json: JsonOption = False, device: DeviceOption = None) -> None:
     with on_device(device):
         import jax
 
-        from jaxvol.devices import active_devices, find_devices
+        from jaxvol.runtime.devices import active_devices, find_devices
 
         used = active_devices()
     seen: dict[str, Any] = {}

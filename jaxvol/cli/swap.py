@@ -97,7 +97,7 @@ def _kinds(kind: str | None, returns: str, continuous: bool) -> tuple[str, ...]:
 
 
 def _is_affine(model: "Model") -> bool:
-    from jaxvol.pricing.forward_transform import require_affine
+    from jaxvol.swaps.forward_transform import require_affine
 
     try:
         require_affine(model)
@@ -127,8 +127,8 @@ def _by_simulation(
 ) -> dict[str, float]:
     import jax
 
-    from jaxvol.pricing.forward_transform import second_moment_explodes
-    from jaxvol.pricing.swaps import Refusal, checked_observations, refusal
+    from jaxvol.swaps.forward_transform import second_moment_explodes
+    from jaxvol.swaps.strikes import Refusal, checked_observations, refusal
 
     # A sample's mean is finite even where the true one is not.
     period: Any = years / checked_observations(terms["observations"])

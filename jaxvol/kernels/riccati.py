@@ -55,7 +55,7 @@ class _Solution(NamedTuple):
 
 
 def lewis_riccati(w: Array, maturity: Array, kappa: Array, sigma: Array, rho: Array) -> tuple[Array, ...]:
-    """`models.square_root.riccati` at u = w − i/2, as (Re D, Im D, Re ∫D, Im ∫D)."""
+    """`transforms.square_root.riccati` at u = w − i/2, as (Re D, Im D, Re ∫D, Im ∫D)."""
     # At this floor on sigma, prices move by about 1e-12 and gradients keep five digits.
     floor = float(jnp.finfo(w.dtype).eps) ** (2 / 3)
     numbers = (maturity, kappa, jnp.where(sigma < floor, sigma + floor, sigma), rho)

@@ -49,7 +49,7 @@ def sample_quotes(
 ) -> pd.DataFrame:
     """One day's raw quotes in eight expiries. Those of several dates, concatenated, are a panel."""
     from jaxvol.models import model_from_dict
-    from jaxvol.pricing.fourier import price
+    from jaxvol.pricing.european import price
 
     expiries = _expiries(date)
     years = np.array([(expiry - date).days / 365 for expiry in expiries])

@@ -11,8 +11,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvol.errors import InputError, unknown_name
-from jaxvol.models.dynamics import Dynamics
 from jaxvol.models.parameters import Parameter
+from jaxvol.transforms.dynamics import Dynamics
 
 MODELS: dict[str, type["Model"]] = {}
 

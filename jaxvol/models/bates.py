@@ -8,10 +8,10 @@ from jax import Array
 from jaxvol.kernels.elementary import sincos
 from jaxvol.kernels.riccati import lewis_factor
 from jaxvol.models.base import Model
-from jaxvol.models.dynamics import Dynamics, Factor, Jumps
 from jaxvol.models.heston import Heston
 from jaxvol.models.parameters import KAPPA, NON_NEGATIVE, REAL, RHO, SIGMA, THETA, V0, Parameter, Value
-from jaxvol.models.square_root import log_factor
+from jaxvol.transforms.dynamics import Dynamics, Factor, Jumps
+from jaxvol.transforms.square_root import log_factor
 
 
 def log_jumps(u: Array, maturity: Array, jumps: Jumps) -> Array:

@@ -6,10 +6,10 @@ from jax import Array
 
 from jaxvol.kernels.riccati import lewis_factor
 from jaxvol.models.base import Model
-from jaxvol.models.dynamics import Dynamics, Factor
 from jaxvol.models.heston import Heston
 from jaxvol.models.parameters import KAPPA, RHO, SIGMA, THETA, V0, Value
-from jaxvol.models.square_root import log_factor
+from jaxvol.transforms.dynamics import Dynamics, Factor
+from jaxvol.transforms.square_root import log_factor
 
 
 class DoubleHeston(Model):

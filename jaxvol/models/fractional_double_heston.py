@@ -7,7 +7,6 @@ from jax import Array
 
 from jaxvol.kernels.riccati import lewis_factor
 from jaxvol.models.base import Held, Model
-from jaxvol.models.dynamics import Dynamics, Factor
 from jaxvol.models.parameters import (
     KAPPA,
     NON_NEGATIVE,
@@ -21,7 +20,8 @@ from jaxvol.models.parameters import (
     Parameter,
     Value,
 )
-from jaxvol.models.square_root import log_factor
+from jaxvol.transforms.dynamics import Dynamics, Factor
+from jaxvol.transforms.square_root import log_factor
 
 _POSITIVE = Domain(1e-30, math.inf, "finite and above 0")
 

@@ -10,10 +10,10 @@ from jaxvol.kernels.elementary import stored
 from jaxvol.kernels.partials import with_forward_partials, with_reverse_partials
 from jaxvol.kernels.riccati import lewis_riccati
 from jaxvol.models.base import Model
-from jaxvol.models.dynamics import Regimes
 from jaxvol.models.parameters import NON_NEGATIVE, REAL, THETA, Parameter
-from jaxvol.models.square_root import riccati
-from jaxvol.models.time_integral import Factors, Rule, Solver, log_transform, on_grid, over_return
+from jaxvol.transforms.dynamics import Regimes
+from jaxvol.transforms.square_root import riccati
+from jaxvol.transforms.time_integral import Factors, Rule, Solver, log_transform, on_grid, over_return
 
 V_BAR = Parameter("fixed part of the long-run variance", NON_NEGATIVE, THETA.bounds)
 THETA0 = Parameter("moving part of the long-run variance, now", NON_NEGATIVE, THETA.bounds)

@@ -6,11 +6,11 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvol.models import pde
-from jaxvol.models.dynamics import Dynamics, Factor
 from jaxvol.models.garch_diffusion import GARCH_RHO, GARCH_SIGMA, GarchDiffusion, linearised_factor
 from jaxvol.models.parameters import KAPPA, THETA, V0, Value, formula_field
 from jaxvol.models.solved import SolvedModel
+from jaxvol.transforms import pde
+from jaxvol.transforms.dynamics import Dynamics, Factor
 
 
 class NonAffine(SolvedModel):

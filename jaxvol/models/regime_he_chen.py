@@ -3,7 +3,6 @@
 from typing import Self
 
 from jaxvol.models.base import Held
-from jaxvol.models.dynamics import Dynamics, Factor, Regimes
 from jaxvol.models.he_chen import HeChen
 from jaxvol.models.moving_level import (
     KNOWN_REGIME,
@@ -15,7 +14,8 @@ from jaxvol.models.moving_level import (
     MovingLevelModel,
 )
 from jaxvol.models.parameters import KAPPA, P1, RHO, SIGMA, SWITCH_RATES, V0, Value, formula_field
-from jaxvol.models.time_integral import Rule
+from jaxvol.transforms.dynamics import Dynamics, Factor, Regimes
+from jaxvol.transforms.time_integral import Rule
 
 
 class RegimeHeChen(MovingLevelModel):

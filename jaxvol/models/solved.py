@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvol.models.base import Model
-from jaxvol.models.pde import Scheme
-from jaxvol.models.variance_grid import Grids, typical_variance
+from jaxvol.transforms.pde import Scheme
+from jaxvol.transforms.variance_grid import Grids, typical_variance
 
 _SIZES = (40, 60, 80)
 _ERROR_POINTS = 16

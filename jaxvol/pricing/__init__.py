@@ -1,1 +1,1 @@
-"""Prices, Greeks, implied vols, swaps and simulation."""
+"""European prices, Greeks and implied vols."""

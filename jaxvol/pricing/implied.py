@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxvol.compiled import Program
-from jaxvol.devices import is_cpu
 from jaxvol.errors import InputError
 from jaxvol.pricing.black import black_implied_vol
 from jaxvol.pricing.contracts import Contracts, as_contracts, is_traced, real_array, refuse_invalid
+from jaxvol.runtime.compiled import Program
+from jaxvol.runtime.devices import is_cpu
 
 _BLOCK = 4096  # quotes at a time on a CPU, so that the working arrays stay in its cache
 

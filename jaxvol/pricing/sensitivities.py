@@ -9,14 +9,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvol.models.base import Model
+from jaxvol.pricing.by_maturity import RowPricer, by_maturity
 from jaxvol.pricing.contracts import (
     Contracts,
     as_contracts,
     refuse_invalid,
     single_model,
 )
-from jaxvol.pricing.fourier import checked_method, price_by_method
-from jaxvol.pricing.rows import RowPricer, by_maturity
+from jaxvol.pricing.european import checked_method, price_by_method
 
 
 class Greeks(NamedTuple):

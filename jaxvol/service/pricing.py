@@ -12,12 +12,12 @@ from typing_extensions import TypedDict  # pydantic refuses the standard one bef
 
 import jaxvol
 from jaxvol.calibration.fit import model_in
-from jaxvol.compiled import forget_all
 from jaxvol.errors import InputError
 from jaxvol.market.symbols import parse_type
 from jaxvol.models import describe_model, model_names
 from jaxvol.models.base import Model
-from jaxvol.pricing.fourier import METHODS
+from jaxvol.pricing.european import METHODS
+from jaxvol.runtime.compiled import forget_all
 from jaxvol.service import limits
 from jaxvol.service.worker import holds_too_many_programs
 

@@ -35,7 +35,7 @@ def run(
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     import uvicorn
 
-    from jaxvol.devices import use_device
+    from jaxvol.runtime.devices import use_device
     from jaxvol.service.app import create_app
 
     if device is not None:

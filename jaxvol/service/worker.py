@@ -10,8 +10,8 @@ import threading
 from multiprocessing.connection import Connection
 from typing import TYPE_CHECKING, Any
 
-from jaxvol import cache
 from jaxvol.errors import InputError
+from jaxvol.runtime import cache
 from jaxvol.service import limits
 from jaxvol.service.store import Job
 
@@ -34,7 +34,7 @@ def read_upload(job: Job) -> "Chain":
 
 
 def holds_too_many_programs() -> bool:
-    from jaxvol.devices import active_devices
+    from jaxvol.runtime.devices import active_devices
 
     return len(active_devices()[0].client.live_executables()) > limits.PROGRAMS
 
@@ -45,7 +45,7 @@ def main(pipe: Connection, device: str | None) -> None:
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     cache.turn_on()
     from jaxvol.calibration.calibrator import calibrate
-    from jaxvol.devices import use_device
+    from jaxvol.runtime.devices import use_device
 
     if device is not None:
         use_device(device)

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jaxvol
-from jaxvol import cache
 from jaxvol.errors import InputError
+from jaxvol.runtime import cache
 from jaxvol.studies.tasks import Record, Task, accident, uses_float64
 
 _CONNECT_SECONDS = 10

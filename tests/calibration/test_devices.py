@@ -15,8 +15,8 @@ import jaxvol
 from jaxvol.calibration import programs
 from jaxvol.calibration.calibrator import check_options
 from jaxvol.calibration.options import FitOptions
-from jaxvol.compiled import Program
 from jaxvol.models import BUILT_IN
+from jaxvol.runtime.compiled import Program
 
 
 @pytest.fixture(scope="module")

@@ -10,7 +10,7 @@ from jaxvol.kernels import complex_math, elementary, filon
 from jaxvol.kernels.normal import mills_ratio
 from jaxvol.kernels.partials import with_forward_partials, with_reverse_partials
 from jaxvol.kernels.riccati import lewis_riccati
-from jaxvol.models.square_root import riccati
+from jaxvol.transforms.square_root import riccati
 
 RNG = np.random.default_rng(0)
 WIDE = 10 ** RNG.uniform(-100, 100, 500)

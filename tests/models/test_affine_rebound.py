@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxvol
-from jaxvol.pricing.bottom import before_rebound
+from jaxvol.pricing.fourier.truncation import before_rebound
 from jaxvol.pricing.status import Status
 
 NOISY = jaxvol.HeChen(

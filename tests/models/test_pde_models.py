@@ -14,7 +14,7 @@ from scipy.linalg import expm
 import jaxvol
 from jaxvol.kernels.rational_exp import rational_exp
 from jaxvol.kernels.tridiagonal import Rows, coupled_resolvent, resolvent
-from jaxvol.models.square_root import log_factor
+from jaxvol.transforms.square_root import log_factor
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "reference" / "prices.json").read_text())
 ROWS = [

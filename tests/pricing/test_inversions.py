@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxvol
-from jaxvol.pricing.cos import cumulants
+from jaxvol.pricing.fourier.cos import cumulants
 from jaxvol.pricing.status import Status
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "reference" / "prices.json").read_text())

@@ -14,9 +14,9 @@ from jax import Array, lax
 
 from jaxvol.kernels.elementary import log, sincos
 from jaxvol.models.base import Model
-from jaxvol.pricing.bottom import find_bottom
-from jaxvol.pricing.cross_check import with_verdict
-from jaxvol.pricing.forward_mode import by_forward_mode
+from jaxvol.pricing.fourier.cross_check import with_verdict
+from jaxvol.pricing.fourier.forward_mode import by_forward_mode
+from jaxvol.pricing.fourier.truncation import find_bottom
 
 _DEVIATIONS = 10.0
 _TOLERANCE = 1e-9

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxvol.kernels import filon
 from jaxvol.models.base import Model
-from jaxvol.pricing.bottom import find_bottom
+from jaxvol.pricing.fourier.truncation import find_bottom
 
 _MAX_PANELS = 400
 

@@ -21,8 +21,8 @@ from jaxvol.kernels.elementary import half_tangent, stored
 from jaxvol.kernels.rational_exp import rational_exp
 from jaxvol.kernels.riccati import lewis_riccati
 from jaxvol.kernels.tridiagonal import Rows, coupled_resolvent, resolvent
-from jaxvol.models.dynamics import Factor, Regimes
-from jaxvol.models.variance_grid import Grids, fit_extent, probe, typical_variance
+from jaxvol.transforms.dynamics import Factor, Regimes
+from jaxvol.transforms.variance_grid import Grids, fit_extent, probe, typical_variance
 
 # Poles times frequencies in one sweep. Its state stays in the cache, and since every sweep has
 # this one shape, XLA compiles its loops once however often a program calls the solver.

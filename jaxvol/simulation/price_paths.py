@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvol.models.base import Model
-from jaxvol.models.dynamics import Dynamics, Regimes
 from jaxvol.pricing.black import black_price
-from jaxvol.pricing.regime_paths import advance_paths, start_paths
-from jaxvol.pricing.variance_paths import normals_needed, step_factor
+from jaxvol.simulation.regime_paths import advance_paths, start_paths
+from jaxvol.simulation.variance_paths import normals_needed, step_factor
+from jaxvol.transforms.dynamics import Dynamics, Regimes
 
 _CPU_PAIRS = 1024  # in one batch, so that its state stays in the cache
 _STOP = math.log(8.0)

@@ -20,9 +20,9 @@ from jax import Array, lax
 
 from jaxvol.kernels.complex_math import squared_modulus
 from jaxvol.kernels.elementary import log1p
-from jaxvol.models import regime_step
-from jaxvol.models.dynamics import Dynamics, Regimes
-from jaxvol.models.regime_step import Expectation
+from jaxvol.transforms import regime_step
+from jaxvol.transforms.dynamics import Dynamics, Regimes
+from jaxvol.transforms.regime_step import Expectation
 
 #: Takes times (node, *grid) to D and ∫D, each (factor, node, *grid).
 Riccati = Callable[[Array], tuple[Array, Array]]

@@ -79,10 +79,9 @@ def write(name: str, value: object) -> None:
 
 @functools.cache
 def _fingerprint() -> str:
-    digest, package = hashlib.sha256(), Path(__file__).parent
-    for part in ("", "kernels", "models", "pricing", "optimize", "calibration"):
-        for source in sorted((package / part).glob("*.py")):
-            digest.update(source.read_bytes())
+    digest, package = hashlib.sha256(), Path(__file__).parents[1]
+    for source in sorted(package.rglob("*.py")):
+        digest.update(source.read_bytes())
     return repr((digest.hexdigest(), sys.version, platform.machine(), _processor()))
 
 

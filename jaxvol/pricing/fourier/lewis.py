@@ -18,8 +18,8 @@ from jaxvol.kernels import filon
 from jaxvol.kernels.elementary import log, sincos, stored
 from jaxvol.models.base import Model
 from jaxvol.pricing.black import black_price
-from jaxvol.pricing.forward_mode import by_forward_mode
-from jaxvol.pricing.marching import Panel, march
+from jaxvol.pricing.fourier.adaptive_panels import Panel, march
+from jaxvol.pricing.fourier.forward_mode import by_forward_mode
 from jaxvol.pricing.status import Status
 
 TOLERANCE = 2e-9  # on each panel's estimate, which is upwards of twenty times its true error

@@ -15,16 +15,16 @@ from jax.typing import ArrayLike
 
 from jaxvol.errors import InputError, unknown_name
 from jaxvol.models.base import Model
-from jaxvol.pricing import lewis
+from jaxvol.pricing.by_maturity import in_blocks
 from jaxvol.pricing.contracts import Contracts, is_traced, real_array, single_model
-from jaxvol.pricing.forward_transform import (
+from jaxvol.pricing.fourier import lewis
+from jaxvol.swaps.forward_transform import (
     ForwardReturn,
     expected_variance,
     memory,
     require_affine,
     second_moment_explodes,
 )
-from jaxvol.pricing.rows import in_blocks
 
 RETURNS = ("simple", "log")
 MAX_OBSERVATIONS = 100_000

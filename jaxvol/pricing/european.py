@@ -11,16 +11,16 @@ from jax.typing import ArrayLike
 from jaxvol.errors import unknown_name
 from jaxvol.models.base import Model
 from jaxvol.pricing.black import intrinsic_value
+from jaxvol.pricing.by_maturity import RowPricer, by_maturity
 from jaxvol.pricing.contracts import (
     Contracts,
     as_contracts,
     refuse_invalid,
     single_model,
 )
-from jaxvol.pricing.rows import RowPricer, by_maturity
 from jaxvol.pricing.status import PriceResult, Status, error_limit
 
-#: Each is the module of that name here, with a function `invert` like `lewis.invert`.
+#: Each is the module of that name in `fourier`, with a function `invert` like `lewis.invert`.
 METHODS = ("lewis", "cos", "gil-pelaez")
 Inversion = Callable[[Model, Array, Array, Array], tuple[Array, Array, Array]]
 
@@ -71,7 +71,7 @@ def checked_method(method: str) -> str:
 
 def price_by_method(model: Model, rows: Contracts, method: str) -> PriceResult:
     return price_rows(
-        model, rows, importlib.import_module(f"jaxvol.pricing.{method.replace('-', '_')}").invert
+        model, rows, importlib.import_module(f"jaxvol.pricing.fourier.{method.replace('-', '_')}").invert
     )
 
 

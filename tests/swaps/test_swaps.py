@@ -8,8 +8,8 @@ from scipy.integrate import solve_ivp
 from scipy.stats import norm
 
 import jaxvol
-from jaxvol.pricing import semi_monte_carlo
-from jaxvol.pricing.forward_transform import ForwardReturn, second_moment_explodes
+from jaxvol.papers import semi_monte_carlo
+from jaxvol.swaps.forward_transform import ForwardReturn, second_moment_explodes
 
 ROWS = json.loads((Path(__file__).parents[1] / "reference/swaps.json").read_text())
 HESTON, HE_LIN = (jaxvol.model_from_dict(ROWS[index]["model"]) for index in (0, 2))

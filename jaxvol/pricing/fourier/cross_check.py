@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvol.models.base import Model
-from jaxvol.pricing import lewis
+from jaxvol.pricing.fourier import lewis
 from jaxvol.pricing.status import Status
 
 

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxvol.kernels import filon
 from jaxvol.kernels.elementary import sincos
-from jaxvol.pricing.bottom import before_rebound
+from jaxvol.pricing.fourier.truncation import before_rebound
 
 #: For each count of nodes: the last frequency times the at-the-money total vol, and Filon panels.
 RULES = {32: (80.0, 5), 48: (160.0, 8), 96: (500.0, 12)}

@@ -1,22 +1,67 @@
-"""Running a pricer that takes one maturity to a row on contracts of any broadcast shape."""
+"""Contracts of any shape, arranged in rows of one maturity each so that a row shares its transform.
+
+contracts             rows (row, column)       blocks (block, row, column)
+T1 T2 T1 T1 T3   ->   T1 T1      `arrange`  ->  as many rows as fit in the cache, `in_blocks`
+                      T1 ..
+                      T2 ..                     .. is a spare slot
+                      T3 ..
+"""
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxvol.compiled import Program
-from jaxvol.devices import active_devices, is_cpu, sharded
 from jaxvol.models.base import Model
 from jaxvol.pricing.contracts import Contracts, is_traced
-from jaxvol.pricing.tiles import arrange, next_power, row_count
+from jaxvol.runtime.compiled import Program
+from jaxvol.runtime.devices import active_devices, is_cpu, sharded
 
 _TRANSFORM_COST = 32  # of one row's transform, in contracts
 _CPU_BLOCK = 8192  # values per working array, so that a block stays in the cache
+
+
+class Tiles(NamedTuple):
+    """`source[row, column]` is the contract in each slot, and `slot[contract]` its flat position.
+
+    Spare slots repeat a contract. Rows from `used` on are spare altogether.
+    """
+
+    source: np.ndarray
+    slot: np.ndarray
+    used: int
+
+
+def next_power(count: int, base: int = 2) -> int:
+    """The least power of `base` that is at least `count`. Padding to these keeps compiled shapes few."""
+    power = 1
+    while power < count:
+        power *= base
+    return power
+
+
+def row_count(sizes: np.ndarray, width: int) -> int:
+    """How many rows of `width` groups of these sizes fill."""
+    return int((-(-sizes // width)).sum())
+
+
+def arrange(group: np.ndarray, width: int, rows: int) -> Tiles:
+    """Lay out contracts, numbered by `group` from 0, in `rows` rows of `width`."""
+    order = np.argsort(group, kind="stable")
+    sizes = np.bincount(group)
+    row_counts = -(-sizes // width)
+    first_contract, first_row = np.cumsum(sizes) - sizes, np.cumsum(row_counts) - row_counts
+    slot = np.empty_like(order)
+    slot[order] = np.arange(order.size) + np.repeat(first_row * width - first_contract, sizes)
+    used = int(row_counts.sum())
+    source = np.zeros((rows, width), order.dtype)
+    source[:used] = np.repeat(order[first_contract], row_counts)[:, None]
+    source.ravel()[slot] = np.arange(order.size)
+    return Tiles(source, slot, used)
 
 
 def by_maturity(price_rows: Callable[[Contracts], Any], contracts: Contracts) -> Any:

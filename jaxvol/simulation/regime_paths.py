@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvol.models.dynamics import Regimes
+from jaxvol.transforms.dynamics import Regimes
 
 
 class RegimePaths(NamedTuple):

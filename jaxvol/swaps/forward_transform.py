@@ -16,10 +16,10 @@ from jaxvol.kernels import complex_math
 from jaxvol.kernels.elementary import horner
 from jaxvol.models.base import Model
 from jaxvol.models.bates import log_jumps
-from jaxvol.models.dynamics import Dynamics, Regimes
 from jaxvol.models.moving_level import exact_rule, is_time_ordered, on_lewis_line
-from jaxvol.models.square_root import riccati
-from jaxvol.models.time_integral import (
+from jaxvol.transforms.dynamics import Dynamics, Regimes
+from jaxvol.transforms.square_root import riccati
+from jaxvol.transforms.time_integral import (
     Factors,
     Progress,
     Solver,

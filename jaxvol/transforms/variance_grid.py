@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvol.models.dynamics import Factor
+from jaxvol.transforms.dynamics import Factor
 
 
 class Grids(NamedTuple):

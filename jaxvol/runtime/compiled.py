@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxvol import cache
-from jaxvol.devices import active_devices
+from jaxvol.runtime import cache
+from jaxvol.runtime.devices import active_devices
 
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,

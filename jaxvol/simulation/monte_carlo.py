@@ -14,8 +14,8 @@ from jaxvol.errors import InputError
 from jaxvol.models.base import Model
 from jaxvol.pricing.black import black_price, intrinsic_value
 from jaxvol.pricing.contracts import Contracts, as_contracts, is_traced, refuse_invalid, single_model
-from jaxvol.pricing.price_paths import Summary, simulate
-from jaxvol.pricing.swaps import check_returns, checked_observations, checked_terms
+from jaxvol.simulation.price_paths import Summary, simulate
+from jaxvol.swaps.strikes import check_returns, checked_observations, checked_terms
 
 _STEPS_PER_YEAR, _LEAST_STEPS = 250, 64
 

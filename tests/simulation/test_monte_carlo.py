@@ -8,9 +8,9 @@ import pytest
 
 import jaxvol
 from jaxvol.models import BUILT_IN
-from jaxvol.models.dynamics import Regimes
-from jaxvol.pricing.price_paths import simulate
-from jaxvol.pricing.regime_paths import advance_paths, start_paths
+from jaxvol.simulation.price_paths import simulate
+from jaxvol.simulation.regime_paths import advance_paths, start_paths
+from jaxvol.transforms.dynamics import Regimes
 
 SWAPS = json.loads((Path(__file__).parents[1] / "reference" / "swaps.json").read_text())
 PATHS = 20_480

@@ -16,9 +16,9 @@ from jaxvol.kernels import filon
 from jaxvol.kernels.elementary import log, sincos
 from jaxvol.models.base import Model
 from jaxvol.pricing.black import black_price
-from jaxvol.pricing.cross_check import with_verdict
-from jaxvol.pricing.forward_mode import by_forward_mode
-from jaxvol.pricing.marching import Panel, march
+from jaxvol.pricing.fourier.adaptive_panels import Panel, march
+from jaxvol.pricing.fourier.cross_check import with_verdict
+from jaxvol.pricing.fourier.forward_mode import by_forward_mode
 
 _TOLERANCE = 1e-9
 _SOLVER_TOLERANCE = 3e-8  # for a transform that is solved numerically, and no smoother than its error

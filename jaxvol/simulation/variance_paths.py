@@ -7,8 +7,8 @@ from jax import Array
 
 from jaxvol.kernels.elementary import log, stored
 from jaxvol.kernels.normal import mills_ratio
-from jaxvol.models.dynamics import Factor
 from jaxvol.pricing.black import DENSITY_AT_ZERO
+from jaxvol.transforms.dynamics import Factor
 
 _QUADRATIC_UP_TO = 1.5  # Andersen's threshold on the next variance's variance over its squared mean
 

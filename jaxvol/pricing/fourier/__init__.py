@@ -1,0 +1,1 @@
+"""Inversions, which turn a characteristic function into prices."""

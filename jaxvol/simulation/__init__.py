@@ -1,0 +1,1 @@
+"""Monte Carlo paths of the models' dynamics, and prices from them."""
