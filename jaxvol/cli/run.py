@@ -34,6 +34,9 @@ def run(
         typer.Option("--scheduler", metavar="ADDRESS", help="Fit on the workers of this Dask scheduler."),
     ] = None,
     device: DeviceOption = None,
+    refit: Annotated[
+        bool, typer.Option("--refit", help="Fit again what another version of jaxvol stored in the folder.")
+    ] = False,
 ) -> None:
     """Fit and compare models over many days. Run it again to resume."""
     if device is not None and scheduler is not None:
@@ -47,7 +50,7 @@ def run(
 
     definition = load_study(study)
     with on_device(device), _Bar() as bar:
-        results = run_study(definition, out, bar, data=data or (), scheduler=scheduler)
+        results = run_study(definition, out, bar, data=data or (), scheduler=scheduler, refit=refit)
     write_study_report(results, out / REPORT)
     if not results.summary["days"].any():
         first = results.fits.iloc[0]

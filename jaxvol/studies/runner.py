@@ -5,13 +5,14 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Protocol
 
+import jaxvol
 from jaxvol.studies.cluster import connect, on_cluster
 from jaxvol.studies.days import find_files, read_files
 from jaxvol.studies.definition import Study
 from jaxvol.studies.protocols import design
 from jaxvol.studies.store import Store
 from jaxvol.studies.tables import Results, tabulate
-from jaxvol.studies.tasks import plan
+from jaxvol.studies.tasks import Record, plan
 from jaxvol.studies.work import perform
 
 
@@ -30,9 +31,10 @@ def run_study(
     *,
     data: Sequence[str] = (),
     scheduler: str | None = None,
+    refit: bool = False,
 ) -> Results:
     """`data` replaces the study's own. With a `scheduler`, the fits run on Dask workers."""
-    store = Store(folder)
+    store = Store(folder, refit)
     files = find_files(study, data, store.holds)
     days = read_files(study, files)
     chosen = design(study, days)
@@ -54,5 +56,14 @@ def run_study(
             watcher.finished()
 
     results = tabulate(study, days, chosen, tasks, records, store.file_name)
+    if others := [record for record in records.values() if _version(record) != jaxvol.__version__]:
+        results.notes.append(
+            f"{len(others):,} of these fits were stored by jaxvol {', '.join(sorted(set(map(_version, others))))}, "
+            "whose search may have ended elsewhere. Add --refit to fit them again; their files are kept."
+        )
     results.write(folder)
     return results
+
+
+def _version(record: Record) -> str:
+    return str(record.get("inputs", {}).get("version", jaxvol.__version__))

@@ -1,9 +1,11 @@
 """The results folder: one file for each finished fit, named by all that decides it."""
 
+import functools
 import json
 from pathlib import Path
 from typing import Any
 
+import jaxvol
 from jaxvol.errors import InputError
 from jaxvol.files import write_text
 from jaxvol.studies.tasks import Record, Task
@@ -15,8 +17,11 @@ _MANIFEST = "study.json"
 
 
 class Store:
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    """Unless it is to `refit` them, fits that another version of jaxvol stored count as done."""
+
+    def __init__(self, folder: Path, refit: bool = False) -> None:
+        self.folder, self._refit = folder, refit
+        self._inherited: dict[str, str] = {}
         self._is_ours = self._read(folder / _MANIFEST) is not None
 
     def holds(self, path: Path) -> bool:
@@ -44,14 +49,27 @@ class Store:
         write_text(self.folder / _MANIFEST, json.dumps({"format": FORMAT, **description}, indent=1) + "\n")
 
     def file_name(self, task: Task) -> str:
-        return f"fits/{task.model}-{task.key}.json"
+        return self._inherited.get(task.key, f"fits/{task.model}-{task.key}.json")
 
     def load(self, task: Task) -> Record | None:
         """The task's stored result, or None if that is absent or damaged."""
         record = self._read(self.folder / self.file_name(task))
-        if record is None or record.get("inputs") != task.inputs:
+        if record and record.get("inputs") == task.inputs and ("error" in record or _is_fit(record)):
+            return record
+        if self._refit or (name := self._of_other_versions.get(_question(task.inputs))) is None:
             return None
-        return record if "error" in record or {"fit", "scores"} <= record.keys() else None
+        self._inherited[task.key] = name
+        return self._read(self.folder / name)
+
+    @functools.cached_property
+    def _of_other_versions(self) -> dict[str, str]:
+        """Their finished fits' file names, by what was asked. The last one written wins."""
+        names = {}
+        for path in sorted((self.folder / "fits").glob("*.json"), key=lambda path: path.stat().st_mtime):
+            record = self._read(path) or {}
+            if _is_fit(record) and record["inputs"].get("version") != jaxvol.__version__:
+                names[_question(record["inputs"])] = f"fits/{path.name}"
+        return names
 
     def save(self, task: Task, record: Record) -> None:
         stored = {"format": FORMAT, "inputs": task.inputs, **record}
@@ -70,3 +88,18 @@ class Store:
                 "Upgrade jaxvol, or choose another --out."
             )
         return stored
+
+
+def _is_fit(record: Record) -> bool:
+    return {"fit", "scores"} <= record.keys() and isinstance(record.get("inputs"), dict)
+
+
+def _question(inputs: dict[str, Any]) -> str:
+    """A task's inputs less the version, and less what is unset, since a later version may know more settings."""
+
+    def given(value: Any) -> Any:
+        if not isinstance(value, dict):
+            return value
+        return {key: given(item) for key, item in value.items() if item is not None}
+
+    return json.dumps(given(inputs | {"version": None}), sort_keys=True)

@@ -57,3 +57,13 @@ def test_a_finished_study_repeats_no_fit(release, tmp_path):
     assert after == before
     stored, again = (pd.read_csv(folder / "results" / "summary.csv") for folder in (release / "study", study))
     pd.testing.assert_frame_equal(again[stored.columns], stored)
+
+
+def test_refit_redoes_a_release_s_fits_and_keeps_their_files(release, tmp_path, capsys):
+    study = shutil.copytree(release / "study", tmp_path / "study")
+    toml = study / "study.toml"
+    toml.write_text(toml.read_text().replace(', "bates", "double-heston"', ""))
+    for flags, files, has_note in (([], 6, True), (["--refit"], 8, False), ([], 8, False)):
+        assert invoke(["run", str(toml), "--out", str(study / "results"), *flags]) == 0
+        assert len(list((study / "results" / "fits").iterdir())) == files
+        assert ("--refit" in capsys.readouterr().out) == has_note

@@ -78,12 +78,14 @@ def test_changed_quotes_redo_only_their_own_day(run, panel, tables, tmp_path, da
     assert tables(second.folder) == tables(run(out="fresh").folder)
 
 
-def test_more_days_or_a_new_label_reuse_the_fits_and_a_new_release_does_not(run, monkeypatch):
+def test_more_days_a_new_label_or_a_new_release_reuse_the_fits(run, monkeypatch):
     assert run("first_date = 2025-06-10").ended == 2
     assert run().ended == 1
     assert run("models = [{model = 'black-scholes', label = 'flat'}]", models=None).ended == 0
     monkeypatch.setattr(jaxvol, "__version__", "99")
-    assert run().ended == 3
+    later = run()
+    assert later.ended == 0
+    assert any("3 of these fits" in note and "--refit" in note for note in later.results.notes)
 
 
 def test_an_interrupted_run_leaves_no_stale_tables(run, tmp_path):
