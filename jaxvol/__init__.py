@@ -9,7 +9,7 @@ import os
 import sys
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if "JAX_ENABLE_X64" not in os.environ:
     if "jax" in sys.modules:
@@ -19,11 +19,13 @@ if "JAX_ENABLE_X64" not in os.environ:
 
 if TYPE_CHECKING:
     from jaxvol.calibration.calibrator import calibrate as calibrate
+    from jaxvol.calibration.calibrator import calibrate_many as calibrate_many
     from jaxvol.calibration.chain_pricer import ChainPricer as ChainPricer
     from jaxvol.calibration.fit import Fit as Fit
     from jaxvol.errors import InputError as InputError
     from jaxvol.market import Chain as Chain
     from jaxvol.market import read_chain as read_chain
+    from jaxvol.market import read_days as read_days
     from jaxvol.models import model_from_dict as model_from_dict
     from jaxvol.models.base import Model as Model
     from jaxvol.models.bates import Bates as Bates
@@ -74,8 +76,10 @@ _HOMES = {
     "simulate_swaps": "simulation.monte_carlo",
     "Chain": "market",
     "read_chain": "market",
+    "read_days": "market",
     "ChainPricer": "calibration.chain_pricer",
     "calibrate": "calibration.calibrator",
+    "calibrate_many": "calibration.calibrator",
     "Fit": "calibration.fit",
     "use_device": "runtime.devices",
 }

@@ -1,7 +1,7 @@
 """`calibrate`: the best fit of a model to a chain."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -116,6 +116,19 @@ def calibrate(
         settings=json_ready(settings),
         data=chain.to_dict(),
     )
+
+
+def calibrate_many(
+    chains: Iterable[Chain], model: str | type[Model] = "heston", **options: Any
+) -> list[Fit | InputError]:
+    """`calibrate` for each chain, in order. A chain that cannot be fitted gives its error."""
+    fits: list[Fit | InputError] = []
+    for chain in chains:
+        try:
+            fits.append(calibrate(chain, model, **options))
+        except InputError as error:
+            fits.append(error)
+    return fits
 
 
 def check_options(model: str | type[Model], options: FitOptions) -> list[Space]:

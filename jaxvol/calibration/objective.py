@@ -33,7 +33,7 @@ def _time_values(model: Model, row: Blocks) -> tuple[Array, Array]:
     if not model.has_transform:
         call = model.formula_call(row.spot, row.strike, grid.maturity, jnp.ones_like(row.spot), row.discount)
         return call / row.discount - jnp.maximum(1 - row.strike, 0.0), excess
-    samples = sample(grid, model.rough_log_lewis(grid.frequency, grid.maturity), model.can_rebound)
+    samples = sample(grid, model.coarse_log_lewis(grid.frequency, grid.maturity), model.can_rebound)
     if model.can_rebound:
         excess = jnp.maximum(samples.log_left - _LOG_ERROR_BUDGET, 0.0) / 10
     return row.black + samples.times((row.real_weights, row.imaginary_weights)), excess

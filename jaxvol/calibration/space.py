@@ -12,36 +12,39 @@ import numpy as np
 
 from jaxvol.errors import InputError, unknown_name
 from jaxvol.models.base import Model
-from jaxvol.models.parameters import element_names
+from jaxvol.models.parameters import Parameter, element_names, static_value
 
 
 class Family(NamedTuple):
     """A model's class and static options: what compiled code depends on."""
 
     kind: type[Model]
-    options: tuple[tuple[str, str], ...]
+    options: tuple[tuple[str, Any], ...]
 
     @classmethod
-    def of(cls, kind: type[Model], formula: str | None) -> "Family":
+    def of(cls, kind: type[Model], formula: str | None, **static: Any) -> "Family":
         choices = kind.options().get("formula", ("exact",))
         if formula is not None and formula not in choices:
             raise unknown_name(f"{kind.name} formula", formula, choices)
-        chosen = {name: known[0] for name, known in kind.options().items()}
+        chosen = kind.static_defaults() | {name: static_value(name, value) for name, value in static.items()}
         if formula is not None and "formula" in chosen:
             chosen["formula"] = formula
         return cls(kind, tuple(chosen.items()))
+
+    def parameters(self) -> dict[str, Parameter]:
+        return self.kind.parameters(**dict(self.options))
 
     def labels(self) -> list[str]:
         """Each element's name, such as "kappa" or "theta_vol[0][1]", in the order of a flat vector."""
         return [
             label
-            for name, parameter in self.kind.parameters().items()
+            for name, parameter in self.parameters().items()
             for label in element_names(name, parameter.shape)
         ]
 
     def split(self, values: Any) -> dict[str, Any]:
         parts, start = {}, 0
-        for name, parameter in self.kind.parameters().items():
+        for name, parameter in self.parameters().items():
             size = math.prod(parameter.shape)
             parts[name], start = values[start : start + size].reshape(parameter.shape), start + size
         return parts
@@ -118,7 +121,7 @@ class Space:
 
 def build_spaces(family: Family, bounds: Mapping[str, Any], fixed: Mapping[str, Any]) -> list[Space]:
     """One space for each choice of the values that the model holds. Bounds or a fixed value override those."""
-    specs = [spec for spec in family.kind.parameters().values() for _ in range(math.prod(spec.shape))]
+    specs = [spec for spec in family.parameters().values() for _ in range(math.prod(spec.shape))]
     ranges, is_given = np.array([spec.bounds for spec in specs], float), np.zeros(len(specs), bool)
     for key, value in bounds.items():
         where = family.elements(key)

@@ -15,7 +15,6 @@ from typing import Annotated, NoReturn
 import typer
 
 import jaxvol
-from jaxvol.cli.parsing import convert_plainly
 from jaxvol.cli.terminal import print_error
 from jaxvol.errors import InputError, unknown_name
 from jaxvol.runtime import cache
@@ -75,7 +74,6 @@ def _dispatch(arguments: list[str]) -> int:
     if first not in COMMANDS and not first.startswith("-"):
         raise unknown_name("command", first, COMMANDS)
     group = typer.main.get_command(_application([first] if first in COMMANDS else COMMANDS))
-    convert_plainly(group, arguments)
     try:
         with group.make_context("jaxvol", arguments) as context:
             group.invoke(context)

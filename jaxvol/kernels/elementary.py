@@ -36,8 +36,8 @@ def horner(coefficients: Sequence[Any], x: Any) -> Any:
 
 
 @jax.custom_jvp
-def stored(x: Array) -> Array:
-    """Finite x, computed once.
+def fusion_barrier(x: Array) -> Array:
+    """An identity, for finite x, that stops XLA from recomputing x.
 
     XLA's CPU backend repeats any chain of cheap operations inside each loop that uses its result,
     and drops optimisation barriers before it does so. It never repeats a division.
@@ -45,7 +45,7 @@ def stored(x: Array) -> Array:
     return x / (1 + 0 * x)
 
 
-stored.defjvps(lambda tangent, *_: tangent)
+fusion_barrier.defjvps(lambda tangent, *_: tangent)
 
 
 def _split(x: Array) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.kernels.elementary import horner, sincos, stored
+from jaxvol.kernels.elementary import fusion_barrier, horner, sincos
 
 ORDER = 16
 NODES, _WEIGHTS = np.polynomial.legendre.leggauss(ORDER)
@@ -60,7 +60,7 @@ def oscillatory_integral(coefficients: Array, omega: Array) -> tuple[Array, Arra
     small, inverse = jnp.where(is_small, omega, 0.0), 1 / jnp.where(is_small, 1.0, omega)
     square = jnp.where(is_small, small * small, inverse * inverse)
     by_power = [jnp.where(is_small, table[0, :, power], table[1, :, power]) for power in range(ORDER // 2)]
-    polynomials = stored(horner(by_power[::-1], square))
+    polynomials = fusion_barrier(horner(by_power[::-1], square))
 
     (sin, cos), high = sincos(omega), square ** (ORDER // 2)
     factors: Any = (

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxvol.kernels.elementary import arctan2, half_tangent, horner, log1p, stored
+from jaxvol.kernels.elementary import arctan2, fusion_barrier, half_tangent, horner, log1p
 
 _MEAN_DECAY = tuple((-1) ** n / math.factorial(n + 1) for n in reversed(range(9)))
 
@@ -113,7 +113,7 @@ def _riccati_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple
         t if moved else jnp.zeros(t.shape, t.dtype) for t, moved in zip(tangents, moves, strict=True)
     )
     s, variance, source = _solve(*primals), sigma * sigma, w * w + 0.25
-    value, integral = _Pair(*map(stored, s.value)), _Pair(*map(stored, s.integral))
+    value, integral = _Pair(*map(fusion_barrier, s.value)), _Pair(*map(fusion_barrier, s.integral))
 
     def by_root(pair: _Pair) -> _Pair:
         return pair.over(s.root, s.root_norm)

@@ -2,6 +2,9 @@
 
 import dataclasses
 import functools
+import itertools
+import types
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
 
 import jax
@@ -11,7 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvol.errors import InputError, unknown_name
-from jaxvol.models.parameters import Parameter
+from jaxvol.models.parameters import Parameter, static_value
 from jaxvol.transforms.dynamics import Dynamics
 
 MODELS: dict[str, type["Model"]] = {}
@@ -20,11 +23,32 @@ MODELS: dict[str, type["Model"]] = {}
 class Held(NamedTuple):
     """Parameters that a fit fixes by default. With several `choices` it tries each and keeps the best.
 
-    A key is a parameter's name, or one element of it such as "sigma[1]".
+    A key is a parameter's name, or one element of it such as "sigma[1]". All the elements of a parameter
+    in `tied` share one fitted value. Bounds or a fixed value for a single element untie it.
     """
 
     choices: tuple[dict[str, Any], ...]
     reason: str
+    tied: tuple[str, ...] = ()
+
+
+class _ParameterTable:
+    """`parameters()`: the numeric fields, in the order of the pytree's leaves.
+
+    A model gives their shapes under its own static fields, and a class under those passed by keyword.
+    """
+
+    def __get__(self, model: "Model | None", kind: Any) -> Callable[..., dict[str, Parameter]]:
+        return functools.partial(_parameters, kind, **({} if model is None else model.static_values()))
+
+
+@functools.lru_cache(maxsize=1024)
+def _parameters(kind: Any, **static: Any) -> dict[str, Parameter]:
+    fields = types.SimpleNamespace(**kind.static_defaults() | static)
+    return {
+        name: dataclasses.replace(spec, shape=tuple(n(fields) if callable(n) else n for n in spec.shape))
+        for name, spec in kind._metadata("parameter").items()
+    }
 
 
 @dataclass_transform(frozen_default=True, kw_only_default=True, eq_default=False)
@@ -40,14 +64,22 @@ class Model:
     inner: ClassVar[type["Model"] | None] = None
     #: Frequencies per expiry in `ChainPricer`: 96, or 48 for a very smooth transform.
     grid_nodes: ClassVar[int] = 96
+    #: Parameters whose first axis runs over factors that can change places without changing a price.
+    interchangeable: ClassVar[tuple[str, ...]] = ()
+    parameters: ClassVar[_ParameterTable] = _ParameterTable()
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(cls, frozen=True, kw_only=True, eq=False, repr=False)
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten_with_keys, cls._unflatten)
         if "name" in vars(cls):
             MODELS[cls.name] = cls
+        for written, other in itertools.permutations(("coarse_log_lewis", "rough_log_lewis")):
+            if written in vars(cls) and other not in vars(cls):
+                setattr(cls, other, vars(cls)[written])
 
     def __post_init__(self) -> None:
+        for name, value in self.static_values().items():
+            object.__setattr__(self, name, static_value(name, value))
         for name, parameter in self.parameters().items():
             object.__setattr__(self, name, parameter.checked(name, getattr(self, name)))
         for name, choices in self.options().items():
@@ -73,9 +105,11 @@ class Model:
         exponent = self.log_cf(w - 0.5j, maturity)
         return exponent.real, exponent.imag
 
-    def rough_log_lewis(self, w: Array, maturity: Array) -> tuple[Array, Array]:
+    def coarse_log_lewis(self, w: Array, maturity: Array) -> tuple[Array, Array]:
         """A cheaper approximation of `log_lewis`, on which a fit searches before it corrects itself."""
         return self.log_lewis(w, maturity)
+
+    rough_log_lewis = coarse_log_lewis  # its first name, which a subclass may still write or call
 
     def transform_error(self, maturity: Array) -> Array:
         """Estimated price error, as a fraction of the forward, of a transform that is solved numerically."""
@@ -108,10 +142,10 @@ class Model:
         sides = [jnp.broadcast_arrays(2 * f.kappa * f.theta, f.sigma**2) for f in factors]
         if not sides:
             return None
-        pull, spread = (
+        two_kappa_theta, sigma_squared = (
             jnp.concatenate([jnp.ravel(part) for part in side]) for side in zip(*sides, strict=True)
         )
-        return pull, spread
+        return two_kappa_theta, sigma_squared
 
     @classmethod
     def is_costly(cls) -> bool:
@@ -119,8 +153,8 @@ class Model:
         return cls.transform_error is not Model.transform_error
 
     @classmethod
-    def held(cls, **options: str) -> Held | None:
-        """What a fit fixes by default because prices cannot identify it, under the given `formula`."""
+    def held(cls, **options: Any) -> Held | None:
+        """What a fit fixes by default because prices cannot identify it, given the static fields."""
         return None
 
     @classmethod
@@ -129,15 +163,32 @@ class Model:
         raise NotImplementedError
 
     @classmethod
+    def static_for(cls, maturities: np.ndarray) -> dict[str, Any]:
+        """Static fields that suit a chain with these sorted maturities, for a fit that is not given them."""
+        return {}
+
+    def regularisation(self) -> Array:
+        """Residuals, in units of vol, whose squares a fit adds to its mean squared error."""
+        return jnp.zeros(0)
+
+    @classmethod
     @functools.cache
-    def parameters(cls) -> dict[str, Parameter]:
-        """The numeric fields, in the order of the pytree's leaves."""
-        return cls._metadata("parameter")
+    def static_defaults(cls) -> dict[str, Any]:
+        """The fields that are not parameters, with their defaults. One that has none counts as empty."""
+        return {
+            field.name: static_value(field.name, _default(field))
+            for field in dataclasses.fields(cls)  # type: ignore[arg-type]
+            if "parameter" not in field.metadata
+        }
+
+    def static_values(self) -> dict[str, Any]:
+        """The fields that are not parameters. Compiled code is specialised to them."""
+        return {name: getattr(self, name) for name in self.static_defaults()}
 
     @classmethod
     @functools.cache
     def options(cls) -> dict[str, tuple[str, ...]]:
-        """The static fields and their choices."""
+        """The static fields that have a list of choices, such as `formula`."""
         return cls._metadata("choices")
 
     def population_shape(self) -> tuple[int, ...]:
@@ -163,7 +214,11 @@ class Model:
     def to_dict(self) -> dict[str, Any]:
         """The JSON form, which `model_from_dict` reads."""
         values = {name: np.asarray(getattr(self, name)).tolist() for name in self.parameters()}
-        return {"model": self.name, **values, **{name: getattr(self, name) for name in self.options()}}
+        return {
+            "model": self.name,
+            **values,
+            **{name: _as_lists(value) for name, value in self.static_values().items()},
+        }
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and self.to_dict() == other.to_dict()
@@ -174,25 +229,38 @@ class Model:
         )
 
     def __repr__(self) -> str:
-        values = {name: getattr(self, name) for name in (*self.parameters(), *self.options())}
+        values = {name: getattr(self, name) for name in (*self.parameters(), *self.static_defaults())}
         shown = {
             name: v.tolist() if isinstance(v, np.ndarray) and v.size <= 4 else v for name, v in values.items()
         }
         return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in shown.items())})"
 
     @classmethod
+    @functools.cache
     def _metadata(cls, key: str) -> dict[str, Any]:
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         return {field.name: field.metadata[key] for field in fields if key in field.metadata}
 
-    def _flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[str, ...]]:
-        leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in self.parameters()]
-        return leaves, tuple(getattr(self, name) for name in self.options())
+    def _flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        leaves = [
+            (jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in self._metadata("parameter")
+        ]
+        return leaves, tuple(self.static_values().values())
 
     @classmethod
-    def _unflatten(cls, options: tuple[str, ...], leaves: Any) -> Self:
+    def _unflatten(cls, static: tuple[Any, ...], leaves: Any) -> Self:
         # No validation: JAX also puts gradients, axis numbers and placeholders in this structure.
         model = object.__new__(cls)
-        vars(model).update(zip(cls.parameters(), leaves, strict=True))
-        vars(model).update(zip(cls.options(), options, strict=True))
+        vars(model).update(zip(cls._metadata("parameter"), leaves, strict=True))
+        vars(model).update(zip(cls.static_defaults(), static, strict=True))
         return model
+
+
+def _default(field: dataclasses.Field[Any]) -> Any:
+    if field.default_factory is not dataclasses.MISSING:
+        return field.default_factory()
+    return () if field.default is dataclasses.MISSING else field.default
+
+
+def _as_lists(value: Any) -> Any:
+    return [_as_lists(item) for item in value] if isinstance(value, tuple) else value

@@ -30,9 +30,11 @@ class Bates(Model):
     theta: Value = THETA.field()
     sigma: Value = SIGMA.field()
     rho: Value = RHO.field()
-    jump_rate: Value = Parameter("jumps per year", NON_NEGATIVE, (0.001, 20.0)).field()
-    jump_mean: Value = Parameter("mean jump in log price", REAL, (-1.0, 1.0)).field()
-    jump_vol: Value = Parameter("standard deviation of a jump", NON_NEGATIVE, (0.01, 1.0)).field()
+    jump_rate: Value = Parameter("jumps per year", NON_NEGATIVE, (0.001, 20.0), powers=(0, -1)).field()
+    jump_mean: Value = Parameter("mean jump in log price", REAL, (-1.0, 1.0), powers=(0.5, 0.5)).field()
+    jump_vol: Value = Parameter(
+        "standard deviation of a jump", NON_NEGATIVE, (0.01, 1.0), powers=(0.5, 0.5)
+    ).field()
 
     def log_cf(self, u: Array, maturity: Array) -> Array:
         diffusion = log_factor(u, maturity, self.v0, self.kappa, self.theta, self.sigma, self.rho)

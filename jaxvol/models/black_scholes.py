@@ -11,7 +11,7 @@ class BlackScholes(Model):
     """Constant volatility."""
 
     name = "black-scholes"
-    sigma: Value = Parameter("volatility", NON_NEGATIVE, (0.005, 5.0)).field()
+    sigma: Value = Parameter("volatility", NON_NEGATIVE, (0.005, 5.0), powers=(0.5, 0)).field()
 
     def log_cf(self, u: Array, maturity: Array) -> Array:
         return -(self.sigma**2) * maturity * u * (u + 1j) / 2

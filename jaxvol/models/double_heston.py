@@ -17,6 +17,7 @@ class DoubleHeston(Model):
 
     name = "double-heston"
     inner = Heston
+    interchangeable = ("v0", "kappa", "theta", "sigma", "rho")
     v0: Value = V0.field(2)
     kappa: Value = KAPPA.field(2)
     theta: Value = THETA.field(2)

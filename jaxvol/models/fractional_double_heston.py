@@ -40,7 +40,9 @@ class FractionalDoubleHeston(Model):
     sigma: Value = SIGMA.field(2)
     rho: Value = RHO.field()
     xi: Value = Parameter("loading of the price on the fractional noise", REAL, (-2.0, 2.0)).field()
-    sigma_s: Value = Parameter("constant part of the volatility", NON_NEGATIVE, (0.001, 1.0)).field()
+    sigma_s: Value = Parameter(
+        "constant part of the volatility", NON_NEGATIVE, (0.001, 1.0), powers=(0.5, 0)
+    ).field()
     epsilon: Value = Parameter("approximation factor of the fractional noise", _POSITIVE, (1e-8, 1.0)).field()
     hurst: Value = Parameter("Hurst index", PROBABILITY, (0.5, 0.99)).field()
 

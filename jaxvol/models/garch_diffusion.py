@@ -13,7 +13,7 @@ from jaxvol.transforms.dynamics import Dynamics, Factor
 from jaxvol.transforms.square_root import riccati
 
 #: This sigma multiplies v and not √v, so it is some five times Heston's for the same smile.
-GARCH_SIGMA = dataclasses.replace(SIGMA, bounds=(0.05, 20.0))
+GARCH_SIGMA = dataclasses.replace(SIGMA, bounds=(0.05, 20.0), powers=(0, -0.5))
 GARCH_RHO = dataclasses.replace(RHO, bounds=(-0.99, 0.99))
 
 
@@ -31,7 +31,7 @@ class GarchDiffusion(SolvedModel):
     """Variance with proportional noise: dv = κ(θ − v)dt + σv dW. "published" linearises it about θ."""
 
     name = "garch-diffusion"
-    rough_grid = (12, 6.0)
+    coarse_grid = (12, 6.0)
     v0: Value = V0.field()
     kappa: Value = KAPPA.field()
     theta: Value = THETA.field()

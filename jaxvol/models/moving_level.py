@@ -6,7 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvol.kernels.elementary import stored
+from jaxvol.kernels.elementary import fusion_barrier
 from jaxvol.kernels.partials import with_forward_partials, with_reverse_partials
 from jaxvol.kernels.riccati import lewis_riccati
 from jaxvol.models.base import Model
@@ -15,11 +15,13 @@ from jaxvol.transforms.dynamics import Regimes
 from jaxvol.transforms.square_root import riccati
 from jaxvol.transforms.time_integral import Factors, Rule, Solver, log_transform, on_grid, over_return
 
-V_BAR = Parameter("fixed part of the long-run variance", NON_NEGATIVE, THETA.bounds)
-THETA0 = Parameter("moving part of the long-run variance, now", NON_NEGATIVE, THETA.bounds)
-THETA_DRIFT = Parameter("drift of the long-run variance, per year", REAL, (-0.5, 0.5))
-THETA_VOL = Parameter("volatility of the long-run variance", NON_NEGATIVE, (1e-4, 1.0))
-V_NOISE = Parameter("additive noise in the variance", NON_NEGATIVE, (1e-4, 1.0))
+V_BAR = Parameter("fixed part of the long-run variance", NON_NEGATIVE, THETA.bounds, powers=(1, 0))
+THETA0 = Parameter(
+    "moving part of the long-run variance, now", NON_NEGATIVE, THETA.bounds, powers=(1, 0), is_state=True
+)
+THETA_DRIFT = Parameter("drift of the long-run variance, per year", REAL, (-0.5, 0.5), powers=(1, -1))
+THETA_VOL = Parameter("volatility of the long-run variance", NON_NEGATIVE, (1e-4, 1.0), powers=(1, -0.5))
+V_NOISE = Parameter("additive noise in the variance", NON_NEGATIVE, (1e-4, 1.0), powers=(1, -0.5))
 
 SUM_OF_LEVELS = "Prices depend on v_bar and theta0 only through their sum."
 KNOWN_REGIME = "Today's regime is taken to be regime 1."
@@ -39,14 +41,16 @@ def exact_rule(model: Model) -> Rule:
 
 def on_lewis_line(w: Array, time: Array, *factor: Array) -> tuple[Array, Array]:
     """`riccati` at u = w − i/2, by the fast kernel."""
-    parts = [stored(part) for part in lewis_riccati(w, time, *(parameter.real for parameter in factor))]
+    parts = [
+        fusion_barrier(part) for part in lewis_riccati(w, time, *(parameter.real for parameter in factor))
+    ]
     return lax.complex(*parts[:2]), lax.complex(*parts[2:])
 
 
 class MovingLevelModel(Model):
     """Square-root factors with a Gaussian level. A subclass writes only `dynamics`."""
 
-    rough_rule: ClassVar[Rule] = Rule(steps=2, nodes=3, grading=0.2)
+    coarse_rule: ClassVar[Rule] = Rule(steps=2, nodes=3, grading=0.2)
 
     @property
     def can_rebound(self) -> bool:
@@ -59,10 +63,10 @@ class MovingLevelModel(Model):
         exponent = self._evaluate(on_lewis_line, w, maturity, exact_rule(self))
         return exponent.real, exponent.imag
 
-    def rough_log_lewis(self, w: Array, maturity: Array) -> tuple[Array, Array]:
+    def coarse_log_lewis(self, w: Array, maturity: Array) -> tuple[Array, Array]:
         # A fit wants the derivatives by every parameter at once.
         solve = with_forward_partials(on_lewis_line)
-        exponent = self._evaluate(solve, w, maturity, self.rough_rule, with_reverse_partials)
+        exponent = self._evaluate(solve, w, maturity, self.coarse_rule, with_reverse_partials)
         return exponent.real, exponent.imag
 
     def _evaluate(

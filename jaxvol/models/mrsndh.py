@@ -24,7 +24,8 @@ class MRSNDH(MovingLevelModel):
 
     name = "mrsndh"
     inner = NDH
-    rough_rule = Rule(steps=2, nodes=4, grading=0.25)
+    interchangeable = NDH.interchangeable
+    coarse_rule = Rule(steps=2, nodes=4, grading=0.25)
     v0: Value = V0.field(2)
     kappa: Value = KAPPA.field(2)
     v_bar: Value = V_BAR.field(2)

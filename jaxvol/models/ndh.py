@@ -39,6 +39,17 @@ class NDH(MovingLevelModel):
 
     name = "ndh"
     inner = DoubleHeston
+    interchangeable = (
+        "v0",
+        "kappa",
+        "v_bar",
+        "sigma",
+        "rho",
+        "theta0",
+        "theta_drift",
+        "theta_vol",
+        "v_noise",
+    )
     v0: Value = V0.field(2)
     kappa: Value = KAPPA.field(2)
     v_bar: Value = V_BAR.field(2)

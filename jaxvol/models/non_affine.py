@@ -18,7 +18,8 @@ class NonAffine(SolvedModel):
 
     name = "non-affine"
     inner = GarchDiffusion
-    rough_grid = GarchDiffusion.rough_grid
+    interchangeable = ("v0", "kappa", "theta", "sigma", "rho")
+    coarse_grid = GarchDiffusion.coarse_grid
     v0: Value = V0.field(2)
     kappa: Value = KAPPA.field(2)
     theta: Value = THETA.field(2)

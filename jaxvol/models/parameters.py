@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,15 +35,30 @@ PROBABILITY = Domain(0.0, 1.0, "between 0 and 1")
 
 @dataclass(frozen=True)
 class Parameter:
-    """`bounds` is the default search range of a fit, log-scaled where it is all above zero."""
+    """One numeric field of a model.
+
+    Args:
+        meaning: A few words, for `jaxvol models` and reports.
+        domain: The values for which the model is defined.
+        bounds: A fit's default range on an equity index, searched in logs where it is all above 0.
+        shape: Set by `field`.
+        powers: Of variance and of time in the parameter's unit, such as (0, -1) for a rate per year.
+            A fit extends `bounds` by them to suit the chain's vols and maturities.
+        is_state: Whether it moves from day to day, as `v0` does. The other parameters are structural.
+    """
 
     meaning: str
     domain: Domain
     bounds: tuple[float, float]
-    shape: tuple[int, ...] = ()
+    shape: tuple[Any, ...] = ()
+    powers: tuple[float, float] = (0.0, 0.0)
+    is_state: bool = False
 
-    def field(self, *shape: int, default: Any = dataclasses.MISSING) -> Any:
-        """The dataclass field of this parameter, with one value per factor or regime if `shape` is given."""
+    def field(self, *shape: int | Callable[[Any], int], default: Any = dataclasses.MISSING) -> Any:
+        """The dataclass field of this parameter, with one value per factor, regime or piece if `shape` is given.
+
+        A size may be a function of the static fields, as in `lambda model: len(model.knots) + 1`.
+        """
         spec = dataclasses.replace(self, shape=shape)
         return dataclasses.field(default=default, metadata={"parameter": spec})
 
@@ -53,7 +69,7 @@ class Parameter:
         if self.shape and array.shape[-len(self.shape) :] != self.shape:
             example = np.full(self.shape, self.bounds[1] / 2).tolist()
             raise InputError(
-                f"{name} needs one value per factor or regime, such as {example}, but has shape {array.shape}."
+                f"{name} needs one value per factor, regime or piece, such as {example}, but has shape {array.shape}."
             )
         if traced:
             return array
@@ -74,6 +90,19 @@ def _numbers(name: str, value: Any) -> np.ndarray:
     return array.astype(float)
 
 
+def static_value(name: str, value: Any) -> Any:
+    """A field that is not a parameter, in a form that can key compiled code: sequences become tuples."""
+    if isinstance(value, jax.core.Tracer):
+        raise InputError(f"{name} is not a parameter, so it cannot be traced. Give it a concrete value.")
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        value = value.tolist()
+    if isinstance(value, list | tuple | range):
+        return tuple(static_value(name, item) for item in value)
+    if not isinstance(value, Hashable):
+        raise InputError(f"{name} must be a number, text or a sequence of those, but is {value!r:.80}.")
+    return value
+
+
 def element_names(name: str, shape: tuple[int, ...]) -> dict[str, tuple[int, ...]]:
     """Such as "kappa" for a number, and "kappa[0]" and "kappa[1]" for a pair, each with its index."""
     return {name + "".join(f"[{i}]" for i in index): index for index in np.ndindex(shape)}
@@ -84,10 +113,12 @@ def formula_field(*choices: str) -> Any:
     return dataclasses.field(default=choices[0], metadata={"choices": choices})
 
 
-V0 = Parameter("variance now", NON_NEGATIVE, (1e-4, 2.0))
-KAPPA = Parameter("speed of mean reversion", NON_NEGATIVE, (0.01, 50.0))
-THETA = Parameter("long-run variance", NON_NEGATIVE, (1e-4, 2.0))
-SIGMA = Parameter("volatility of variance", NON_NEGATIVE, (0.01, 10.0))
+V0 = Parameter("variance now", NON_NEGATIVE, (1e-4, 2.0), powers=(1, 0), is_state=True)
+KAPPA = Parameter("speed of mean reversion", NON_NEGATIVE, (0.01, 50.0), powers=(0, -1))
+THETA = Parameter("long-run variance", NON_NEGATIVE, (1e-4, 2.0), powers=(1, 0))
+SIGMA = Parameter("volatility of variance", NON_NEGATIVE, (0.01, 10.0), powers=(0.5, -0.5))
 RHO = Parameter("correlation of price and variance", CORRELATION, (-0.999, 0.999))
-SWITCH_RATES = Parameter("rates of leaving regime 1 and regime 2, per year", NON_NEGATIVE, (0.01, 100.0))
-P1 = Parameter("probability of being in regime 1 now", PROBABILITY, (0.0, 1.0))
+SWITCH_RATES = Parameter(
+    "rates of leaving regime 1 and regime 2, per year", NON_NEGATIVE, (0.01, 100.0), powers=(0, -1)
+)
+P1 = Parameter("probability of being in regime 1 now", PROBABILITY, (0.0, 1.0), is_state=True)

@@ -23,7 +23,7 @@ class RegimeHeChen(MovingLevelModel):
 
     name = "regime-he-chen"
     inner = HeChen
-    rough_rule = Rule(steps=3, nodes=4, grading=0.3)
+    coarse_rule = Rule(steps=3, nodes=4, grading=0.3)
     v0: Value = V0.field()
     kappa: Value = KAPPA.field()
     v_bar: Value = V_BAR.field(2)

@@ -27,7 +27,7 @@ class RegimeHeston(SolvedModel):
 
     name = "regime-heston"
     inner = Heston
-    rough_grid = (8, 4.0)
+    coarse_grid = (8, 4.0)
     v0: Value = V0.field()
     kappa: Value = KAPPA.field()
     theta: Value = THETA.field()

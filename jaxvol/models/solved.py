@@ -30,7 +30,7 @@ def _checking_scheme() -> Scheme:
 
 
 @functools.cache
-def _rough_scheme(size: int, reach: float) -> Scheme:
+def _coarse_scheme(size: int, reach: float) -> Scheme:
     return Scheme.of(Grids.of((size, 2 * size), 4), reach, degree=6, half_angle=30.0)
 
 
@@ -43,7 +43,7 @@ class SolvedModel(Model):
     """A model whose "exact" formula comes from `pde`."""
 
     #: Nodes of the coarser grid, and the reach, of the scheme on which a fit searches.
-    rough_grid: ClassVar[tuple[int, float]]
+    coarse_grid: ClassVar[tuple[int, float]]
 
     def solve(self, u: Array, maturity: Array, scheme: Scheme) -> Array:
         """The exact `log_cf`, to the accuracy of `scheme`."""
@@ -58,10 +58,10 @@ class SolvedModel(Model):
             return _solve(self, u, maturity, _in_working_precision(pricing_scheme()))
         return self.published_log_cf(u, maturity)
 
-    def rough_log_lewis(self, w: Array, maturity: Array) -> tuple[Array, Array]:
+    def coarse_log_lewis(self, w: Array, maturity: Array) -> tuple[Array, Array]:
         if not self._is_exact:
             return self.log_lewis(w, maturity)
-        exponent = _solve(self, w - 0.5j, maturity, _in_working_precision(_rough_scheme(*self.rough_grid)))
+        exponent = _solve(self, w - 0.5j, maturity, _in_working_precision(_coarse_scheme(*self.coarse_grid)))
         return exponent.real, exponent.imag
 
     def transform_error(self, maturity: Array) -> Array:

@@ -154,6 +154,6 @@ class RowPricer:
         devices = active_devices()
         if any(map(is_traced, jax.tree.leaves((model, rows)))):
             return self._traceable((method, devices[:1]), model, rows)
-        options = tuple(getattr(model, name) for name in model.options())
+        options = tuple(model.static_values().values())
         static = (method, devices if len(rows.strike) >= len(devices) else devices[:1], type(model), options)
         return self._program(static, model, rows)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvol.kernels.elementary import log, stored
+from jaxvol.kernels.elementary import fusion_barrier, log
 from jaxvol.kernels.normal import mills_ratio
 from jaxvol.pricing.black import DENSITY_AT_ZERO
 from jaxvol.transforms.dynamics import Factor
@@ -87,7 +87,7 @@ def _quadratic_exponential(
     depth = log(2 / ((high + 1) * jnp.where(z > 0, tail, 1 - tail)))
     exponential = (jnp.maximum(depth, 0.0) * (high + 1) / 2 - 1) / jnp.sqrt(high)
 
-    shock = stored(jnp.where(ratio <= _QUADRATIC_UP_TO, quadratic, exponential))
+    shock = fusion_barrier(jnp.where(ratio <= _QUADRATIC_UP_TO, quadratic, exponential))
     return deviation * shock, shock
 
 

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvol.kernels.elementary import half_tangent, stored
+from jaxvol.kernels.elementary import fusion_barrier, half_tangent
 from jaxvol.kernels.rational_exp import rational_exp
 from jaxvol.kernels.riccati import lewis_riccati
 from jaxvol.kernels.tridiagonal import Rows, coupled_resolvent, resolvent
@@ -109,7 +109,7 @@ def _solve(
     extent = fit_extent(frozen, point[0], point[1], slope, scheme.reach)
     nodes, weights = extent.variance(scheme.grids.places), probe(scheme.grids, extent, factor.v0)
     tangent = half_tangent(wave.along(nodes)[0])
-    start = lax.complex(-2 * tangent * tangent, -2 * tangent) * stored(1 / (1 + tangent * tangent))
+    start = lax.complex(-2 * tangent * tangent, -2 * tangent) * fusion_barrier(1 / (1 + tangent * tangent))
     angle = wave.along(factor.v0)[0] + wave.turn
 
     def rows(sigma: Array, share: Array | float = 1.0) -> Rows:

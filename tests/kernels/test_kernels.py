@@ -32,7 +32,7 @@ def value_and_slopes(function, *arguments):
         (elementary.log, jnp.log, (WIDE,)),
         (elementary.log1p, jnp.log1p, (np.concatenate([WIDE, -RNG.random(99)]),)),
         (elementary.arctan2, jnp.arctan2, SIGNED),
-        (elementary.stored, lambda x: x, (SIGNED[0],)),
+        (elementary.fusion_barrier, lambda x: x, (SIGNED[0],)),
     ],
 )
 def test_elementary_functions_to_the_last_bits(tuned, plain, arguments):

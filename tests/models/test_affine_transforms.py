@@ -195,7 +195,7 @@ def test_the_rough_transform_is_close_and_its_jacobian_is_right_even_at_the_edge
     w = np.array([0.0, 2.0, 6.0])
 
     def rough(point):
-        return jnp.stack(rebuild(point).rough_log_lewis(w, 0.7))
+        return jnp.stack(rebuild(point).coarse_log_lewis(w, 0.7))
 
     both = jax.jit(lambda point: (rough(point), jax.jacfwd(rough)(point)))
     real, imaginary = both(point)[0]

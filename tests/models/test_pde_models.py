@@ -154,13 +154,13 @@ def test_transform_is_one_at_no_time_and_for_the_forward(model):
 @pytest.mark.parametrize("model", [REGIMES, GARCH], ids=lambda model: model.name)
 @pytest.mark.parametrize("maturity", [2 / 365, 0.25, 3.0])
 def test_rough_transform_is_close(model, maturity):
-    real, imaginary = model.rough_log_lewis(rule(maturity)[0], maturity)
+    real, imaginary = model.coarse_log_lewis(rule(maturity)[0], maturity)
     assert price_gap(np.exp(real + 1j * imaginary), lewis_cf(model, maturity), maturity) < 1e-4
 
 
 def test_rough_transform_serves_a_search_in_single_precision():
     def rough(w):
-        return jnp.exp(jax.lax.complex(*GARCH.rough_log_lewis(w, 1.0)))
+        return jnp.exp(jax.lax.complex(*GARCH.coarse_log_lewis(w, 1.0)))
 
     double = np.asarray(rough(rule(1.0)[0]))
     with jax.enable_x64(False):
@@ -173,7 +173,7 @@ def test_gradient_meets_differences_of_the_exact_transform():
     w, weights = rule(0.5)
 
     def rough(model, maturity):
-        return jnp.exp(jax.lax.complex(*model.rough_log_lewis(w, maturity))).real @ weights
+        return jnp.exp(jax.lax.complex(*model.coarse_log_lewis(w, maturity))).real @ weights
 
     def exact(model, maturity=0.5):
         return np.asarray(model.cf(w - 0.5j, maturity)).real @ weights

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvol.kernels import filon
-from jaxvol.kernels.elementary import log, sincos, stored
+from jaxvol.kernels.elementary import fusion_barrier, log, sincos
 from jaxvol.models.base import Model
 from jaxvol.pricing.black import black_price
 from jaxvol.pricing.fourier.adaptive_panels import Panel, march
@@ -40,7 +40,7 @@ def invert(
 
     integral, variance, error = by_forward_mode(integrate, 2)(maturity, -log(strike), *leaves)
     scale = jnp.sqrt(strike) / math.pi
-    value = stored(black_price(1.0, strike, variance, 1.0, is_call) - scale * integral)
+    value = fusion_barrier(black_price(1.0, strike, variance, 1.0, is_call) - scale * integral)
     failure = Status.NOT_A_TRANSFORM if model.can_rebound else Status.NOT_CONVERGED
     return value, scale * error, jnp.full(value.shape, failure.value, jnp.int32)
 
