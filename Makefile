@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench experiments
+.PHONY: demo test test-lowest lint docs bench experiments gpu-check
 
 demo: $(VENV)/.installed
 	mkdir -p out
@@ -11,10 +11,22 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
+# uv picks the lowest version that pyproject.toml allows of each dependency; the test tools then fit around them.
+test-lowest:
+	$(PYTHON) -m venv --clear .venv-lowest
+	.venv-lowest/bin/python -m pip install --quiet uv
+	.venv-lowest/bin/uv pip install --quiet --python .venv-lowest --resolution lowest-direct --editable ".[all]"
+	.venv-lowest/bin/uv pip freeze --quiet --python .venv-lowest --exclude-editable > .venv-lowest/lowest.txt
+	.venv-lowest/bin/uv pip install --quiet --python .venv-lowest --constraint .venv-lowest/lowest.txt --editable ".[dev]"
+	.venv-lowest/bin/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.installed-dev
+	$(BIN)/python -m mkdocs build --strict
 
 bench: $(VENV)/.installed-dev
 	$(BIN)/python -m compileall -q jaxvol  # as an install does, even where Python writes no bytecode
@@ -22,6 +34,15 @@ bench: $(VENV)/.installed-dev
 
 experiments: $(VENV)/.installed-dev
 	$(BIN)/python -m experiments $(ONLY)
+
+# Compiles for a GPU on a machine that has none. CUDA's libraries take 6 GB, so they get their own environment.
+gpu-check: .venv-gpu/.installed
+	JAX_PLATFORMS=cpu JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1 .venv-gpu/bin/python -m experiments.gpu_check $(ONLY)
+
+.venv-gpu/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv-gpu
+	.venv-gpu/bin/python -m pip install --quiet --editable ".[cuda]"
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,0 +1,2 @@
+site_name: jaxvol
+site_dir: out/site
