@@ -85,7 +85,7 @@ def test_more_days_a_new_label_or_a_new_release_reuse_the_fits(run, monkeypatch)
     monkeypatch.setattr(jaxvol, "__version__", "99")
     later = run()
     assert later.ended == 0
-    assert any("3 of these fits" in note and "--refit" in note for note in later.results.notes)
+    assert any("3 of these fits" in note and "--refit" in note for note in later.notes)
 
 
 def test_an_interrupted_run_leaves_no_stale_tables(run, tmp_path):
