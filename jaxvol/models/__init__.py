@@ -55,7 +55,22 @@ def describe_model(name: str) -> dict[str, Any]:
 
 
 def model_from_dict(data: Mapping[str, Any]) -> Model:
-    """The model that `Model.to_dict` describes, such as {"model": "heston", "v0": 0.04, ...}."""
+    """The model that `Model.to_dict` describes.
+
+    Args:
+        data: The model's name under "model", and a value for each field that has no default.
+
+    Returns:
+        An instance of that model's class.
+
+    Raises:
+        InputError: If the model or a field is unknown, or a value is missing or invalid.
+
+    Example:
+        >>> import jaxvol
+        >>> jaxvol.model_from_dict({"model": "black-scholes", "sigma": 0.2})
+        BlackScholes(sigma=0.2)
+    """
     if not isinstance(data, Mapping) or "model" not in data:
         raise InputError('A model needs a "model" key beside its parameters: {"model": "heston", "v0": ...}.')
     kind = model_class(data["model"])

@@ -55,8 +55,20 @@ def _parameters(kind: Any, **static: Any) -> dict[str, Parameter]:
 class Model:
     """Base of all models. A subclass becomes a frozen, keyword-only dataclass and a pytree.
 
-    It declares its parameters and `name`, and writes `log_cf` and `dynamics`; the other hooks have
-    defaults. Methods take one parameter set, and `jax.vmap` makes them take a population.
+    It declares `name` and its parameters, and writes `log_cf` and, if it can, `dynamics`; the other hooks
+    have defaults. A field that is not a parameter is static: compiled code is specialised to its value.
+    Methods take one parameter set, and `jax.vmap` makes them take a population.
+
+    Example:
+        >>> import jaxvol
+        >>> from jaxvol.models.parameters import V0
+        >>> class Flat(jaxvol.Model):
+        ...     name = "flat"
+        ...     variance: float = V0.field()
+        ...     def log_cf(self, u, maturity):
+        ...         return -self.variance * maturity * u * (u + 1j) / 2
+        >>> print(f"{jaxvol.price(Flat(variance=0.04), spot=100.0, strike=100.0, maturity=0.5):.4f}")
+        5.6372
     """
 
     name: ClassVar[str]
@@ -87,37 +99,96 @@ class Model:
                 raise unknown_name(name, getattr(self, name), choices)
 
     def log_cf(self, u: Array, maturity: Array) -> Array:
-        """ln `cf`, for complex `u` and real `maturity` that broadcast. Best if continuous in `u`."""
+        """The logarithm of `cf`, which every model writes. It is best if continuous in `u`.
+
+        Args:
+            u: Complex frequencies, per unit of log price.
+            maturity: Years, broadcast against the frequencies.
+
+        Returns:
+            ln E exp(iu ln(S_T/F_T)), where F_T is the forward.
+        """
         raise NotImplementedError
 
     def dynamics(self) -> Dynamics:
-        """The stochastic differential equations that the transform solves."""
+        """The stochastic differential equations that the transform solves, for simulation and swaps.
+
+        Returns:
+            The variance factors, and any constant variance, jumps and regimes.
+
+        Raises:
+            InputError: If the model does not describe them.
+        """
         raise InputError(
             f"This needs the dynamics of {type(self).__name__}. Give the class a `dynamics` method."
         )
 
     def cf(self, u: ArrayLike, maturity: ArrayLike) -> Array:
-        """E exp(iu ln(S_T / F_T)) for complex `u`, with the maturity in years."""
+        """The characteristic function of the log price over its forward.
+
+        Args:
+            u: Complex frequencies, per unit of log price.
+            maturity: Years, broadcast against the frequencies.
+
+        Returns:
+            E exp(iu ln(S_T/F_T)), which is 1 at u = 0 and at u = −i.
+
+        Example:
+            >>> import jaxvol
+            >>> model = jaxvol.Heston(v0=0.04, kappa=2.0, theta=0.04, sigma=0.5, rho=-0.7)
+            >>> print(f"{model.cf(2.0, 0.5):.4f}")
+            0.9591-0.0138j
+        """
         return jnp.exp(self.log_cf(jnp.asarray(u) + 0j, jnp.asarray(maturity) * 1.0))
 
     def log_lewis(self, w: Array, maturity: Array) -> tuple[Array, Array]:
-        """Real and imaginary parts of `log_cf(w − i/2)` for real `w`: the line that the pricers use."""
+        """`log_cf(w − i/2)`: the line that the pricers use, which a model may write in real arithmetic.
+
+        Args:
+            w: Real frequencies, per unit of log price.
+            maturity: Years, broadcast against the frequencies.
+
+        Returns:
+            The real and the imaginary part.
+        """
         exponent = self.log_cf(w - 0.5j, maturity)
         return exponent.real, exponent.imag
 
     def coarse_log_lewis(self, w: Array, maturity: Array) -> tuple[Array, Array]:
-        """A cheaper approximation of `log_lewis`, on which a fit searches before it corrects itself."""
+        """A cheaper approximation of `log_lewis`, on which a fit searches before it corrects itself.
+
+        Args:
+            w: Real frequencies, per unit of log price.
+            maturity: Years, broadcast against the frequencies.
+
+        Returns:
+            The real and the imaginary part.
+        """
         return self.log_lewis(w, maturity)
 
     rough_log_lewis = coarse_log_lewis  # its first name, which a subclass may still write or call
 
     def transform_error(self, maturity: Array) -> Array:
-        """Estimated price error, as a fraction of the forward, of a transform that is solved numerically."""
+        """The price error of a transform that is solved numerically, which `price_with_error` adds to its own.
+
+        Args:
+            maturity: Years.
+
+        Returns:
+            An estimate at each maturity, as a fraction of the forward.
+        """
         return jnp.zeros_like(maturity)
 
     def revival(self, w: Array, maturity: Array) -> tuple[ArrayLike, ArrayLike]:
-        """For a modulus that dips and recovers: how far its log may rise beyond `w`, and a step in `w`
-        short enough not to miss a peak."""
+        """For a transform whose modulus dips and recovers, what a pricer must know before it stops integrating.
+
+        Args:
+            w: Real frequencies, per unit of log price.
+            maturity: Years, broadcast against the frequencies.
+
+        Returns:
+            How far the log of the modulus may rise beyond `w`, and a step in `w` too short to miss a peak.
+        """
         return 0.0, jnp.inf
 
     @property
@@ -133,7 +204,18 @@ class Model:
     def formula_call(
         self, spot: Array, strike: Array, maturity: Array, forward: Array, discount: Array
     ) -> Array:
-        """The discounted call price of a model without a transform."""
+        """The price of a call under a model without a transform.
+
+        Args:
+            spot: The underlying's price now.
+            strike: In the spot's currency.
+            maturity: Years.
+            forward: The forward price at the maturity.
+            discount: The discount factor to the maturity.
+
+        Returns:
+            The discounted price, in the spot's currency.
+        """
         raise NotImplementedError
 
     def feller_sides(self) -> tuple[Array, Array] | None:
@@ -154,17 +236,39 @@ class Model:
 
     @classmethod
     def held(cls, **options: Any) -> Held | None:
-        """What a fit fixes by default because prices cannot identify it, given the static fields."""
+        """What a fit fixes by default because prices cannot identify it.
+
+        Args:
+            **options: The model's static fields, such as `formula`.
+
+        Returns:
+            The values and the reason, or None to fit everything.
+        """
         return None
 
     @classmethod
     def from_inner(cls, model: Any) -> Self:
-        """This model with the prices of `model`, an instance of `inner`, and with its `held` values."""
+        """This model with the prices of a simpler one, and with its `held` values.
+
+        Args:
+            model: An instance of `inner`. A class with static fields other than `formula` also takes
+                those, by keyword.
+
+        Returns:
+            A starting point for a fit.
+        """
         raise NotImplementedError
 
     @classmethod
     def static_for(cls, maturities: np.ndarray) -> dict[str, Any]:
-        """Static fields that suit a chain with these sorted maturities, for a fit that is not given them."""
+        """Static fields that suit a chain, for a fit that is not given them.
+
+        Args:
+            maturities: The chain's distinct maturities in years, sorted.
+
+        Returns:
+            Values by the field's name.
+        """
         return {}
 
     def regularisation(self) -> Array:
@@ -208,11 +312,36 @@ class Model:
         return functools.reduce(jnp.logical_and, checks)
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some parameters changed."""
+        """A copy with some fields changed.
+
+        Args:
+            **changes: New values by the field's name.
+
+        Returns:
+            A model of the same class.
+
+        Raises:
+            InputError: If a value has the wrong shape or lies outside its domain.
+
+        Example:
+            >>> import jaxvol
+            >>> model = jaxvol.Heston(v0=0.04, kappa=2.0, theta=0.04, sigma=0.5, rho=-0.7)
+            >>> model.replace(rho=0.0)
+            Heston(v0=0.04, kappa=2.0, theta=0.04, sigma=0.5, rho=0.0)
+        """
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
     def to_dict(self) -> dict[str, Any]:
-        """The JSON form, which `model_from_dict` reads."""
+        """The JSON form, which `model_from_dict` reads.
+
+        Returns:
+            The model's name under "model", and each field as a number, text or list.
+
+        Example:
+            >>> import jaxvol
+            >>> jaxvol.BlackScholes(sigma=0.2).to_dict()
+            {'model': 'black-scholes', 'sigma': 0.2}
+        """
         values = {name: np.asarray(getattr(self, name)).tolist() for name in self.parameters()}
         return {
             "model": self.name,

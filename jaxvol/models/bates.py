@@ -21,7 +21,39 @@ def log_jumps(u: Array, maturity: Array, jumps: Jumps) -> Array:
 
 
 class Bates(Model):
-    """Heston, and normal jumps in log price."""
+    """Heston, and normal jumps in log price.
+
+        dS/S = (r − q − λ E[e^J − 1])dt + √v dW + (e^J − 1)dN
+        dv = κ(θ − v)dt + σ√v dW′,  dW dW′ = ρ dt
+
+    N counts jumps at the rate λ, and each J is normal.
+
+    Args:
+        v0: Variance now, per year: 0.04 is a volatility of 20%.
+        kappa: Speed of mean reversion, per year.
+        theta: Long-run variance, per year.
+        sigma: Volatility of variance, per year.
+        rho: Correlation of the price's noise W with the variance's W′, from −1 to 1.
+        jump_rate: Expected jumps λ, per year.
+        jump_mean: Mean of a jump J, in log price: −0.1 is a fall of about 10%.
+        jump_vol: Standard deviation of J, in log price.
+
+    Raises:
+        InputError: If a parameter has the wrong shape or lies outside its domain.
+
+    References:
+        Bates (1996), "Jumps and stochastic volatility: exchange rate processes implicit in Deutsche Mark
+        options", Review of Financial Studies 9.
+
+    Example:
+        >>> import jaxvol
+        >>> model = jaxvol.Bates(
+        ...     v0=0.04, kappa=2.0, theta=0.04, sigma=0.5, rho=-0.7,
+        ...     jump_rate=0.5, jump_mean=-0.1, jump_vol=0.15,
+        ... )
+        >>> print(f"{jaxvol.price(model, spot=100.0, strike=100.0, maturity=0.5):.4f}")
+        6.1395
+    """
 
     name = "bates"
     inner = Heston

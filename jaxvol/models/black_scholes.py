@@ -8,7 +8,26 @@ from jaxvol.transforms.dynamics import Dynamics
 
 
 class BlackScholes(Model):
-    """Constant volatility."""
+    """Constant volatility.
+
+        dS/S = (r − q)dt + σ dW
+
+    Args:
+        sigma: Volatility, per √year: 0.2 is 20%.
+
+    Raises:
+        InputError: If a parameter has the wrong shape or lies outside its domain.
+
+    References:
+        Black and Scholes (1973), "The pricing of options and corporate liabilities", Journal of Political
+        Economy 81.
+
+    Example:
+        >>> import jaxvol
+        >>> model = jaxvol.BlackScholes(sigma=0.2)
+        >>> print(f"{jaxvol.price(model, spot=100.0, strike=100.0, maturity=0.5):.4f}")
+        5.6372
+    """
 
     name = "black-scholes"
     sigma: Value = Parameter("volatility", NON_NEGATIVE, (0.005, 5.0), powers=(0.5, 0)).field()

@@ -13,7 +13,35 @@ from jaxvol.transforms.square_root import log_factor
 
 
 class DoubleHeston(Model):
-    """Two independent Heston factors."""
+    """Two independent Heston factors.
+
+        dS/S = (r − q)dt + √v₁ dW₁ + √v₂ dW₂
+        dvᵢ = κᵢ(θᵢ − vᵢ)dt + σᵢ√vᵢ dWᵢ′,  dWᵢ dWᵢ′ = ρᵢ dt
+
+    Each argument is a pair, with one value per factor.
+
+    Args:
+        v0: Variance now, per year: 0.04 is a volatility of 20%.
+        kappa: Speed of mean reversion, per year.
+        theta: Long-run variance, per year.
+        sigma: Volatility of variance, per year.
+        rho: Correlation of the price's noise W with the variance's W′, from −1 to 1.
+
+    Raises:
+        InputError: If a parameter has the wrong shape or lies outside its domain.
+
+    References:
+        Christoffersen, Heston and Jacobs (2009), "The shape and term structure of the index option smirk:
+        why multifactor stochastic volatility models work so well", Management Science 55.
+
+    Example:
+        >>> import jaxvol
+        >>> model = jaxvol.DoubleHeston(
+        ...     v0=[0.03, 0.01], kappa=[0.5, 8.0], theta=[0.03, 0.01], sigma=[0.3, 1.0], rho=[-0.8, -0.5],
+        ... )
+        >>> print(f"{jaxvol.price(model, spot=100.0, strike=100.0, maturity=0.5):.4f}")
+        5.3229
+    """
 
     name = "double-heston"
     inner = Heston

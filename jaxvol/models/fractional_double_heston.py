@@ -29,8 +29,40 @@ _POSITIVE = Domain(1e-30, math.inf, "finite and above 0")
 class FractionalDoubleHeston(Model):
     """Constant variance, a Heston factor, and a factor driven by approximative fractional noise.
 
-    That noise has variance e = ε^(2H−1) per year and moves the price too, so the first factor is
-    a Heston factor with correlation sign(ξ), in the variance ξ²e·v.
+        dS/S = (r − q)dt + σ_s dW + ξ√v₁ dB + √v₂ dW₂
+        dv₁ = κ₁(θ₁ − v₁)dt + σ₁√v₁ dB
+        dv₂ = κ₂(θ₂ − v₂)dt + σ₂√v₂ dW₂′,  dW₂ dW₂′ = ρ dt
+
+    The noise B has variance e = ε^(2H−1) per year and moves the price too, so the first factor is
+    a Heston factor with correlation sign(ξ), in the variance ξ²e·v₁. The first four arguments have one
+    value per factor.
+
+    Args:
+        v0: Variance now, per year: 0.04 is a volatility of 20%.
+        kappa: Speed of mean reversion, per year.
+        theta: Long-run variance, per year. The paper's θ is kappa·theta.
+        sigma: Volatility of variance, per year.
+        rho: Correlation of the second factor with the price, from −1 to 1.
+        xi: Loading ξ of the price on B, a pure number.
+        sigma_s: Constant part of the volatility, per √year.
+        epsilon: Approximation factor ε of the fractional noise, in years, above 0.
+        hurst: Hurst index H, from 0 to 1.
+
+    Raises:
+        InputError: If a parameter has the wrong shape or lies outside its domain.
+
+    References:
+        Chang, Wang and Zhang (2021), "Option pricing under double Heston model with approximative
+        fractional stochastic volatility", (1).
+
+    Example:
+        >>> import jaxvol
+        >>> model = jaxvol.FractionalDoubleHeston(
+        ...     v0=[0.02, 0.02], kappa=[2.0, 5.0], theta=[0.02, 0.02], sigma=[0.2, 0.5], rho=-0.5,
+        ...     xi=-1.0, sigma_s=0.05, epsilon=0.01, hurst=0.6,
+        ... )
+        >>> print(f"{model.cf(2.0, 0.5):.4f}")  # the characteristic function at u = 2, in half a year
+        0.9693-0.0132j
     """
 
     name = "fractional-double-heston"

@@ -23,12 +23,38 @@ def linearised_factor(u: Array, maturity: Array, *factor: Array) -> Array:
     v0, kappa, theta, sigma, rho = factor
     shock = sigma * jnp.sqrt(theta + 1e-20)
     value, integral = riccati(u, maturity, kappa, math.sqrt(2) * shock, 1.5 / math.sqrt(2) * rho)
-    pull = theta * (kappa / 2 + 0.25j * u * rho * shock)
-    return (v0 - theta / 2) * value + pull * integral - u * (u + 1j) * theta * maturity / 4
+    drift = theta * (kappa / 2 + 0.25j * u * rho * shock)
+    return (v0 - theta / 2) * value + drift * integral - u * (u + 1j) * theta * maturity / 4
 
 
 class GarchDiffusion(SolvedModel):
-    """Variance with proportional noise: dv = κ(θ − v)dt + σv dW. "published" linearises it about θ."""
+    """Variance with proportional noise: dv = κ(θ − v)dt + σv dW. "published" linearises it about θ.
+
+    The price follows dS/S = (r − q)dt + √v dW. With a positive `rho` it is a strict local martingale:
+    a put is then its expected payoff, and a call follows by parity.
+
+    Args:
+        v0: Variance now, per year: 0.04 is a volatility of 20%.
+        kappa: Speed of mean reversion, per year.
+        theta: Long-run variance, per year.
+        sigma: Volatility of variance, per √year: about Heston's divided by the volatility.
+        rho: Correlation of the price's noise with the variance's, from −1 to 1.
+        formula: "exact" solves a PDE for the transform. "published" is the paper's (3.1), which replaces v²
+            and v^1.5 by their tangents at θ.
+
+    Raises:
+        InputError: If a parameter has the wrong shape or lies outside its domain.
+
+    References:
+        Huang and He (2023), "Analytical approximation of European option prices under a new two-factor non-
+        affine stochastic volatility model", AIMS Press, where it is the baseline.
+
+    Example:
+        >>> import jaxvol
+        >>> model = jaxvol.GarchDiffusion(v0=0.04, kappa=2.0, theta=0.04, sigma=2.5, rho=-0.7)
+        >>> print(f"{model.cf(2.0, 0.5):.4f}")  # the characteristic function at u = 2, in half a year
+        0.9600-0.0122j
+    """
 
     name = "garch-diffusion"
     coarse_grid = (12, 6.0)

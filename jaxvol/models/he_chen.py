@@ -10,7 +10,38 @@ from jaxvol.transforms.dynamics import Dynamics, Factor
 
 
 class HeChen(MovingLevelModel):
-    """Heston with a moving long-run variance: dv = κ(v̄ + θ − v)dt + σ√v dW, dθ = λ dt + η dB."""
+    """Heston with a moving long-run variance: dv = κ(v̄ + θ − v)dt + σ√v dW, dθ = λ dt + η dB.
+
+    The price follows dS/S = (r − q)dt + √v dW, and B is independent of its noise and the variance's.
+    Prices depend on `v_bar` and `theta0` only through their sum.
+    Variance can go below zero. Where that leaves the formula without a price, `price` gives NaN.
+
+    Args:
+        v0: Variance now, per year: 0.04 is a volatility of 20%.
+        kappa: Speed of mean reversion, per year.
+        v_bar: Fixed part v̄ of the long-run variance, per year.
+        sigma: Volatility of variance, per year.
+        rho: Correlation of the price's noise W with the variance's W′, from −1 to 1.
+        theta0: Moving part θ of the long-run variance now, per year.
+        theta_drift: Drift λ of θ, in variance per year.
+        theta_vol: Volatility η of θ, in variance per √year.
+
+    Raises:
+        InputError: If a parameter has the wrong shape or lies outside its domain.
+
+    References:
+        He and Chen (2021), "A closed-form pricing formula for European options under a new stochastic
+        volatility model with a stochastic long-term mean", Mathematics and Financial Economics 15.
+
+    Example:
+        >>> import jaxvol
+        >>> model = jaxvol.HeChen(
+        ...     v0=0.04, kappa=2.0, v_bar=0.0, sigma=0.4, rho=-0.5,
+        ...     theta0=0.04, theta_drift=0.01, theta_vol=0.01,
+        ... )
+        >>> print(f"{model.cf(2.0, 0.5):.4f}")  # the characteristic function at u = 2, in half a year
+        0.9590-0.0164j
+    """
 
     name = "he-chen"
     inner = Heston

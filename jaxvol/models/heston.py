@@ -10,7 +10,31 @@ from jaxvol.transforms.square_root import log_factor
 
 
 class Heston(Model):
-    """Square-root variance: dv = κ(θ − v)dt + σ√v dW."""
+    """Square-root variance: dv = κ(θ − v)dt + σ√v dW.
+
+        dS/S = (r − q)dt + √v dW
+        dv = κ(θ − v)dt + σ√v dW′,  dW dW′ = ρ dt
+
+    Args:
+        v0: Variance now, per year: 0.04 is a volatility of 20%.
+        kappa: Speed of mean reversion, per year.
+        theta: Long-run variance, per year.
+        sigma: Volatility of variance, per year.
+        rho: Correlation of the price's noise W with the variance's W′, from −1 to 1.
+
+    Raises:
+        InputError: If a parameter has the wrong shape or lies outside its domain.
+
+    References:
+        Heston (1993), "A closed-form solution for options with stochastic volatility with applications to
+        bond and currency options", Review of Financial Studies 6.
+
+    Example:
+        >>> import jaxvol
+        >>> model = jaxvol.Heston(v0=0.04, kappa=2.0, theta=0.04, sigma=0.5, rho=-0.7)
+        >>> print(f"{jaxvol.price(model, spot=100.0, strike=100.0, maturity=0.5):.4f}")
+        5.1808
+    """
 
     name = "heston"
     grid_nodes = 48

@@ -14,7 +14,38 @@ from jaxvol.transforms.dynamics import Dynamics, Factor
 
 
 class NonAffine(SolvedModel):
-    """Two independent GARCH diffusion factors. "published" linearises each about its θ."""
+    """Two independent GARCH diffusion factors. "published" linearises each about its θ.
+
+        dS/S = (r − q)dt + √v₁ dW₁ + √v₂ dW₂
+        dvᵢ = κᵢ(θᵢ − vᵢ)dt + σᵢvᵢ dWᵢ′,  dWᵢ dWᵢ′ = ρᵢ dt
+
+    Each parameter is a pair, with one value per factor.
+
+    Args:
+        v0: Variance now, per year: 0.04 is a volatility of 20%.
+        kappa: Speed of mean reversion, per year.
+        theta: Long-run variance, per year.
+        sigma: Volatility of variance, per √year: about Heston's divided by the volatility.
+        rho: Correlation of the price's noise W with the variance's W′, from −1 to 1.
+        formula: "exact" solves a PDE for the transform. "published" is the paper's (3.1), which replaces v²
+            and v^1.5 by their tangents at θ.
+
+    Raises:
+        InputError: If a parameter has the wrong shape or lies outside its domain.
+
+    References:
+        Huang and He (2023), "Analytical approximation of European option prices under a new two-factor non-
+        affine stochastic volatility model", AIMS Press, (2.1).
+
+    Example:
+        >>> import jaxvol
+        >>> model = jaxvol.NonAffine(
+        ...     v0=[0.03, 0.01], kappa=[0.5, 8.0], theta=[0.03, 0.01], sigma=[1.0, 2.0], rho=[-0.8, -0.5],
+        ...     formula="published",
+        ... )
+        >>> print(f"{model.cf(2.0, 0.5):.4f}")  # the characteristic function at u = 2, in half a year
+        0.9598-0.0171j
+    """
 
     name = "non-affine"
     inner = GarchDiffusion

@@ -19,7 +19,45 @@ from jaxvol.transforms.time_integral import Rule
 
 
 class RegimeHeChen(MovingLevelModel):
-    """He-Chen, with the fixed part of the long-run variance switching between two regimes."""
+    """He-Chen, with the fixed part of the long-run variance switching between two regimes.
+
+        dS/S = (r − q)dt + √v dW
+        dv = κ(v̄[X] + θ − v)dt + σ√v dW′,  dW dW′ = ρ dt
+        dθ = λ dt + η dB
+
+    The regime X is a Markov chain with two states.
+    Variance can go below zero. Where that leaves the formula without a price, `price` gives NaN.
+
+    Args:
+        v0: Variance now, per year: 0.04 is a volatility of 20%.
+        kappa: Speed of mean reversion, per year.
+        v_bar: Fixed part v̄ of the long-run variance in each regime, per year.
+        sigma: Volatility of variance, per year.
+        rho: Correlation of the price's noise W with the variance's W′, from −1 to 1.
+        theta0: Moving part θ of the long-run variance now, per year.
+        theta_drift: Drift λ of θ, in variance per year.
+        theta_vol: Volatility η of θ, in variance per √year.
+        switch_rates: Rates of leaving regime 1 and regime 2, per year.
+        p1: Probability of being in regime 1 now.
+        formula: "exact" solves for the expectation over the regimes' path. "published" is the paper's
+            exponential of an integrated matrix, which approximates it.
+
+    Raises:
+        InputError: If a parameter has the wrong shape or lies outside its domain.
+
+    References:
+        He and Lin (2024), "Analytical formulae for variance and volatility swaps with stochastic
+        volatility, stochastic equilibrium level and regime switching", AIMS Press, (2.3).
+
+    Example:
+        >>> import jaxvol
+        >>> model = jaxvol.RegimeHeChen(
+        ...     v0=0.04, kappa=2.0, v_bar=[0.02, 0.08], sigma=0.4, rho=-0.5,
+        ...     theta0=0.0, theta_drift=0.01, theta_vol=0.01, switch_rates=[1.0, 3.0],
+        ... )
+        >>> print(f"{model.cf(2.0, 0.5):.4f}")  # the characteristic function at u = 2, in half a year
+        0.9638-0.0144j
+    """
 
     name = "regime-he-chen"
     inner = HeChen

@@ -21,8 +21,38 @@ from jaxvol.transforms.square_root import log_factor
 class RegimeHeston(SolvedModel):
     """Heston, with a volatility of variance that switches between two regimes.
 
-    "published" is He and Zhu's short-maturity price formula (2.11) as printed, and "asymptotic" is
-    that formula with its skew term corrected. Neither has a characteristic function.
+        dS/S = (r − q)dt + √v dW
+        dv = κ(θ − v)dt + σ[X]√v dW′,  dW dW′ = ρ dt
+
+    The regime X is a Markov chain with two states.
+
+    Args:
+        v0: Variance now, per year: 0.04 is a volatility of 20%.
+        kappa: Speed of mean reversion, per year.
+        theta: Long-run variance, per year.
+        sigma: Volatility of variance in each regime, per year.
+        rho: Correlation of the price's noise W with the variance's W′, from −1 to 1.
+        switch_rates: Rates of leaving regime 1 and regime 2, per year.
+        p1: Probability of being in regime 1 now.
+        formula: "exact" solves a PDE for the transform. "published" is the paper's short-maturity price
+            formula (2.11) as printed, and "asymptotic" is that formula with its skew term corrected.
+            Neither of those has a characteristic function.
+
+    Raises:
+        InputError: If a parameter has the wrong shape or lies outside its domain.
+
+    References:
+        He and Zhu (2016), "An analytical approximation formula for European option pricing under a new
+        stochastic volatility model with regime-switching", Journal of Economic Dynamics and Control 71,
+        (2.1).
+
+    Example:
+        >>> import jaxvol
+        >>> model = jaxvol.RegimeHeston(
+        ...     v0=0.04, kappa=2.0, theta=0.04, sigma=[0.3, 0.9], rho=-0.7, switch_rates=[1.0, 3.0],
+        ... )
+        >>> print(f"{model.cf(2.0, 0.5):.4f}")  # the characteristic function at u = 2, in half a year
+        0.9594-0.0152j
     """
 
     name = "regime-heston"

@@ -19,19 +19,19 @@ _ERROR_POINTS = 16
 
 @functools.cache
 def pricing_scheme() -> Scheme:
-    return Scheme.of(Grids.of(_SIZES, 8), reach=14.0, degree=16, half_angle=55.0)
+    return Scheme.of(Grids.of(_SIZES, 8), cutoff=14.0, degree=16, half_angle=55.0)
 
 
 @functools.cache
 def _checking_scheme() -> Scheme:
     """Coarser grids over a wider range, and other poles, so that no kind of error is shared.
     Its error is several times that of pricing, so the gap between the two errs on the high side."""
-    return Scheme.of(Grids.of((34, 51, 68), 8, rows=sum(_SIZES)), reach=18.0, degree=16, half_angle=62.0)
+    return Scheme.of(Grids.of((34, 51, 68), 8, rows=sum(_SIZES)), cutoff=18.0, degree=16, half_angle=62.0)
 
 
 @functools.cache
-def _coarse_scheme(size: int, reach: float) -> Scheme:
-    return Scheme.of(Grids.of((size, 2 * size), 4), reach, degree=6, half_angle=30.0)
+def _coarse_scheme(size: int, cutoff: float) -> Scheme:
+    return Scheme.of(Grids.of((size, 2 * size), 4), cutoff, degree=6, half_angle=30.0)
 
 
 def _in_working_precision(scheme: Scheme) -> Scheme:
@@ -42,7 +42,7 @@ def _in_working_precision(scheme: Scheme) -> Scheme:
 class SolvedModel(Model):
     """A model whose "exact" formula comes from `pde`."""
 
-    #: Nodes of the coarser grid, and the reach, of the scheme on which a fit searches.
+    #: Nodes of the coarser grid, and the tail cutoff, of the scheme on which a fit searches.
     coarse_grid: ClassVar[tuple[int, float]]
 
     def solve(self, u: Array, maturity: Array, scheme: Scheme) -> Array:

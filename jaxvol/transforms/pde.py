@@ -4,9 +4,17 @@ For each frequency u, f(v, T) = E exp(iu ln(S_T/F_T)) starts from 1 and solves
 
     f_T = σ²v^2p f_vv / 2 + (κ(θ − v) + iuρσ v^(p + 1/2)) f_v − (u² + iu) v f / 2,
 
-or two such equations coupled by the switching rates. Central differences on a few grids are
-extrapolated to a step of 0. There are no time steps: exp(TA) is a rational function of the
-tridiagonal matrix A, and each of its poles costs one sweep.
+or two such equations coupled by the switching rates. Three ideas keep the solver small:
+
+1. f oscillates in v and T, and near ρ = ±1 hardly decays, which would need a fine grid. A Heston factor
+   with the same local volatility of variance predicts that phase, so the solver writes
+   f = exp(i·phase)·g and solves for the smooth g. Any phase gives the same f; a good one saves nodes.
+2. Central differences on the grids of `variance_grid` turn the equation into g' = Ag, with A
+   tridiagonal. Their error is a series in the squared step, which Richardson's extrapolation over a
+   few grids removes.
+3. There are no time steps. exp(z) ≈ 1 + Σ c·z/(p − z) on a sector that holds the spectrum of TA, so
+   g(T) = g(0) + Σ c·(p − TA)⁻¹TA·g(0), at one tridiagonal sweep for each pole p. See Trefethen, Weideman
+   and Schmelzer (2006), "Talbot quadratures and rational approximations", BIT 46.
 """
 
 import functools
@@ -33,30 +41,30 @@ class Scheme(NamedTuple):
     """The grids, −ln of the weight of the paths that leave them, and the rational exponential."""
 
     grids: Grids
-    reach: Any
+    cutoff: Any
     poles: Any
     weights: Any
 
     @classmethod
-    def of(cls, grids: Grids, reach: float, degree: int, half_angle: float) -> "Scheme":
-        return cls(grids, reach, *(column[:, None] for column in rational_exp(degree, half_angle)))
+    def of(cls, grids: Grids, cutoff: float, degree: int, half_angle: float) -> "Scheme":
+        return cls(grids, cutoff, *(column[:, None] for column in rational_exp(degree, half_angle)))
 
 
-class _Wave(NamedTuple):
-    """The oscillation exp(i·angle(v) + i·turn·t/T) that is divided out of f. Near ρ = ±1 it is most of f."""
+class _Oscillation(NamedTuple):
+    """The factor exp(i·angle(v) + i·time_angle·t/T) that is divided out of f. Near ρ = ±1 it is most of f."""
 
-    number: Array
+    wavenumber: Array
     level: Array
-    turn: Array
+    time_angle: Array
     power: float
 
     def along(self, v: Array) -> tuple[Array, Array, Array | float]:
         """The angle and its two derivatives."""
         if self.power == 0.5:
-            return self.number * v, self.number, 0.0
+            return self.wavenumber * v, self.wavenumber, 0.0
         root = jnp.sqrt((v / self.level + 1) / 2)
-        slope = self.number / root
-        return 2 * self.number * v / (root + math.sqrt(0.5)), slope, -slope / (2 * (v + self.level))
+        slope = self.wavenumber / root
+        return 2 * self.wavenumber * v / (root + math.sqrt(0.5)), slope, -slope / (2 * (v + self.level))
 
 
 def log_transform(
@@ -105,15 +113,17 @@ def _solve(
     # The scheme is chosen from values alone, so derivatives are those of one fixed scheme.
     leaves, frozen_regimes, *point = lax.stop_gradient((factor[:5], regimes, u, maturity))
     frozen = Factor(*leaves)._replace(power=factor.power)
-    slope, wave, phase = _affine_guide(frozen, frozen_regimes, *point)
-    extent = fit_extent(frozen, point[0], point[1], slope, scheme.reach)
+    slope, oscillation, phase = _affine_guide(frozen, frozen_regimes, *point)
+    extent = fit_extent(frozen, point[0], point[1], slope, scheme.cutoff)
     nodes, weights = extent.variance(scheme.grids.places), probe(scheme.grids, extent, factor.v0)
-    tangent = half_tangent(wave.along(nodes)[0])
+    tangent = half_tangent(oscillation.along(nodes)[0])
     start = lax.complex(-2 * tangent * tangent, -2 * tangent) * fusion_barrier(1 / (1 + tangent * tangent))
-    angle = wave.along(factor.v0)[0] + wave.turn
+    angle = oscillation.along(factor.v0)[0] + oscillation.time_angle
 
     def rows(sigma: Array, share: Array | float = 1.0) -> Rows:
-        entries = _discretise(factor._replace(sigma=sigma), u, maturity, wave, scheme.grids, nodes, start)
+        entries = _discretise(
+            factor._replace(sigma=sigma), u, maturity, oscillation, scheme.grids, nodes, start
+        )
         return Rows(*entries, probe=share * weights)
 
     if regimes is None or known is None:
@@ -129,7 +139,7 @@ def _solve(
 
 def _affine_guide(
     factor: Factor, regimes: Regimes | None, u: Array, maturity: Array
-) -> tuple[Array, _Wave, Array]:
+) -> tuple[Array, _Oscillation, Array]:
     """From a Heston factor like this one: |∂ ln f/∂v|, the oscillation of f, and its phase at v0."""
     v0, kappa, theta, sigma, rho = factor[:5]
     if regimes is not None:
@@ -138,35 +148,41 @@ def _affine_guide(
     sigma = sigma * level ** (factor.power - 0.5)
     re, im, integral_re, integral_im = lewis_riccati(u.real, maturity, kappa, sigma, rho)
     rate = (sigma**2 * re - kappa + rho * sigma / 2) * im + rho * sigma * u.real * re
-    # The wave number grows from 0 with time, so a part of its final value serves best.
-    wave = _Wave(0.7 * im, level, maturity * (v0 * rate + kappa * theta * im), factor.power)
+    # The wavenumber grows from 0 with time, so a part of its final value serves best.
+    oscillation = _Oscillation(0.7 * im, level, maturity * (v0 * rate + kappa * theta * im), factor.power)
     off_line = 2 * (u.imag + 0.5) * u.real / (u.real**2 + 0.25) * (v0 * re + kappa * theta * integral_re)
-    return jnp.sqrt(re * re + im * im), wave, v0 * im + kappa * theta * integral_im + off_line
+    return jnp.sqrt(re * re + im * im), oscillation, v0 * im + kappa * theta * integral_im + off_line
 
 
 def _discretise(
-    factor: Factor, u: Array, maturity: Array, wave: _Wave, grids: Grids, nodes: Array, start: Array
+    factor: Factor,
+    u: Array,
+    maturity: Array,
+    oscillation: _Oscillation,
+    grids: Grids,
+    nodes: Array,
+    start: Array,
 ) -> tuple[Array, Array, Array, Array]:
-    """T times the operator on f over the wave, and its product with the initial values 1 + `start`."""
+    """T times the operator on f over its oscillation, and its product with the initial values 1 + `start`."""
     _, kappa, theta, sigma, rho = factor[:5]
     v = nodes[1]
     has_below, has_above = grids.places[0] < grids.places[1], grids.places[2] > grids.places[1]
     gap_below, gap_above = v - nodes[0], nodes[2] - v
     leverage = rho * sigma * (v if factor.power == 0.5 else v * jnp.sqrt(v))
     diffusion = sigma**2 * (v if factor.power == 0.5 else v * v) / 2
-    pull, twist = kappa * (theta - v) - u.imag * leverage, u.real * leverage
-    decay, (_, slope, bend) = -u * (u + 1j) / 2, wave.along(v)
+    drift_re, drift_im = kappa * (theta - v) - u.imag * leverage, u.real * leverage
+    decay, (_, slope, curvature) = -u * (u + 1j) / 2, oscillation.along(v)
     growth = lax.complex(
-        (decay.real * v - slope * (twist + diffusion * slope)) * maturity,
-        (decay.imag * v + slope * pull + diffusion * bend) * maturity - wave.turn,
+        (decay.real * v - slope * (drift_im + diffusion * slope)) * maturity,
+        (decay.imag * v + slope * drift_re + diffusion * curvature) * maturity - oscillation.time_angle,
     )
     per_span = 1 / (gap_below + gap_above)
-    pull, twist = (part * maturity * per_span for part in (pull, twist + 2 * diffusion * slope))
+    drift_re, drift_im = (part * maturity * per_span for part in (drift_re, drift_im + 2 * diffusion * slope))
     # Scaling the diffusion by 4·gap_below·gap_above/span² = 1 − O(h²) removes it at both ends, so
     # neither needs a boundary condition, and the error stays a series in h² when Feller's fails.
     diffusion = diffusion * per_span * per_span * 8 * maturity
-    down = jnp.where(has_below, lax.complex(diffusion * gap_above * per_span - pull, -twist), 0.0)
-    up = jnp.where(has_above, lax.complex(diffusion * gap_below * per_span + pull, twist), 0.0)
+    down = jnp.where(has_below, lax.complex(diffusion * gap_above * per_span - drift_re, -drift_im), 0.0)
+    up = jnp.where(has_above, lax.complex(diffusion * gap_below * per_span + drift_re, drift_im), 0.0)
     source = down * (start[0] - start[1]) + up * (start[2] - start[1]) + growth * (1 + start[1])
     return down, jnp.roll(up, 1, 0), growth - down - up, source
 

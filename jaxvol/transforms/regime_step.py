@@ -1,8 +1,10 @@
 """One step of y' = (Q + diag p(τ)) y, whose solution is E exp ∫ p over the path of a two-state chain.
 
 The step is the exponential of the mean matrix, corrected to second order for the variation of p
-within it (Ixaru's constant perturbation method). The corrections are integrated exactly against
-that exponential, so unlike Magnus's they hold however stiff or oscillatory the step is.
+within it. The corrections are integrated exactly against that exponential, which leaves modified
+spherical Bessel functions of its eigenvalue, so unlike Magnus's they hold however stiff or oscillatory
+the step is. This is the constant perturbation method of Ixaru (1984), "Numerical methods for
+differential equations and applications".
 """
 
 import functools
@@ -53,9 +55,9 @@ def advance(
     shift = jnp.where(root == 0, -(a + b), excess * complex_math.reciprocal(root + a + b))
     shift = lax.stop_gradient(shift) - (a + b - lax.stop_gradient(a + b))
 
-    # The step is even·I + diagonal·[[1, 0], [0, −1]] + across·[[0, a], [b, 0]] + twist·[[0, a], [−b, 0]].
+    # The step is even·I + diagonal·[[1, 0], [0, −1]] + across·[[0, a], [b, 0]] + skew·[[0, a], [−b, 0]].
     even, along = cosh, 2 * eta[0]
-    diagonal = across = twist = jnp.zeros_like(cosh)
+    diagonal = across = skew = jnp.zeros_like(cosh)
     if len(gap) > 1:
         _, c1, c2, c3, c4 = gap
         c11, c22 = c1 * c1, c2 * c2
@@ -64,12 +66,12 @@ def advance(
         along += 16 * ab * (c11 * eta[3] * (1 / 3) + c22 * (eta[3] - 9 * eta[4]) * 0.2)
         diagonal = ab * bend
         across = 8 * (c11 * eta[2] + c22 * (eta[2] - 6 * eta[3])) - d * bend
-        twist = 4 * (c1 * eta[1] + (c3 * square - 8 * d * c1 * c2) * eta[3])
+        skew = 4 * (c1 * eta[1] + (c3 * square - 8 * d * c1 * c2) * eta[3])
     diagonal, across = diagonal + d * along, across + along
     return Expectation(
         state.log_scale + mean + shift,
-        (even + diagonal) * state.first + a * (across + twist) * state.second,
-        (even - diagonal) * state.second + b * (across - twist) * state.first,
+        (even + diagonal) * state.first + a * (across + skew) * state.second,
+        (even - diagonal) * state.second + b * (across - skew) * state.first,
     )
 
 

@@ -15,8 +15,9 @@ _LOG_REMAINDER = tuple((-1) ** n / (n + 2) for n in reversed(range(12)))
 def riccati(u: Array, maturity: Array, kappa: Array, sigma: Array, rho: Array) -> tuple[Array, Array]:
     """D(T) and its integral over [0, T], where D' = σ²D²/2 − (κ − iρσu)D − (u² + iu)/2 and D(0) = 0.
 
-    A Heston factor's log transform is v0·D + κθ·∫D. This is the branch-safe form of Albrecher and
-    others, arranged so that nothing is divided by σ, κ or T, and values and gradients hold at 0.
+    A Heston factor's log transform is v0·D + κθ·∫D. This is the branch-safe form of Albrecher, Mayer,
+    Schoutens and Tistaert (2007), "The little Heston trap", arranged so that nothing is divided by σ, κ
+    or T, and values and gradients hold at 0.
     """
     kappa = kappa + jnp.finfo(jnp.result_type(u)).eps  # keeps the root off its branch point at κ = σ = 0
     source = u * (u + 1j)

@@ -5,8 +5,15 @@ expectation, over the regimes' path, of exp ∫ p dτ. Summed over the factors,
 
     p = theta·κD + level_drift·E + level_vol²·E²/2 + noise²·D²/2.
 
-Only the first term has an elementary integral. Time is cut into steps that grow geometrically away
-from τ = 0, where D changes fastest, with Lobatto nodes in each.
+This is the affine solution of He and Lin (2024) and of Yuan, Zhang and Hong (2026). Only the first term
+has an elementary integral. D settles within about 1/√(κ² + σ²|u|²) years of τ = 0 and is smooth after
+that, so time is cut into steps that grow geometrically, with edges
+
+    τ(x) = T·(exp(s·y) − 1)/(exp(s) − 1),  y = x + bend·x(1 − x),  s = ln(1.1 + grading·T·√(κ² + σ²|u|²))
+
+at evenly spaced x. Each step uses Gauss-Lobatto nodes, whose ends it shares with its neighbours. With
+regimes, the same samples give the Legendre coefficients of p from which `regime_step` advances the
+expectation.
 """
 
 import functools

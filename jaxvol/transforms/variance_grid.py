@@ -1,4 +1,11 @@
-"""Where the PDE solver puts its nodes: grids v = scale·sinh²x, fitted to each frequency and maturity."""
+"""Where the PDE solver puts its nodes: grids v = scale·sinh²x, fitted to each frequency and maturity.
+
+Equal steps in x are equal steps in √v near 0, where a square-root factor's noise is then uniform, and in
+ln v far out. The top is a variance that paths pass only with weight exp(−cutoff), counting the damping
+exp(−(1 − ρ²)u²∫v dt/2) that a high frequency puts on a path of high variance. `scale` shrinks as the
+solution steepens in v. For sinh-spaced grids in v, see in 't Hout and Foulon (2010), "ADI finite
+difference schemes for option pricing in the Heston model with correlation", arXiv:0811.3427.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -47,20 +54,20 @@ class Extent(NamedTuple):
         return self.scale * (growth - 1) ** 2 / (4 * growth)
 
 
-def fit_extent(factor: Factor, u: Array, maturity: Array, slope: Array, reach: Array) -> Extent:
-    """Reach as high as a path goes with weight exp(−reach), and resolve a solution like exp(−slope·v)."""
+def fit_extent(factor: Factor, u: Array, maturity: Array, slope: Array, cutoff: Array) -> Extent:
+    """Reach as high as a path goes with weight exp(−cutoff), and resolve a solution like exp(−slope·v)."""
     kappa, sigma, rho = factor.kappa, jnp.max(factor.sigma) + 1e-8, factor.rho
     level = typical_variance(factor, maturity)
     damping = (1.02 - rho**2) * u.real**2 + 0.25
     if factor.power == 0.5:
         rate = jnp.sqrt((kappa + rho * sigma * u.imag) ** 2 + sigma**2 * damping)
-        top = (jnp.sqrt(level) + sigma * jnp.sqrt(reach * _memory(rate, maturity) / 2)) ** 2
+        top = (jnp.sqrt(level) + sigma * jnp.sqrt(cutoff * _memory(rate, maturity) / 2)) ** 2
     else:
         # Three bounds on ln(top/level), of which the least applies.
-        by_time = sigma * jnp.sqrt(2 * reach * maturity) + 1e-8
-        spread = reach / (1 + 2 * kappa / sigma**2)
+        by_time = sigma * jnp.sqrt(2 * cutoff * maturity) + 1e-8
+        spread = cutoff / (1 + 2 * kappa / sigma**2)
         by_reversion = spread + jnp.sqrt(2 * spread) + 1e-8
-        by_damping = 2 * jnp.log1p(reach * sigma / (4 * jnp.sqrt(damping * level))) + 1e-8
+        by_damping = 2 * jnp.log1p(cutoff * sigma / (4 * jnp.sqrt(damping * level))) + 1e-8
         top = level * jnp.exp((by_time**-4 + by_reversion**-4 + by_damping**-4) ** -0.25)
         slope = slope + sigma**2 * _memory(kappa, maturity) / level  # most lognormal paths sink
     top *= 1.5
