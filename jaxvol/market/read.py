@@ -2,6 +2,7 @@
 
 import datetime
 import os
+from collections.abc import Iterable, Iterator
 from typing import IO, Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from jaxvol.market.quotes import Quotes
 from jaxvol.market.text import listed
 
 Source = str | os.PathLike[str] | IO[bytes] | IO[str] | pd.DataFrame
+Days = dict[datetime.date, Chain | InputError]
 
 
 def read_chain(source: Source, **options: Any) -> Chain:
@@ -43,26 +45,76 @@ def read_chain(source: Source, **options: Any) -> Chain:
         return prepare(quotes, given)
 
 
-def read_days(source: Source, **options: Any) -> dict[datetime.date, Chain | InputError]:
-    """A chain for each quote date in the source, in order; a day that cannot be used gives its error."""
+def read_days(source: Source | Iterable[Source], **options: Any) -> Days:
+    """A chain for each quote date in a source, or in a list of sources.
+
+    Args:
+        source: What `read_chain` takes, or a list of such. Each may hold any number of dates. A date that
+            several hold must have the same quotes in each; a source that cannot give it yields to one that can.
+        **options: Those of `read_chain`, for every day.
+
+    Returns:
+        A dict in date order, from each `datetime.date` to its `Chain`, or to the `InputError` that says why
+        that day cannot be used.
+
+    Raises:
+        InputError: A source is unreadable or ambiguous as a whole, or does not say when it was quoted.
+
+    Example:
+        >>> import jaxvol
+        >>> days = jaxvol.read_days(["data/sample_chain.csv"], sides="calls")
+        >>> [(str(date), chain.rows_read) for date, chain in days.items()]
+        [('2025-06-04', 720)]
+    """
     given = ReadOptions.from_dict(options)
+    is_one = isinstance(source, str | bytes | pd.DataFrame) or hasattr(source, "read")
+    sources: list[Any] = list(source) if isinstance(source, Iterable) and not is_one else [source]
+    if not sources:
+        raise InputError("The list of sources is empty. Give at least one file or DataFrame.")
+    days: Days = {}
     with np.errstate(all="ignore"):
-        quotes = extract(open_table(source, given), given)
-        if "date" not in quotes:
-            raise InputError(
-                f"{quotes.name} does not say when it was quoted. Add a date column, or give --date."
-            )
-        _pick_date(quotes, given)
-        quotes.dropped.clear()
-        order = np.argsort(quotes["date"], kind="stable")
-        days: dict[datetime.date, Chain | InputError] = {}
-        for index in np.split(order, np.flatnonzero(np.diff(quotes["date"][order])) + 1):
-            date = to_date(quotes["date"][index[0]])
-            try:
-                days[date] = prepare(quotes.take(index), given)
-            except InputError as error:
-                days[date] = error
-        return days
+        for number, each in enumerate(sources, 1):
+            quotes = extract(open_table(each, given), given)
+            if "date" not in quotes:
+                raise InputError(
+                    f"{quotes.name} does not say when it was quoted. Add a date column, or give --date."
+                )
+            may_lack_date = days or number < len(sources)
+            if may_lack_date and given.date and to_days(given.date) not in quotes["date"]:
+                continue
+            _pick_date(quotes, given)
+            for date, day in _by_day(quotes, given):
+                days[date] = _one_of(days[date], day) if date in days else day
+    return dict(sorted(days.items()))
+
+
+def _by_day(quotes: Quotes, options: ReadOptions) -> Iterator[tuple[datetime.date, Chain | InputError]]:
+    quotes.dropped.clear()
+    order = np.argsort(quotes["date"], kind="stable")
+    for index in np.split(order, np.flatnonzero(np.diff(quotes["date"][order])) + 1):
+        date = to_date(quotes["date"][index[0]])
+        try:
+            yield date, prepare(quotes.take(index), options)
+        except InputError as error:
+            yield date, error.with_traceback(None)  # which would keep the whole file in memory
+
+
+class ConflictingQuotes(InputError):
+    """Two sources hold different quotes for one date."""
+
+
+def _one_of(first: Chain | InputError, second: Chain | InputError) -> Chain | InputError:
+    if isinstance(first, InputError):
+        return first if isinstance(first, ConflictingQuotes) or isinstance(second, InputError) else second
+    labels = ["row", "expiry"]
+    if isinstance(second, Chain) and not first.quotes.drop(columns=labels).equals(
+        second.quotes.drop(columns=labels)
+    ):
+        return ConflictingQuotes(
+            f"{first.source} and {second.source} hold different quotes for {first.date}. "
+            "Name only one of them, or merge them into one file."
+        )
+    return first
 
 
 def _dates(quotes: Quotes) -> str:
