@@ -11,13 +11,13 @@ from jaxvol.batch.chunks import Chunk
 from jaxvol.batch.columns import Columns
 from jaxvol.batch.conventions import Conventions
 from jaxvol.batch.results import Labels
-from jaxvol.market.dates import Dates, depends_on_order, parse_distinct_dates, to_days, weekday
-from jaxvol.market.numbers import parse_numbers
 from jaxvol.market.options import ReadOptions
-from jaxvol.market.symbols import MORNING_ROOTS, Contracts, parse_symbols, parse_type
-from jaxvol.market.tenors import parse_tenor
-from jaxvol.market.text import clean, shown
-from jaxvol.market.timing import MORNING_DAYS
+from jaxvol.market.parse.symbols import MORNING_ROOTS, Contracts, parse_symbols, parse_type
+from jaxvol.market.parse.tenors import parse_tenor
+from jaxvol.market.parse.timing import MORNING_DAYS
+from jaxvol.tables.dates import Dates, depends_on_order, parse_distinct_dates, to_days, weekday
+from jaxvol.tables.numbers import parse_numbers
+from jaxvol.tables.text import clean, shown
 
 _TRUTH = {"true": 1.0, "1": 1.0, "yes": 1.0, "false": 0.0, "0": 0.0, "-1": 0.0, "no": 0.0}
 _LONGEST_YEARS = 100

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxvol.market.numbers import distinct
+from jaxvol.tables.numbers import distinct
 
 
 @dataclass(eq=False)

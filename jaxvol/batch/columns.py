@@ -7,12 +7,12 @@ import numpy as np
 from jaxvol.batch.chunks import Chunk, Sheet
 from jaxvol.batch.delimited import Rows
 from jaxvol.errors import InputError
-from jaxvol.market.headers import BARE_SIDE, Header
-from jaxvol.market.layout import identify
-from jaxvol.market.numbers import MISSING, parse_number
 from jaxvol.market.options import ReadOptions
-from jaxvol.market.symbols import parse_symbol, parse_type
-from jaxvol.market.text import clean, listed, shown
+from jaxvol.market.parse.column_map import identify
+from jaxvol.market.parse.headers import BARE_SIDE, Header
+from jaxvol.market.parse.symbols import parse_symbol, parse_type
+from jaxvol.tables.numbers import MISSING, parse_number
+from jaxvol.tables.text import clean, listed, shown
 
 _TERMS = (
     *("strike", "type", "is_call", "expiry", "maturity", "years", "days", "date"),

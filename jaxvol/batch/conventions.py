@@ -7,16 +7,16 @@ import numpy as np
 from jaxvol.batch.chunks import Chunk, Sheet
 from jaxvol.batch.columns import Columns
 from jaxvol.errors import InputError
-from jaxvol.market.cells import Cells
-from jaxvol.market.date_order import settle_order
-from jaxvol.market.dates import parse_date
-from jaxvol.market.layout import Layout
-from jaxvol.market.numbers import decimal_votes, parse_number, parse_numbers
 from jaxvol.market.options import ReadOptions
-from jaxvol.market.symbols import parse_symbols
-from jaxvol.market.table import Table
-from jaxvol.market.tenors import parse_tenor
-from jaxvol.market.text import shown
+from jaxvol.market.parse.cells import Cells
+from jaxvol.market.parse.column_map import Layout
+from jaxvol.market.parse.date_order import settle_order
+from jaxvol.market.parse.rows import Table
+from jaxvol.market.parse.symbols import parse_symbols
+from jaxvol.market.parse.tenors import parse_tenor
+from jaxvol.tables.dates import parse_date
+from jaxvol.tables.numbers import decimal_votes, parse_number, parse_numbers
+from jaxvol.tables.text import shown
 
 _NUMERIC = (
     *("strike", "spot", "forward", "rate", "dividend_yield", "discount", "maturity", "years", "days"),

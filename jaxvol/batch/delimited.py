@@ -15,8 +15,8 @@ import numpy as np
 
 from jaxvol.batch.chunks import Chunk, Sheet
 from jaxvol.errors import InputError
-from jaxvol.market import limits
-from jaxvol.market.text import clean, decode, sniff_encoding, sniff_separator
+from jaxvol.tables import limits
+from jaxvol.tables.text import clean, decode, sniff_encoding, sniff_separator
 
 BLOCK_CHARACTERS = 2**22
 HEAD_ROWS = 100

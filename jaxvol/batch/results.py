@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxvol.batch.chunks import Chunk
-from jaxvol.market.numbers import distinct
+from jaxvol.tables.numbers import distinct
 
 OK = "ok"
 

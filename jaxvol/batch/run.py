@@ -22,10 +22,10 @@ from jaxvol.batch.sources import on_disk, open_sheet
 from jaxvol.batch.valuation import greek_names, market_vols, value
 from jaxvol.errors import InputError
 from jaxvol.market.options import ReadOptions
-from jaxvol.market.text import clean
 from jaxvol.models.base import Model
 from jaxvol.pricing.contracts import single_model
 from jaxvol.pricing.european import checked_method
+from jaxvol.tables.text import clean
 
 _MOST_THREADS = 4
 Result = TypeVar("Result")

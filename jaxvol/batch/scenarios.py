@@ -11,12 +11,12 @@ from jaxvol.batch.conventions import decimal_marks
 from jaxvol.batch.delimited import Rows
 from jaxvol.batch.sources import Source, open_sheet
 from jaxvol.errors import InputError, unknown_name
-from jaxvol.market.numbers import parse_number
 from jaxvol.market.options import ReadOptions
-from jaxvol.market.text import clean, shown
 from jaxvol.models import model_class, model_from_dict
 from jaxvol.models.base import Model
 from jaxvol.models.parameters import element_names
+from jaxvol.tables.numbers import parse_number
+from jaxvol.tables.text import clean, shown
 
 MAX_SCENARIOS = 1_000_000
 _LABELS = ("scenario", "name", "id", "label")

@@ -20,8 +20,8 @@ import numpy as np
 from jaxvol.batch.chunks import Sheet
 from jaxvol.batch.delimited import HEAD_ROWS, FindHeader, Rows, chunks_of, open_text
 from jaxvol.errors import InputError, unknown_name
-from jaxvol.market import limits
 from jaxvol.market.options import ReadOptions
+from jaxvol.tables import limits
 
 _CODECS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "lzma"}
 _SHEET_ROWS = 50_000

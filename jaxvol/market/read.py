@@ -10,13 +10,13 @@ import pandas as pd
 
 from jaxvol.errors import InputError
 from jaxvol.market.chain import Chain
-from jaxvol.market.containers import open_table
-from jaxvol.market.dates import to_date, to_days
-from jaxvol.market.extract import extract
+from jaxvol.market.clean.prepare import prepare
 from jaxvol.market.options import ReadOptions
-from jaxvol.market.prepare import prepare
+from jaxvol.market.parse.containers import open_table
+from jaxvol.market.parse.extract import extract
 from jaxvol.market.quotes import Quotes
-from jaxvol.market.text import listed
+from jaxvol.tables.dates import to_date, to_days
+from jaxvol.tables.text import listed
 
 Source = str | os.PathLike[str] | IO[bytes] | IO[str] | pd.DataFrame
 Days = dict[datetime.date, Chain | InputError]

@@ -13,7 +13,7 @@ from typing_extensions import TypedDict  # pydantic refuses the standard one bef
 import jaxvol
 from jaxvol.calibration.fit import model_in
 from jaxvol.errors import InputError
-from jaxvol.market.symbols import parse_type
+from jaxvol.market.parse.symbols import parse_type
 from jaxvol.models import describe_model, model_names
 from jaxvol.models.base import Model
 from jaxvol.pricing.european import METHODS

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from jaxvol.market import read_chain
-from jaxvol.market.american import exercise_premium
+from jaxvol.market.clean.american import exercise_premium
 
 ql = pytest.importorskip("QuantLib")
 

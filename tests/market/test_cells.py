@@ -5,10 +5,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxvol.market.dates import parse_date, to_date, to_days
-from jaxvol.market.headers import SYNONYMS, recognise
-from jaxvol.market.numbers import parse_number
-from jaxvol.market.symbols import parse_symbol, parse_symbols
+from jaxvol.market.parse.headers import SYNONYMS, recognise
+from jaxvol.market.parse.symbols import parse_symbol, parse_symbols
+from jaxvol.tables.dates import parse_date, to_date, to_days
+from jaxvol.tables.numbers import parse_number
 
 
 @pytest.mark.parametrize(

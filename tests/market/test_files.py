@@ -13,7 +13,8 @@ import pandas as pd
 import pytest
 
 from jaxvol.errors import InputError
-from jaxvol.market import limits, read_chain
+from jaxvol.market import read_chain
+from jaxvol.tables import limits
 
 
 def zipped(data):

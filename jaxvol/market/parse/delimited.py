@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from jaxvol.errors import InputError
-from jaxvol.market import limits
-from jaxvol.market.layout import has_prices, identify, is_header, lay_out
 from jaxvol.market.options import ReadOptions
-from jaxvol.market.table import (
+from jaxvol.market.parse.column_map import has_prices, identify, is_header, lay_out
+from jaxvol.market.parse.rows import (
     CHUNK_ROWS,
     HEAD_ROWS,
     SAMPLE_ROWS,
@@ -24,7 +23,8 @@ from jaxvol.market.table import (
     texts_of,
     title_captions,
 )
-from jaxvol.market.text import decode, sniff_separator
+from jaxvol.tables import limits
+from jaxvol.tables.text import decode, sniff_separator
 
 _NOT_TABLES = ("{", "[{", "[\n", "<!doctype", "<html", "<?xml", "%pdf")
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxvol.market.text import clean
+from jaxvol.tables.text import clean
 
 MISSING = frozenset(
     {

@@ -3,9 +3,9 @@
 import numpy as np
 
 from jaxvol.errors import InputError
-from jaxvol.market.cells import Cells
-from jaxvol.market.dates import depends_on_order, parse_distinct_dates, weekday
-from jaxvol.market.text import clean, shown
+from jaxvol.market.parse.cells import Cells
+from jaxvol.tables.dates import depends_on_order, parse_distinct_dates, weekday
+from jaxvol.tables.text import clean, shown
 
 _WORDS = {"mdy": "month first", "dmy": "day first"}
 

@@ -11,12 +11,21 @@ from typing import Any
 import numpy as np
 
 from jaxvol.errors import InputError
-from jaxvol.market import limits
-from jaxvol.market.layout import PRICES, Layout, NoTable, has_prices, identify, is_header, lay_out, no_header
-from jaxvol.market.numbers import parse_number
 from jaxvol.market.options import ReadOptions
-from jaxvol.market.symbols import parse_symbol, parse_type
-from jaxvol.market.text import clean
+from jaxvol.market.parse.column_map import (
+    PRICES,
+    Layout,
+    NoTable,
+    has_prices,
+    identify,
+    is_header,
+    lay_out,
+    no_header,
+)
+from jaxvol.market.parse.symbols import parse_symbol, parse_type
+from jaxvol.tables import limits
+from jaxvol.tables.numbers import parse_number
+from jaxvol.tables.text import clean
 
 HEAD_ROWS = 100  # how far down a header may be
 SAMPLE_ROWS = 30

@@ -6,19 +6,19 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.errors import InputError
-from jaxvol.market import limits
-from jaxvol.market.american import implied_premium
-from jaxvol.market.carry import attach_carry
 from jaxvol.market.chain import COLUMNS, Chain
-from jaxvol.market.dates import to_date, to_days
+from jaxvol.market.clean.american import implied_premium
+from jaxvol.market.clean.carry import attach_carry
+from jaxvol.market.clean.outliers import find_arbitrage, find_outliers, vol_spread
+from jaxvol.market.clean.scale import settle_scale
+from jaxvol.market.clean.screen import screen
+from jaxvol.market.clean.windows import drop_by_maturity, drop_by_strike
 from jaxvol.market.options import ReadOptions
-from jaxvol.market.outliers import find_arbitrage, find_outliers, vol_spread
 from jaxvol.market.quotes import Quotes, straddles
-from jaxvol.market.scale import settle_scale
-from jaxvol.market.screen import screen
-from jaxvol.market.text import clean, listed
-from jaxvol.market.windows import drop_by_maturity, drop_by_strike
 from jaxvol.pricing.black import black_implied_vol, black_price, intrinsic_value
+from jaxvol.tables import limits
+from jaxvol.tables.dates import to_date, to_days
+from jaxvol.tables.text import clean, listed
 
 _CHECK_CARRY = "Check the types, and the spot and rates (--spot, --rate, --dividend-yield)."
 

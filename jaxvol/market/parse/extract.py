@@ -3,17 +3,17 @@
 import numpy as np
 
 from jaxvol.errors import InputError
-from jaxvol.market import captions
-from jaxvol.market.cells import Cells
 from jaxvol.market.chain import FORMAT
-from jaxvol.market.numbers import Numbers, distinct
 from jaxvol.market.options import ReadOptions
+from jaxvol.market.parse import titles
+from jaxvol.market.parse.cells import Cells
+from jaxvol.market.parse.option_type import read_types
+from jaxvol.market.parse.rows import Table
+from jaxvol.market.parse.symbols import Contracts, family, is_coin_symbol, parse_symbols
+from jaxvol.market.parse.timing import read_timing
 from jaxvol.market.quotes import Quotes
-from jaxvol.market.sides import read_types
-from jaxvol.market.symbols import Contracts, family, is_coin_symbol, parse_symbols
-from jaxvol.market.table import Table
-from jaxvol.market.text import clean, listed, shown
-from jaxvol.market.timing import read_timing
+from jaxvol.tables.numbers import Numbers, distinct
+from jaxvol.tables.text import clean, listed, shown
 
 
 def extract(table: Table, options: ReadOptions) -> Quotes:
@@ -156,7 +156,7 @@ def _read_levels(cells: Cells, quotes: Quotes) -> None:
                 cells.complain(parsed.values > 2, name, "a factor such as 0.98")
             if (parsed.values > 0).any():
                 quotes[target] = np.where(parsed.values > 0, parsed.values, np.nan)
-    if "spot" not in quotes and options.spot is None and (spot := captions.spot(table, quotes["strike"])):
+    if "spot" not in quotes and options.spot is None and (spot := titles.spot(table, quotes["strike"])):
         quotes["spot"] = spot
         quotes.notes.append(f"The spot {spot:.10g} is from the file's title.")
 
@@ -200,5 +200,5 @@ def _read_names(cells: Cells, quotes: Quotes, contracts: Contracts | None) -> No
         codes, values = distinct(table.cells("style"))
         styles = [clean(style).lower() for style in values]
         quotes["american"] = np.array([s in ("a", "am") or s.startswith("amer") for s in styles])[codes]
-    elif captions.american(table):
+    elif titles.american(table):
         quotes["american"] = True

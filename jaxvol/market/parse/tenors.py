@@ -5,11 +5,11 @@ import re
 import numpy as np
 
 from jaxvol.errors import InputError
-from jaxvol.market.cells import Cells
-from jaxvol.market.numbers import distinct
+from jaxvol.market.parse.cells import Cells
 from jaxvol.market.quotes import Quotes
-from jaxvol.market.text import clean, shown
 from jaxvol.pricing.black import black_implied_vol
+from jaxvol.tables.numbers import distinct
+from jaxvol.tables.text import clean, shown
 
 _PER_YEAR = {"days": 365.0, "weeks": 365 / 7, "months": 12.0, "years": 1.0}
 _TENOR = re.compile(r"(\d+(?:\.\d+)?) ?(?:(d)(?:ays?)?|(w)(?:eeks?|k)?|(m)(?:onths?|o)?|(y)(?:ears?|r)?)")

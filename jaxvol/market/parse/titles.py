@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxvol.market.dates import find_date
-from jaxvol.market.numbers import parse_number
-from jaxvol.market.table import Table
+from jaxvol.market.parse.rows import Table
+from jaxvol.tables.dates import find_date
+from jaxvol.tables.numbers import parse_number
 
 _SPOT = re.compile(
     r"\b(?:spot|last|underlying)(?: (?:price|index|value))?\s*[:=|]?\s*"

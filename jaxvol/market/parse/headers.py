@@ -5,7 +5,7 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-from jaxvol.market.text import clean
+from jaxvol.tables.text import clean
 
 # Spelt without case, accents, spaces or punctuation. Where a file has several, the earliest here wins.
 SYNONYMS = {

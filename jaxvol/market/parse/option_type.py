@@ -3,12 +3,12 @@
 import numpy as np
 
 from jaxvol.errors import InputError
-from jaxvol.market import captions
-from jaxvol.market.cells import Cells
-from jaxvol.market.numbers import distinct
+from jaxvol.market.parse import titles
+from jaxvol.market.parse.cells import Cells
+from jaxvol.market.parse.symbols import Contracts, parse_type
 from jaxvol.market.quotes import Quotes
-from jaxvol.market.symbols import Contracts, parse_type
-from jaxvol.market.text import clean, listed, shown
+from jaxvol.tables.numbers import distinct
+from jaxvol.tables.text import clean, listed, shown
 
 _TRUTH = {"true": 1.0, "1": 1.0, "yes": 1.0, "false": 0.0, "0": 0.0, "-1": 0.0, "no": 0.0}
 
@@ -78,7 +78,7 @@ def _without_column(cells: Cells, quotes: Quotes) -> np.ndarray:
     everything = np.ones(len(quotes), bool)
     if cells.options.option_type:
         return everything & (cells.options.option_type == "call")
-    if (sections := captions.by_section(cells.table, cells.rows, captions.section_type)) is not None:
+    if (sections := titles.by_section(cells.table, cells.rows, titles.section_type)) is not None:
         quotes.notes.append("Calls and puts are told apart by the headings above them.")
         return sections == 1
     if "price" not in quotes and "bid" not in quotes:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from jaxvol.errors import InputError, unknown_name
-from jaxvol.market import limits
-from jaxvol.market.headers import BARE_SIDE, PER_SIDE, SYNONYMS, Header, recognise
-from jaxvol.market.numbers import parse_number
-from jaxvol.market.symbols import parse_symbol
-from jaxvol.market.text import clean, listed, shown
+from jaxvol.market.parse.headers import BARE_SIDE, PER_SIDE, SYNONYMS, Header, recognise
+from jaxvol.market.parse.symbols import parse_symbol
+from jaxvol.tables import limits
+from jaxvol.tables.numbers import parse_number
+from jaxvol.tables.text import clean, listed, shown
 
 PRICES = ("bid", "ask", "price", "last", "iv")
 _MAPPABLE = [

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvol.market.numbers import MISSING, distinct
-from jaxvol.market.text import clean
+from jaxvol.tables.numbers import MISSING, distinct
+from jaxvol.tables.text import clean
 
 _EPOCH = datetime.datetime(1970, 1, 1)
 _EXCEL_EPOCH = -25569

@@ -3,10 +3,10 @@
 import numpy as np
 
 from jaxvol.errors import InputError
-from jaxvol.market.numbers import Numbers, decimal_votes, parse_numbers
 from jaxvol.market.options import ReadOptions
-from jaxvol.market.table import Table
-from jaxvol.market.text import clean, shown
+from jaxvol.market.parse.rows import Table
+from jaxvol.tables.numbers import Numbers, decimal_votes, parse_numbers
+from jaxvol.tables.text import clean, shown
 
 _NUMERIC = (
     *("strike", "bid", "ask", "price", "last", "iv", "spot", "underlying_price", "forward"),

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from jaxvol.errors import InputError
-from jaxvol.market import limits
+from jaxvol.tables import limits
 
 
 def load(source: Any) -> tuple[str, bytes]:

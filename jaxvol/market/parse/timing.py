@@ -3,10 +3,14 @@
 import numpy as np
 
 from jaxvol.errors import InputError
-from jaxvol.market import captions
-from jaxvol.market.cells import Cells
-from jaxvol.market.date_order import settle_order
-from jaxvol.market.dates import (
+from jaxvol.market.parse import titles
+from jaxvol.market.parse.cells import Cells
+from jaxvol.market.parse.date_order import settle_order
+from jaxvol.market.parse.rows import Table
+from jaxvol.market.parse.symbols import MORNING_ROOTS, Contracts
+from jaxvol.market.parse.tenors import parse_tenor, read_years
+from jaxvol.market.quotes import Quotes
+from jaxvol.tables.dates import (
     Dates,
     parse_date,
     parse_dates,
@@ -15,12 +19,8 @@ from jaxvol.market.dates import (
     to_days,
     weekday,
 )
-from jaxvol.market.numbers import distinct, parse_number, parse_numbers
-from jaxvol.market.quotes import Quotes
-from jaxvol.market.symbols import MORNING_ROOTS, Contracts
-from jaxvol.market.table import Table
-from jaxvol.market.tenors import parse_tenor, read_years
-from jaxvol.market.text import clean, listed, shown
+from jaxvol.tables.numbers import distinct, parse_number, parse_numbers
+from jaxvol.tables.text import clean, listed, shown
 
 MORNING_DAYS = 6.5 / 24  # from the 9:30 open to the 16:00 close
 _A_DATE = "a date such as 2024-06-21"
@@ -102,7 +102,7 @@ def _filled(cells: Cells, dates: np.ndarray) -> np.ndarray:
 
 
 def _one_date(quotes: Quotes, text: str, order: str | None, remedy: str) -> float | None:
-    found = captions.dates_in(text, order) or captions.dates_in(text, None)
+    found = titles.dates_in(text, order) or titles.dates_in(text, None)
     if len(found) > 1:
         raise InputError(
             f"{quotes.name}: the date in {shown(text)} may have the day or the month first. "
@@ -115,8 +115,8 @@ def _expiry_from_outside(
     cells: Cells, quotes: Quotes, order: str | None, present: list[str]
 ) -> np.ndarray | float:
     table, given = cells.table, cells.options.expiry
-    sections = captions.by_section(
-        table, cells.rows, lambda text: _one_date(quotes, captions.expiry_text(text), order, "ISO dates")
+    sections = titles.by_section(
+        table, cells.rows, lambda text: _one_date(quotes, titles.expiry_text(text), order, "ISO dates")
     )
     if sections is not None and (not given or np.ptp(sections) > 0):
         quotes.notes.append("Expiries are from the headings above the quotes.")
@@ -158,7 +158,7 @@ def _infer_date(cells: Cells, quotes: Quotes, order: str | None, days: np.ndarra
         return report(titled, "the date in the file's title or footer")
     if trades:
         return report(traded, "the day of the latest trade")
-    named = captions.dates_in(table.name, order)
+    named = titles.dates_in(table.name, order)
     if (table.has("expiry") or table.has("symbol")) and len(named) == 1:
         date = named.pop()
         if date <= np.nanmin(expiry) and date < np.nanmax(expiry):
@@ -167,7 +167,7 @@ def _infer_date(cells: Cells, quotes: Quotes, order: str | None, days: np.ndarra
 
 
 def _titled_date(table: Table, quotes: Quotes, order: str | None) -> float | None:
-    texts = captions.quote_date_texts(table, labelled=not table.has("symbol"))
+    texts = titles.quote_date_texts(table, labelled=not table.has("symbol"))
     dates = sorted({date for text in texts if (date := _one_date(quotes, text, order, "--date")) is not None})
     dates = [date for date in dates if date not in quotes["expiry"]] or dates[:1]  # not a section's heading
     if len(dates) > 1:

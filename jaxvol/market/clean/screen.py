@@ -4,9 +4,9 @@ import numpy as np
 
 from jaxvol.errors import InputError, unknown_name
 from jaxvol.market.options import ReadOptions
+from jaxvol.market.parse.symbols import family
 from jaxvol.market.quotes import Quotes
-from jaxvol.market.symbols import family
-from jaxvol.market.text import listed, shown
+from jaxvol.tables.text import listed, shown
 
 
 def screen(quotes: Quotes, options: ReadOptions) -> None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxvol.market.american import exercise_premium
+from jaxvol.market.clean.american import exercise_premium
 from jaxvol.market.quotes import Quotes, group_median, rank_in_group, straddles
 from jaxvol.pricing.black import black_implied_vol
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from jaxvol.errors import InputError
+from jaxvol.market.clean.parity import Parity, fit_parity, looks_american
 from jaxvol.market.options import ReadOptions
-from jaxvol.market.parity import Parity, fit_parity, looks_american
 from jaxvol.market.quotes import Quotes, group_median
 
 _NEAR = 10 / 365  # a forward this short is a better spot than one quoted at another moment

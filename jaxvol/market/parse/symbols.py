@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvol.market.dates import find_date, to_days
-from jaxvol.market.numbers import distinct
-from jaxvol.market.text import clean
+from jaxvol.tables.dates import find_date, to_days
+from jaxvol.tables.numbers import distinct
+from jaxvol.tables.text import clean
 
 _TYPES = {
     **dict.fromkeys(("c", "call", "calls", "ce", "call option", "kauf", "认购", "看涨"), 1.0),

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from jaxvol.errors import InputError, unknown_name
-from jaxvol.market import limits
-from jaxvol.market.delimited import from_text
-from jaxvol.market.layout import NoTable, identify, is_header, lay_out
 from jaxvol.market.options import ReadOptions
-from jaxvol.market.source import load
-from jaxvol.market.table import SAMPLE_ROWS, Table, from_grid
-from jaxvol.market.text import listed, shown
+from jaxvol.market.parse.column_map import NoTable, identify, is_header, lay_out
+from jaxvol.market.parse.delimited import from_text
+from jaxvol.market.parse.rows import SAMPLE_ROWS, Table, from_grid
+from jaxvol.market.parse.source import load
+from jaxvol.tables import limits
+from jaxvol.tables.text import listed, shown
 
 
 def open_table(source: Any, options: ReadOptions) -> Table:
