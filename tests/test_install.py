@@ -1,9 +1,11 @@
-"""The wheel, used from outside the checkout."""
+"""The wheel, used from outside the checkout, and where it keeps its cache."""
 
 import os
 import subprocess
 import sys
 import zipfile
+
+from jaxvol.runtime import cache
 
 
 def test_the_demo_runs_from_a_built_wheel(root, tmp_path):
@@ -24,3 +26,17 @@ def test_the_demo_runs_from_a_built_wheel(root, tmp_path):
     assert done.returncode == 0, done.stderr
     assert "kappa" in done.stdout
     assert "<html" in (tmp_path / "demo.html").read_text("utf-8")
+
+
+def test_the_cache_is_where_the_release_kept_it_or_else_in_the_platform_s_place(tmp_path, monkeypatch):
+    monkeypatch.setattr("pathlib.Path.home", lambda: tmp_path)
+    monkeypatch.setattr("platformdirs.user_cache_path", lambda name, appauthor: tmp_path / "Caches" / name)
+    variables = ("XDG_CACHE_HOME", "JAX_COMPILATION_CACHE_DIR")  # the later wins
+    for variable in variables:
+        monkeypatch.delenv(variable, raising=False)
+    assert cache.default_folder() == tmp_path / "Caches" / "jaxvol"
+    (tmp_path / ".cache" / "jaxvol").mkdir(parents=True)
+    assert cache.default_folder() == tmp_path / ".cache" / "jaxvol"
+    for variable in variables:
+        monkeypatch.setenv(variable, str(tmp_path / variable))
+        assert cache.default_folder() == tmp_path / variable / "jaxvol"

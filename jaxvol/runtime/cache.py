@@ -25,13 +25,29 @@ def turn_on() -> None:
     Call it before JAX is imported: it also points JAX's own cache, which serves the pricers, there.
     """
     if _VARIABLE not in os.environ:
-        base = os.environ.get("JAX_COMPILATION_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
         with contextlib.suppress(RuntimeError):  # no home folder
-            os.environ[_VARIABLE] = str(Path(base or Path.home() / ".cache") / "jaxvol")
+            os.environ[_VARIABLE] = str(default_folder())
     if (folder := directory("xla")) is not None:
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+
+
+def default_folder() -> Path:
+    """Inside JAX's cache or XDG_CACHE_HOME where one is set, on any platform; else the platform's own place.
+
+    A ~/.cache/jaxvol that exists stays in use on macOS and Windows too.
+
+    Raises:
+        RuntimeError: If the user has no home folder.
+    """
+    if base := os.environ.get("JAX_COMPILATION_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME"):
+        return Path(base) / "jaxvol"
+    if os.path.isdir(existing := Path.home() / ".cache" / "jaxvol"):  # noqa: PTH112  (never raises)
+        return existing
+    import platformdirs
+
+    return platformdirs.user_cache_path("jaxvol", appauthor=False)
 
 
 def directory(part: str = "programs") -> Path | None:
