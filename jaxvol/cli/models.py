@@ -26,23 +26,30 @@ def models(
     elif name is not None:
         _print_model(described[0])
     else:
-        rows = [
-            [model["name"], sum(math.prod(spec["shape"]) for spec in model["parameters"]), model["summary"]]
-            for model in described
-        ]
+        rows = [[model["name"], _count(model), model["summary"]] for model in described]
         print_table(["Model", "Parameters", "Description"], rows, text=(0, 2))
         print_line()
         print_line("`jaxvol models MODEL` shows a model's parameters.")
+
+
+def _count(model: dict[str, Any]) -> int | str:
+    if any(spec.get("varies") for spec in model["parameters"]):
+        return "varies"
+    return sum(math.prod(spec["shape"]) for spec in model["parameters"])
 
 
 def _print_model(model: dict[str, Any]) -> None:
     print_line(f"{model['name']}: {model['summary']}", style="bold")
     if len(model["formulas"]) > 1:
         print_line(f"Formulas: {', '.join(model['formulas'])}. The first is the default.")
+    for name, default in model["static"].items():
+        print_line(
+            f"{name} is a setting, not fitted" + ("." if default is None else f": by default {default}.")
+        )
     rows = [
         [
             spec["name"],
-            "x".join(map(str, spec["shape"])) or 1,
+            "varies" if spec.get("varies") else "x".join(map(str, spec["shape"])) or 1,
             "{:g}:{:g}".format(*spec["bounds"]),
             spec["meaning"],
         ]

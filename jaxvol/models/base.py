@@ -1,11 +1,14 @@
 """What every model is: an immutable pytree of parameters with a characteristic function."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
-import itertools
+import inspect
+import operator
 import types
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self, dataclass_transform
+from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -14,22 +17,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvol.errors import InputError, unknown_name
-from jaxvol.models.parameters import Parameter, static_value
+from jaxvol.models.parameters import Held as Held
+from jaxvol.models.parameters import Parameter, as_lists, static_value
 from jaxvol.transforms.dynamics import Dynamics
 
-MODELS: dict[str, type["Model"]] = {}
-
-
-class Held(NamedTuple):
-    """Parameters that a fit fixes by default. With several `choices` it tries each and keeps the best.
-
-    A key is a parameter's name, or one element of it such as "sigma[1]". All the elements of a parameter
-    in `tied` share one fitted value. Bounds or a fixed value for a single element untie it.
-    """
-
-    choices: tuple[dict[str, Any], ...]
-    reason: str
-    tied: tuple[str, ...] = ()
+MODELS: dict[str, type[Model]] = {}
 
 
 class _ParameterTable:
@@ -38,15 +30,31 @@ class _ParameterTable:
     A model gives their shapes under its own static fields, and a class under those passed by keyword.
     """
 
-    def __get__(self, model: "Model | None", kind: Any) -> Callable[..., dict[str, Parameter]]:
+    def __get__(self, model: Model | None, kind: Any) -> Callable[..., dict[str, Parameter]]:
         return functools.partial(_parameters, kind, **({} if model is None else model.static_values()))
 
 
 @functools.lru_cache(maxsize=1024)
 def _parameters(kind: Any, **static: Any) -> dict[str, Parameter]:
-    fields = types.SimpleNamespace(**kind.static_defaults() | static)
+    fields = kind.static_defaults() | static
+
+    def size(name: str, given: Any) -> int:
+        try:
+            count = operator.index(given(types.SimpleNamespace(**fields)) if callable(given) else given)
+        except (TypeError, LookupError):
+            count = -1
+        if count >= 0:
+            return count
+        if not static:  # the class alone, whose static fields may have no default
+            return 1
+        shown = ", ".join(f"{key}={value!r:.80}" for key, value in fields.items())
+        raise InputError(
+            f"The number of values of {name} does not follow from {shown}. Correct that, or in a fit give "
+            "it in `fixed`."
+        )
+
     return {
-        name: dataclasses.replace(spec, shape=tuple(n(fields) if callable(n) else n for n in spec.shape))
+        name: dataclasses.replace(spec, shape=tuple(size(name, given) for given in spec.shape))
         for name, spec in kind._metadata("parameter").items()
     }
 
@@ -73,7 +81,7 @@ class Model:
 
     name: ClassVar[str]
     #: The simpler model inside this one, whose fit `from_inner` turns into a starting point.
-    inner: ClassVar[type["Model"] | None] = None
+    inner: ClassVar[type[Model] | None] = None
     #: Frequencies per expiry in `ChainPricer`: 96, or 48 for a very smooth transform.
     grid_nodes: ClassVar[int] = 96
     #: Parameters whose first axis runs over factors that can change places without changing a price.
@@ -83,11 +91,12 @@ class Model:
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(cls, frozen=True, kw_only=True, eq=False, repr=False)
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten_with_keys, cls._unflatten)
-        if "name" in vars(cls):
+        if _outgrows_its_name(cls):  # or its JSON would be read back as the parent, with other prices
+            cls.name = f"{cls.name}.{cls.__name__.lower()}"
+        # A program's own model keeps its name when a built-in one of that name is imported later.
+        if "name" in vars(cls) and not (cls.name in MODELS and cls.__module__.startswith("jaxvol.")):
             MODELS[cls.name] = cls
-        for written, other in itertools.permutations(("coarse_log_lewis", "rough_log_lewis")):
-            if written in vars(cls) and other not in vars(cls):
-                setattr(cls, other, vars(cls)[written])
+        _settle_shortcuts(cls)
 
     def __post_init__(self) -> None:
         for name, value in self.static_values().items():
@@ -337,25 +346,27 @@ class Model:
         Returns:
             The model's name under "model", and each field as a number, text or list.
 
+        Raises:
+            InputError: If the class has no `name`.
+
         Example:
             >>> import jaxvol
             >>> jaxvol.BlackScholes(sigma=0.2).to_dict()
             {'model': 'black-scholes', 'sigma': 0.2}
         """
-        values = {name: np.asarray(getattr(self, name)).tolist() for name in self.parameters()}
-        return {
-            "model": self.name,
-            **values,
-            **{name: _as_lists(value) for name, value in self.static_values().items()},
-        }
+        if not hasattr(self, "name"):
+            raise InputError(f'{type(self).__name__} cannot be stored. Give the class a line `name = "..."`.')
+        return {"model": self.name, **self._plain_values()}
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Model) and self.to_dict() == other.to_dict()
+        return (
+            isinstance(other, Model)
+            and getattr(self, "name", type(self)) == getattr(other, "name", type(other))
+            and self._plain_values() == other._plain_values()
+        )
 
     def __hash__(self) -> int:
-        return hash(
-            (self.name, *(value for leaf in jax.tree.leaves(self) for value in np.ravel(leaf).tolist()))
-        )
+        return hash(tuple(value for leaf in jax.tree.leaves(self) for value in np.ravel(leaf).tolist()))
 
     def __repr__(self) -> str:
         values = {name: getattr(self, name) for name in (*self.parameters(), *self.static_defaults())}
@@ -363,6 +374,10 @@ class Model:
             name: v.tolist() if isinstance(v, np.ndarray) and v.size <= 4 else v for name, v in values.items()
         }
         return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in shown.items())})"
+
+    def _plain_values(self) -> dict[str, Any]:
+        values = {name: np.asarray(getattr(self, name)).tolist() for name in self.parameters()}
+        return values | {name: as_lists(value) for name, value in self.static_values().items()}
 
     @classmethod
     @functools.cache
@@ -391,5 +406,19 @@ def _default(field: dataclasses.Field[Any]) -> Any:
     return () if field.default is dataclasses.MISSING else field.default
 
 
-def _as_lists(value: Any) -> Any:
-    return [_as_lists(item) for item in value] if isinstance(value, tuple) else value
+def _settle_shortcuts(kind: Any) -> None:
+    """Drop the inherited shortcuts to a `log_cf` that has been replaced, and give the coarse one both its names."""
+    for names in (("log_lewis",), ("coarse_log_lewis", "rough_log_lewis")):
+        nearest = next(vars(parent) for parent in kind.__mro__ if vars(parent).keys() & {"log_cf", *names})
+        hook = next((nearest[name] for name in names if name in nearest), vars(Model)[names[0]])
+        for name in names:
+            if inspect.getattr_static(kind, name) is not hook:
+                setattr(kind, name, hook)
+
+
+def _outgrows_its_name(kind: Any) -> bool:
+    """Whether a class inherits `name`, but adds a field or overrides something of the model so named."""
+    owner = next((parent for parent in kind.__mro__ if "name" in vars(parent)), kind)
+    added = [key for parent in kind.__mro__ if parent not in owner.__mro__ for key in vars(parent)]
+    fields = [getattr(one, "__dataclass_fields__", None) for one in (kind, owner)]
+    return fields[0] != fields[1] or any(hasattr(owner, key) for key in added if not key.startswith("__"))

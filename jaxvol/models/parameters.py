@@ -1,15 +1,32 @@
 """How a model declares a parameter: its meaning, shape, valid values and default search range."""
 
 import dataclasses
+import datetime
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxvol.errors import InputError
+
+__all__ = [
+    "CORRELATION",
+    "KAPPA",
+    "NON_NEGATIVE",
+    "PROBABILITY",
+    "REAL",
+    "RHO",
+    "SIGMA",
+    "THETA",
+    "V0",
+    "Domain",
+    "Held",
+    "Parameter",
+    "Value",
+]
 
 #: A float, a list or an array, concrete or traced.
 Value = Any
@@ -17,7 +34,13 @@ Value = Any
 
 @dataclass(frozen=True)
 class Domain:
-    """The closed range of values for which a model is defined."""
+    """The closed range of values for which a model is defined.
+
+    Args:
+        low: The least value, or −inf.
+        high: The greatest value, or inf.
+        wording: Completes "sigma must be ..." in an error.
+    """
 
     low: float
     high: float
@@ -45,6 +68,7 @@ class Parameter:
         powers: Of variance and of time in the parameter's unit, such as (0, -1) for a rate per year.
             A fit extends `bounds` by them to suit the chain's vols and maturities.
         is_state: Whether it moves from day to day, as `v0` does. The other parameters are structural.
+        varies: Whether the shape depends on static fields. Set by `field`.
     """
 
     meaning: str
@@ -53,19 +77,25 @@ class Parameter:
     shape: tuple[Any, ...] = ()
     powers: tuple[float, float] = (0.0, 0.0)
     is_state: bool = False
+    varies: bool = False
 
     def field(self, *shape: int | Callable[[Any], int], default: Any = dataclasses.MISSING) -> Any:
         """The dataclass field of this parameter, with one value per factor, regime or piece if `shape` is given.
 
-        A size may be a function of the static fields, as in `lambda model: len(model.knots) + 1`.
+        Args:
+            *shape: Sizes. One may be a function of the static fields, as in `lambda model: len(model.knots) + 1`.
+            default: The value of a model that is not given one.
+
+        Returns:
+            The field, to assign in the body of a model's class.
         """
-        spec = dataclasses.replace(self, shape=shape)
+        spec = dataclasses.replace(self, shape=shape, varies=any(map(callable, shape)))
         return dataclasses.field(default=default, metadata={"parameter": spec})
 
     def checked(self, name: str, value: Any) -> Any:
         """`value` as a pytree leaf. Leading axes make a population; a traced value has only its shape checked."""
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
-        array: Any = jax.numpy.asarray(value) * 1.0 if traced else _numbers(name, value)
+        array: Any = _numbers(name, value, jax.numpy if traced else np)
         if self.shape and array.shape[-len(self.shape) :] != self.shape:
             example = np.full(self.shape, self.bounds[1] / 2).tolist()
             raise InputError(
@@ -80,27 +110,66 @@ class Parameter:
         return float(array) if array.ndim == 0 else array
 
 
-def _numbers(name: str, value: Any) -> np.ndarray:
+class Held(NamedTuple):
+    """Parameters that a fit fixes by default, as `Model.held` returns them.
+
+    Args:
+        choices: Values by a parameter's name, or by one element of it such as "sigma[1]". With several
+            choices a fit tries each and keeps the best.
+        reason: A sentence for the fit's notes.
+        tied: Parameters all of whose elements share one fitted value. Bounds or a fixed value for a
+            single element untie it.
+    """
+
+    choices: tuple[dict[str, Any], ...]
+    reason: str
+    tied: tuple[str, ...] = ()
+
+
+def _numbers(name: str, value: Any, xp: Any) -> Any:
     try:
-        array = np.array(value)
-    except ValueError:  # ragged lists
+        array = xp.array(value)
+    except (TypeError, ValueError):  # ragged lists, or tracers among other things
         array = np.array(None)
-    if array.dtype.kind not in "iuf":
-        raise InputError(f"{name} must be a number or an array of numbers, but is {value!r:.80}.")
-    return array.astype(float)
+    if array.dtype.kind not in "iuf" and not jax.numpy.issubdtype(array.dtype, jax.numpy.floating):
+        _refuse_dates(name, value)
+        raise InputError(
+            f"{name} must be a number or an array of numbers, but is {value!r:.80}. Give a real number for "
+            "each of its values."
+        )
+    return array.astype(float) if xp is np else array * 1.0
+
+
+def _refuse_dates(name: str, value: Any) -> None:
+    """NumPy would turn a date or a duration into a count of days or of nanoseconds."""
+    for item in jax.tree.leaves(value):
+        is_time = isinstance(item, datetime.date | datetime.timedelta)
+        if is_time or getattr(getattr(item, "dtype", None), "kind", None) in ("m", "M"):
+            raise InputError(
+                f"{name} must be in numbers, but has the date or duration {item!r:.80}. Times are in years: "
+                "divide the days from today by 365."
+            )
 
 
 def static_value(name: str, value: Any) -> Any:
     """A field that is not a parameter, in a form that can key compiled code: sequences become tuples."""
     if isinstance(value, jax.core.Tracer):
         raise InputError(f"{name} is not a parameter, so it cannot be traced. Give it a concrete value.")
-    if isinstance(value, np.ndarray | np.generic | jax.Array):
+    if hasattr(value, "tolist"):
+        _refuse_dates(name, value)
         value = value.tolist()
     if isinstance(value, list | tuple | range):
-        return tuple(static_value(name, item) for item in value)
-    if not isinstance(value, Hashable):
-        raise InputError(f"{name} must be a number, text or a sequence of those, but is {value!r:.80}.")
+        items = [static_value(name, item) for item in value]
+        return getattr(value, "_make", tuple)(items)  # a named tuple keeps its class
+    _refuse_dates(name, value)
+    if not isinstance(value, Hashable) or (isinstance(value, float) and math.isnan(value)):
+        raise InputError(f"{name} must be a number, text or a sequence of those, but has {value!r:.80}.")
     return value
+
+
+def as_lists(value: Any) -> Any:
+    """A static value as JSON gives it back."""
+    return [as_lists(item) for item in value] if isinstance(value, tuple) else value
 
 
 def element_names(name: str, shape: tuple[int, ...]) -> dict[str, tuple[int, ...]]:
