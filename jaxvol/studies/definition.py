@@ -1,40 +1,88 @@
-"""The study file: read, and checked in full before any work."""
+"""The study file: read, and checked in full before any work.
+
+A new key is a field of `_File`, or of `_FitKeys` if each model may have its own. Its description completes
+"... must be" in an error. Every field of `FitOptions` and `ReadOptions` is a key already.
+"""
 
 import dataclasses
 import datetime
 import tomllib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, Literal, TypeVar, get_args
+
+from pydantic import BeforeValidator, ConfigDict, Field, ValidationError, create_model
 
 from jaxvol.calibration.calibrator import check_options
 from jaxvol.calibration.options import FitOptions
-from jaxvol.calibration.space import Family
 from jaxvol.errors import InputError, unknown_name
 from jaxvol.market.options import ReadOptions
 from jaxvol.models import model_class
+from jaxvol.models.parameters import element_names
 
 FORMAT = 1
-PROTOCOLS = ("wednesday-thursday", "next-day", "holdout", "in-sample")
 PRESETS: dict[str, dict[str, float]] = {
     "yuan": {"min_days": 30, "max_days": 120, "max_distance": 0.1},
     "he-zhu": {"min_days": 0, "max_days": 29.999, "max_distance": 0.1},
 }
-WEIGHTS = ("file", "inverse-price")
-
-_REQUIRED = {
-    "data": '["quotes/*.csv"]',
-    "models": '["heston", "double-heston"]',
-    "protocol": '"wednesday-thursday"',
-}
-_OPTIONAL = ("format", "needs", "first_date", "last_date", "preset", "filters", "holdout")
 _PLURALS = {"optimizer": "optimizers", "seed": "seeds"}
-_OPTION_KEYS = tuple(option.name for option in dataclasses.fields(FitOptions))
-_FIT_KEYS = (*_OPTION_KEYS, *_PLURALS.values(), "weights", "label_regimes")
-_FILTER_KEYS = tuple(option.name for option in dataclasses.fields(ReadOptions))
-_STUDY_KEYS = (*_REQUIRED, *_OPTIONAL, *_FIT_KEYS)
+
+_Protocol = Literal["wednesday-thursday", "next-day", "holdout", "in-sample"]
+_T = TypeVar("_T")
+_Some = Annotated[list[_T], Field(min_length=1), BeforeValidator(lambda x: x if isinstance(x, list) else [x])]
+_Date = Annotated[datetime.date, BeforeValidator(lambda x: datetime.datetime.fromisoformat(str(x)).date())]
+
+
+def _keys_of(options: Any) -> Any:
+    """A table with the keys of a dataclass, which checks their values itself."""
+    keys: dict[str, Any] = {field.name: (Any, None) for field in dataclasses.fields(options)}
+    return create_model(options.__name__, __config__=ConfigDict(extra="forbid", strict=True), **keys)
+
+
+_Filters, _Options = _keys_of(ReadOptions), _keys_of(FitOptions)
+
+
+class _FitKeys(_Options):  # type: ignore[misc, valid-type]
+    optimizer: _Some[Any] = Field([FitOptions.optimizer])
+    optimizers: _Some[Any] = Field([])
+    seed: _Some[Any] = Field([FitOptions.seed])
+    seeds: _Some[Any] = Field([])
+    bounds: dict[str, Any] = Field({}, description="a table such as {kappa = [0.5, 5]}")
+    fixed: dict[str, Any] = Field({}, description="a table such as {kappa = 2}")
+    weights: Literal["file", "inverse-price"] = "file"
+    label_regimes: bool = Field(False, description="true or false")
+
+    def given(self) -> dict[str, Any]:
+        """The keys that the table sets for a fit, with plurals under their singular names."""
+        given = self.model_dump(
+            include={*_FitKeys.model_fields} & {*self.model_fields_set, "bounds", "fixed"}
+        )
+        for one, many in _PLURALS.items():
+            if one in given and many in given:
+                raise InputError(f"Both {one} and {many} are given. Keep one.")
+            if many in given:
+                given[one] = given.pop(many)
+        return given
+
+
+class _ModelTable(_FitKeys):
+    model: Any = None
+    label: str | None = Field(None, description="text in quotes")
+
+
+class _File(_FitKeys):
+    format: Any = FORMAT
+    data: _Some[str] = Field(description="paths in quotes", examples=['["quotes/*.csv"]'])
+    models: _Some[Any] = Field(examples=['["heston", "double-heston"]'])
+    protocol: _Protocol = Field(examples=['"wednesday-thursday"'])
+    needs: str = Field("", description="text in quotes")
+    first_date: _Date = datetime.date.min
+    last_date: _Date = datetime.date.max
+    preset: Literal["yuan", "he-zhu"] = None  # type: ignore[assignment]
+    filters: dict[str, Any] = Field({}, description="a table, under a line [filters]")
+    holdout: float = Field(0.25, gt=0, lt=1, description="a share of the quotes, between 0 and 1 as in 0.25")
 
 
 @dataclass(frozen=True)
@@ -48,18 +96,11 @@ class Entry:
     runs: tuple[FitOptions, ...]
 
 
-@dataclass(frozen=True, kw_only=True)
-class Study:
+class Study(_File, frozen=True, defer_build=True):  # type: ignore[call-arg]
     """A checked study file. `data` holds patterns relative to the file's folder."""
 
     path: Path
-    data: tuple[str, ...]
-    needs: str
-    first_date: datetime.date
-    last_date: datetime.date
-    filters: ReadOptions
-    protocol: str
-    holdout: float
+    filters: ReadOptions  # type: ignore[assignment]
     entries: tuple[Entry, ...]
 
 
@@ -79,118 +120,72 @@ def _study(path: Path, table: dict[str, Any]) -> Study:
         raise InputError(
             f"It has format {table['format']!r}, and this jaxvol reads {FORMAT}. Upgrade jaxvol."
         )
-    _check_keys(table, _STUDY_KEYS)
-    filters = _filters(table)
-    for key, example in _REQUIRED.items():
-        if key not in table:
-            raise InputError(f"It lacks {key}. Above any [table], add a line such as {key} = {example}.")
-    protocol, holdout = _choice("protocol", table["protocol"], PROTOCOLS), table.get("holdout", 0.25)
-    if "holdout" in table and protocol != "holdout":
+    if isinstance(table.get("filters"), dict):  # first, since it swallows any key that is written below it
+        with _place("[filters]"):
+            _checked(_Filters, table["filters"])
+    file = _checked(_File, table)
+    if "holdout" in table and file.protocol != "holdout":
         raise InputError('holdout has no effect under this protocol. Remove it, or set protocol = "holdout".')
-    if not (isinstance(holdout, float) and 0 < holdout < 1):
-        raise InputError(f"holdout is a share of the quotes, between 0 and 1 as in 0.25, but is {holdout!r}.")
-    return Study(
-        path=path,
-        data=tuple(_typed("data", item, str, "paths in quotes") for item in _list("data", table["data"])),
-        needs=_typed("needs", table.get("needs", ""), str, "text in quotes"),
-        first_date=_date("first_date", table.get("first_date", datetime.date.min)),
-        last_date=_date("last_date", table.get("last_date", datetime.date.max)),
-        filters=filters,
-        protocol=protocol,
-        holdout=holdout,
-        entries=_entries(table),
-    )
-
-
-def _filters(table: dict[str, Any]) -> ReadOptions:
-    preset = PRESETS[_choice("preset", table["preset"], PRESETS)] if "preset" in table else {}
-    given = _typed("filters", table.get("filters", {}), dict, "a table, under a line [filters]")
     with _place("[filters]"):
-        _check_keys(given, _FILTER_KEYS)
-        return ReadOptions(**preset | given)
+        filters = ReadOptions(**PRESETS.get(file.preset, {}) | file.filters)
+    return Study.model_construct(**dict(file) | {"path": path, "filters": filters, "entries": _entries(file)})
 
 
-def _entries(table: dict[str, Any]) -> tuple[Entry, ...]:
-    shared = _fit_settings(table)
-    entries, used = [], set()
-    for item in _list("models", table["models"]):
-        own = item if isinstance(item, dict) else {"model": item}
+def _entries(file: _File) -> tuple[Entry, ...]:
+    shared = file.given()
+    entries: dict[str, Entry] = {}
+    unused = _specific(shared)
+    for item in file.models:
         with _place("models"):
-            _check_keys(own, ("model", "label", *_FIT_KEYS))
-            if "model" not in own:
+            own = _checked(_ModelTable, item if isinstance(item, dict) else {"model": item})
+            if own.model is None:
                 raise InputError('A table here needs a name, as in {model = "heston", feller = true}.')
-            family = Family.of(model_class(own["model"]), None)
-            label = _typed("label", own.get("label", own["model"]), str, "text in quotes")
+            inherited = _applicable(shared, model_class(own.model))
+            label = own.model if own.label is None else own.label
             if not (label.strip() and label.isprintable()):
                 raise InputError(f"A label must be one line of text, but is {label!r}.")
-        inherited = _applicable(shared, family)
-        used |= set(_specific(inherited))
-        with _place(label):
-            entries.append(_entry(label, own["model"], inherited, _fit_settings(own)))
-    for key, name in _specific(shared):
-        if (key, name) not in used:
-            known = [label for entry in entries for label in model_class(entry.model).parameters()]
-            if key == "formula":
-                raise InputError(f"None of the models has the formula {name!r}. Remove that line.")
-            raise InputError(f"[{key}]: {unknown_name('parameter', name, dict.fromkeys(known))}")
-    labels = [entry.label for entry in entries]
-    for label in labels:
-        if labels.count(label) > 1:
+        if label in entries:
             raise InputError(
                 f'models has {label!r} twice. Tell them apart with {{model = ..., label = "..."}}.'
             )
-    return tuple(entries)
+        unused = [setting for setting in unused if setting not in _specific(inherited)]
+        with _place(label):
+            entries[label] = _entry(label, own.model, inherited, own.given())
+    for key, name in unused:
+        if key == "formula":
+            raise InputError(f"None of the models has the formula {name!r}. Remove that line.")
+        known = {name: None for entry in entries.values() for name in model_class(entry.model).parameters()}
+        raise InputError(f"[{key}]: {unknown_name('parameter', name, known)}")
+    return tuple(entries.values())
 
 
 def _entry(label: str, model: str, inherited: dict[str, Any], own: dict[str, Any]) -> Entry:
-    settings = inherited | own
-    overridden = {*own["bounds"], *own["fixed"]}
+    settings, overridden = inherited | own, {*own["bounds"], *own["fixed"]}
     for key in ("bounds", "fixed"):
-        kept = {name: value for name, value in inherited[key].items() if name not in overridden}
-        settings[key] = kept | own[key]
-    weights = _choice("weights", settings.pop("weights", WEIGHTS[0]), WEIGHTS)
-    is_labelled = _typed("label_regimes", settings.pop("label_regimes", False), bool, "true or false")
-    if is_labelled and "p1" in settings["bounds"] | settings["fixed"]:
+        settings[key] = {name: x for name, x in inherited[key].items() if name not in overridden} | own[key]
+    keys = _FitKeys.model_construct(**settings)
+    if keys.label_regimes and "p1" in keys.bounds | keys.fixed:
         raise InputError("label_regimes sets p1, which is also bounded or fixed. Remove one.")
-    optimizers, seeds = (
-        _list(many, settings.pop(one, getattr(FitOptions, one))) for one, many in _PLURALS.items()
-    )
-    runs = [
-        FitOptions(**settings, optimizer=optimizer, seed=seed) for optimizer in optimizers for seed in seeds
-    ]
+    options = {key: value for key, value in settings.items() if key in _Options.model_fields}
+    runs = [FitOptions(**options | {"optimizer": o, "seed": s}) for o in keys.optimizer for s in keys.seed]
     check_options(model, runs[0])
     distinct = {(run.optimizer, run.seed): run for run in runs}
-    return Entry(label, model, weights, is_labelled, tuple(distinct.values()))
+    return Entry(label, model, keys.weights, keys.label_regimes, tuple(distinct.values()))
 
 
-def _fit_settings(table: Mapping[str, Any]) -> dict[str, Any]:
-    """The keys that concern a fit, with plurals under their singular names."""
-    settings = {key: value for key, value in table.items() if key in _FIT_KEYS}
-    for one, many in _PLURALS.items():
-        if one in settings and many in settings:
-            raise InputError(f"Both {one} and {many} are given. Keep one.")
-        if many in settings:
-            settings[one] = settings.pop(many)
-    for key, example in (("bounds", "{kappa = [0.5, 5]}"), ("fixed", "{kappa = 2}")):
-        settings[key] = _typed(key, settings.get(key, {}), dict, f"a table such as {example}")
-    return settings
+def _applicable(shared: dict[str, Any], kind: Any) -> dict[str, Any]:
+    """The shared settings, less the parameters, static fields and choice of formula that this model lacks."""
 
+    def has(key: str) -> bool:
+        name = key.partition("[")[0]
+        if (spec := kind.parameters().get(name)) is None:
+            return key in kind.static_defaults()
+        labels = element_names(name, spec.shape)
+        return spec.varies or any(f"{label}[".startswith(f"{key}[") for label in labels)
 
-def _applicable(shared: dict[str, Any], family: Family) -> dict[str, Any]:
-    """The shared settings, less the parameters and the choice of formula that this model does not have."""
-
-    def has(name: str) -> bool:
-        try:
-            family.elements(name)
-        except InputError:
-            return False
-        return True
-
-    settings = dict(shared)
+    settings = {key: value for key, value in shared.items() if key != "formula" or key in kind.options()}
     for key in ("bounds", "fixed"):
-        settings[key] = {name: value for name, value in shared[key].items() if has(name)}
-    if "formula" not in family.kind.options():
-        settings.pop("formula", None)
+        settings[key] = {name: value for name, value in shared[key].items() if has(name.strip())}
     return settings
 
 
@@ -200,40 +195,30 @@ def _specific(settings: dict[str, Any]) -> list[tuple[str, str]]:
     return formula + [(key, name) for key in ("bounds", "fixed") for name in settings[key]]
 
 
-def _check_keys(table: Mapping[str, Any], known: tuple[str, ...]) -> None:
-    for key in table:
-        if key in known:
-            continue
-        if key in _FILTER_KEYS:
-            raise InputError(f"{key} is a filter. Move it under a line [filters].")
-        if key in _STUDY_KEYS:
-            raise InputError(f"{key} does not belong here. Move it above the first [table].")
-        raise unknown_name("key", key, known)
-
-
-def _typed(key: str, value: Any, kind: type, wanted: str) -> Any:
-    if not isinstance(value, kind):
-        raise InputError(f"{key} must be {wanted}, but has {value!r:.80}.")
-    return value
-
-
-def _list(key: str, value: Any) -> list[Any]:
-    if value == []:
-        raise InputError(f"{key} is empty. List at least one.")
-    return value if isinstance(value, list) else [value]
-
-
-def _choice(key: str, value: Any, choices: Iterable[str]) -> str:
-    if value not in list(choices):
-        raise unknown_name(key, value, choices)
-    return value
-
-
-def _date(key: str, value: Any) -> datetime.date:
+def _checked(schema: Any, table: dict[str, Any]) -> Any:
     try:
-        return datetime.datetime.fromisoformat(str(value)).date()
-    except ValueError:
-        raise InputError(f"{key} {value!r} is not a date. Write it as 2019-06-05.") from None
+        return schema.model_validate(table)
+    except ValidationError as error:  # a misspelt key explains a missing one
+        fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+    key, value = str(fault["loc"][0]), fault["input"]
+    if (field := schema.model_fields.get(key)) is None:
+        if key in _Filters.model_fields:
+            raise InputError(f"{key} is a filter. Move it under a line [filters].")
+        if key in _File.model_fields:
+            raise InputError(f"{key} does not belong here. Move it above the first [table].")
+        raise unknown_name("key", key, schema.model_fields)
+    match fault["type"]:
+        case "missing":
+            raise InputError(
+                f"It lacks {key}. Above any [table], add a line such as {key} = {field.examples[0]}."
+            )
+        case "literal_error":
+            raise unknown_name(key, value, get_args(field.annotation))
+        case "too_short":
+            raise InputError(f"{key} is empty. List at least one.")
+    if field.annotation is datetime.date:
+        raise InputError(f"{key} {value!r} is not a date. Write it as 2019-06-05.")
+    raise InputError(f"{key} must be {field.description}, but has {value!r:.80}.")
 
 
 @contextmanager

@@ -76,3 +76,8 @@ def test_the_shipped_study_files_are_valid_and_say_what_they_need(root):
     paths = list((root / "experiments/studies").glob("*.toml"))
     assert len(paths) >= 4
     assert all(load_study(path).needs for path in paths)
+
+
+def test_dates_may_be_text_or_toml_s_own(write_study):
+    study = load_study(write_study("first_date = '2019-06-05'\nlast_date = 2019-06-07T16:00:00"))
+    assert (str(study.first_date), str(study.last_date)) == ("2019-06-05", "2019-06-07")
