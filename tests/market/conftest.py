@@ -11,7 +11,7 @@ import pytest
 from jaxvol.market import read_chain
 
 
-class Market:
+class KnownMarket:
     date = datetime.date(2024, 3, 14)
     spot, rate, dividend_yield = 4000.0, 0.05, 0.02
 
@@ -53,8 +53,8 @@ class Market:
 
 
 @pytest.fixture(scope="session")
-def market():
-    return Market()
+def known():
+    return KnownMarket()
 
 
 @pytest.fixture(scope="session")

@@ -48,50 +48,50 @@ SAVED = {
 
 
 @pytest.mark.parametrize("way", SAVED)
-def test_ways_of_saving(market, read, way):
-    chain = read(SAVED[way](market.quotes().to_csv(index=False)))
-    market.check(chain)
+def test_ways_of_saving(known, read, way):
+    chain = read(SAVED[way](known.quotes().to_csv(index=False)))
+    known.check(chain)
     assert chain.rows_read == 78
 
 
 @pytest.mark.parametrize("marks", [",.", ".,", "\u00a0,", "'."])
-def test_digit_grouping(market, read, marks):
-    table = market.quotes()
+def test_digit_grouping(known, read, marks):
+    table = known.quotes()
     for name, digits in (("strike", 0), ("bid", 4), ("ask", 4)):
         table[name] = [f"{x:,.{digits}f}".translate(str.maketrans(",.", marks)) for x in table[name]]
-    market.check(read(table))
+    known.check(read(table))
 
 
-def test_workbook_with_a_notes_sheet_first(market, tmp_path):
+def test_workbook_with_a_notes_sheet_first(known, tmp_path):
     path = tmp_path / "book.xlsx"
     with pd.ExcelWriter(path) as book:
         pd.DataFrame({"notes": ["hello"]}).to_excel(book, sheet_name="About")
-        market.quotes().to_excel(book, sheet_name="Quotes", startrow=2, startcol=1, index=False)
-        market.quotes(days=[99]).to_excel(book, sheet_name="June", index=False)
+        known.quotes().to_excel(book, sheet_name="Quotes", startrow=2, startcol=1, index=False)
+        known.quotes(days=[99]).to_excel(book, sheet_name="June", index=False)
     chain = read_chain(path)
-    market.check(chain)
+    known.check(chain)
     assert "'Quotes'" in chain.notes[0]
     assert chain.quotes.row[0] == 5
-    market.check(read_chain(path, sheet="june"), quotes=13)
+    known.check(read_chain(path, sheet="june"), quotes=13)
     with pytest.raises(InputError, match="Unknown sheet 'July'"):
         read_chain(path, sheet="July")
 
 
-def test_parquet_frames_and_stdin(market, tmp_path, monkeypatch):
-    table = market.quotes()
+def test_parquet_frames_and_stdin(known, tmp_path, monkeypatch):
+    table = known.quotes()
     table.to_parquet(tmp_path / "chain.parquet")
-    market.check(read_chain(tmp_path / "chain.parquet"))
+    known.check(read_chain(tmp_path / "chain.parquet"))
     stamped = table.astype({"date": "datetime64[ns]", "expiry": "datetime64[s]", "type": "category"})
     for frame in (table, stamped, table.convert_dtypes(), table.astype(str), table.set_index("strike")):
         before = frame.copy()
-        market.check(read_chain(frame))
+        known.check(read_chain(frame))
         pd.testing.assert_frame_equal(frame, before)
     monkeypatch.setattr(sys, "stdin", types.SimpleNamespace(buffer=io.BytesIO(table.to_csv().encode())))
-    market.check(read_chain("-"))
+    known.check(read_chain("-"))
 
 
-def test_rows_are_lines_of_the_file(market, read):
-    table = market.quotes().assign(remark="")
+def test_rows_are_lines_of_the_file(known, read):
+    table = known.quotes().assign(remark="")
     table.loc[0, "remark"] = "two\nlines"
     text = "title\n\n" + table.to_csv(index=False)
     quotes = read(text).quotes
@@ -131,8 +131,8 @@ def test_size_limit_holds_after_decompression(read, monkeypatch, pack):
         read(pack(b"0" * (2**20 + 1)))
 
 
-def test_row_and_expiry_limits(market, read, monkeypatch):
-    table = market.quotes(strikes=range(3700, 4300, 10))
+def test_row_and_expiry_limits(known, read, monkeypatch):
+    table = known.quotes(strikes=range(3700, 4300, 10))
     monkeypatch.setattr(limits, "MAX_EXPIRIES", 2)
     with pytest.raises(InputError, match="3 distinct maturities, over the limit of 2"):
         read(table)
@@ -142,9 +142,9 @@ def test_row_and_expiry_limits(market, read, monkeypatch):
             reader(table)
 
 
-def test_damaged_files_never_crash(market, read):
+def test_damaged_files_never_crash(known, read):
     random = np.random.default_rng(1)
-    table = market.quotes(days=[36, 99], strikes=range(3800, 4201, 100)).assign(spot=4000)
+    table = known.quotes(days=[36, 99], strikes=range(3800, 4201, 100)).assign(spot=4000)
     junk = [
         "",
         "0",
@@ -164,7 +164,7 @@ def test_damaged_files_never_crash(market, read):
     ]
     kept = 0
     for trial in range(200):
-        frame = (table, table.assign(last=1), market.vols(days=[36], strikes=[3900, 4000, 4100]))[trial % 3]
+        frame = (table, table.assign(last=1), known.vols(days=[36], strikes=[3900, 4000, 4100]))[trial % 3]
         cells = [line.split(",") for line in frame.to_csv(index=False).splitlines()]
         for _ in range(2):
             cells[random.integers(len(cells))][random.integers(len(cells[0]))] = random.choice(junk)

@@ -189,81 +189,81 @@ VENDORS = [
 
 
 @pytest.mark.parametrize("vendor", VENDORS)
-def test_vendor_layouts_need_no_options(market, read, vendor):
-    chain = read(vendor(market.quotes()))
-    market.check(chain)
+def test_vendor_layouts_need_no_options(known, read, vendor):
+    chain = read(vendor(known.quotes()))
+    known.check(chain)
     assert (chain.rows_read, chain.dropped) == (78, {"in the money": 39})
 
 
-def test_coin_prices_without_a_forward(market, read):
-    market.check(read(deribit(market.quotes()), columns="underlying_price="))
+def test_coin_prices_without_a_forward(known, read):
+    known.check(read(deribit(known.quotes()), columns="underlying_price="))
 
 
-def test_side_by_side_frame_from_pandas(market, tmp_path):
-    (tmp_path / "chain.csv").write_text(puts_on_the_left(market.quotes()))
-    market.check(read_chain(pd.read_csv(tmp_path / "chain.csv")))
-    market.check(read_chain(pd.read_csv(tmp_path / "chain.csv", header=None)))
+def test_side_by_side_frame_from_pandas(known, tmp_path):
+    (tmp_path / "chain.csv").write_text(puts_on_the_left(known.quotes()))
+    known.check(read_chain(pd.read_csv(tmp_path / "chain.csv")))
+    known.check(read_chain(pd.read_csv(tmp_path / "chain.csv", header=None)))
 
 
-def test_expiry_in_the_name_or_an_option(market, read):
-    c, p = sides(market.quotes(days=[99]))
+def test_expiry_in_the_name_or_an_option(known, read):
+    c, p = sides(known.quotes(days=[99]))
     text = csv("BID,ASK,STRIKE,BID,ASK", c.bid, c.ask, c.strike, p.bid, p.ask)
-    market.check(read(text, "option-chain-21-Jun-2024.csv", date="2024-03-14"), quotes=13)
-    market.check(read(text, date="2024-03-14", expiry="2024-06-21"), quotes=13)
+    known.check(read(text, "option-chain-21-Jun-2024.csv", date="2024-03-14"), quotes=13)
+    known.check(read(text, date="2024-03-14", expiry="2024-06-21"), quotes=13)
     with pytest.raises(InputError, match="--date"):
         read(text, "option-chain-21-Jun-2024.csv")
     with pytest.raises(InputError, match="--expiry"):
         read(text, date="2024-03-14")
 
 
-def test_a_weekend_download_has_fridays_quotes(market, read):
-    chain = read(cboe(market.quotes()).replace("March 14", "March 17"))
+def test_a_weekend_download_has_fridays_quotes(known, read):
+    chain = read(cboe(known.quotes()).replace("March 14", "March 17"))
     assert str(chain.date) == "2024-03-15"
     assert set(chain.quotes.spot) == {4000}
 
 
-def test_an_export_date_does_not_outrank_the_trades(market, read):
-    market.check(read("Exported 2024-04-02\n" + yahoo(market.quotes())))
+def test_an_export_date_does_not_outrank_the_trades(known, read):
+    known.check(read("Exported 2024-04-02\n" + yahoo(known.quotes())))
 
 
-def test_column_mapping(market, read):
-    table = market.quotes().rename(columns={"strike": "Lösenpris", "bid": "Köp", "ask": "Sälj, SEK"})
+def test_column_mapping(known, read):
+    table = known.quotes().rename(columns={"strike": "Lösenpris", "bid": "Köp", "ask": "Sälj, SEK"})
     with pytest.raises(InputError, match=r"no strike column.*'Lösenpris'.*--columns"):
         read(table)
-    market.check(read(table, columns="strike=Lösenpris,ask=Sälj, SEK,bid=köp"))
-    market.check(read(table, columns={"strike": "Lösenpris", "bid": "Köp", "ask": "Sälj, SEK"}))
+    known.check(read(table, columns="strike=Lösenpris,ask=Sälj, SEK,bid=köp"))
+    known.check(read(table, columns={"strike": "Lösenpris", "bid": "Köp", "ask": "Sälj, SEK"}))
     with pytest.raises(InputError, match="no column 'K'"):
         read(table, columns="strike=K")
     with pytest.raises(InputError, match="Did you mean 'strike'"):
         read(table, columns="strik=Lösenpris")
 
 
-def test_morning_and_evening_are_different_expiries(market, read):
-    q = market.quotes(days=[99])
+def test_morning_and_evening_are_different_expiries(known, read):
+    q = known.quotes(days=[99])
     both = pd.concat([q.assign(symbol=occ(q, "SPX")), q.assign(symbol=occ(q, "SPXW"))])
     expiries = read(both).to_dict()["expiries"]
     assert [e["expiry"] for e in expiries] == ["2024-06-21 AM", "2024-06-21"]
     assert [e["maturity"] * 365 for e in expiries] == pytest.approx([99 - 6.5 / 24, 99])
 
 
-def test_timestamps_give_exact_maturities(market, read):
-    table = market.quotes(days=[36]).assign(date="2024-03-14 10:00-04:00", expiry="2024-04-19T08:00:00Z")
+def test_timestamps_give_exact_maturities(known, read):
+    table = known.quotes(days=[36]).assign(date="2024-03-14 10:00-04:00", expiry="2024-04-19T08:00:00Z")
     assert read(table).quotes.maturity[0] * 365 == pytest.approx(36 - 6 / 24)
 
 
-def test_adjusted_contracts_and_unreadable_cells_are_counted(market, read):
-    q = market.quotes()
+def test_adjusted_contracts_and_unreadable_cells_are_counted(known, read):
+    q = known.quotes()
     table = pd.concat([q.assign(symbol=occ(q)), q[:4].assign(symbol=occ(q[:4], "XYZ1"))], ignore_index=True)
     table = table.astype({"bid": object})
     table.loc[0, "bid"] = "#VALUE!"
     chain = read(table)
-    market.check(chain)
+    known.check(chain)
     assert chain.dropped_rows["unreadable"] == (2,)
     assert chain.dropped["adjusted contract"] == 4
 
 
-def test_a_second_table_is_not_read_with_the_first_ones_header(market, read):
-    q = market.quotes()
+def test_a_second_table_is_not_read_with_the_first_ones_header(known, read):
+    q = known.quotes()
     with pytest.raises(InputError, match="row 42: a second table"):
         read(
             q[:40].to_csv(index=False)
@@ -271,7 +271,7 @@ def test_a_second_table_is_not_read_with_the_first_ones_header(market, read):
         )
 
 
-def test_titles_that_disagree_on_the_date(market, read):
-    market.check(read("Exported 2024-04-02" + cboe(market.quotes())))
+def test_titles_that_disagree_on_the_date(known, read):
+    known.check(read("Exported 2024-04-02" + cboe(known.quotes())))
     with pytest.raises(InputError, match=r"2024-03-01, 2024-03-14.*--date"):
-        read("Date: 2024-03-01" + cboe(market.quotes()))
+        read("Date: 2024-03-01" + cboe(known.quotes()))

@@ -40,15 +40,15 @@ def test_model_prices_keep_every_row_in_order(carry):
     np.testing.assert_allclose(from_vols.quotes.price, table.price, rtol=1e-9)
 
 
-def test_model_prices_keep_both_sides_unless_told(market):
-    q = market.quotes()
+def test_model_prices_keep_both_sides_unless_told(known):
+    q = known.quotes()
     table = q.drop(columns=["bid", "ask"]).assign(price=(q.bid + q.ask) / 2, spot=4000, rate=0.05)
-    market.check(read_chain(table), quotes=78)
-    market.check(read_chain(table, sides="otm"))
+    known.check(read_chain(table), quotes=78)
+    known.check(read_chain(table, sides="otm"))
 
 
-def test_weights_and_the_columns_of_a_chain(market, read):
-    chain = read(market.vols().assign(weight=np.arange(39)))
+def test_weights_and_the_columns_of_a_chain(known, read):
+    chain = read(known.vols().assign(weight=np.arange(39)))
     assert list(chain.quotes.weight) == list(range(39))
     assert (
         " ".join(chain.quotes)
@@ -67,8 +67,8 @@ def test_weights_and_the_columns_of_a_chain(market, read):
     ],
 )
 @pytest.mark.parametrize("position", [0, 7, 38])
-def test_a_bad_cell_is_one_error_with_its_row(market, read, column, cell, position):
-    table = market.vols().assign(weight=1).astype(str)
+def test_a_bad_cell_is_one_error_with_its_row(known, read, column, cell, position):
+    table = known.vols().assign(weight=1).astype(str)
     table.loc[position, column] = cell
     with pytest.raises(
         InputError, match=rf"chain.csv, row {position + 2}: '{column}' is .* Correct the cell"
@@ -77,9 +77,9 @@ def test_a_bad_cell_is_one_error_with_its_row(market, read, column, cell, positi
 
 
 @pytest.mark.parametrize("line", ["36,3,725,0.2,call,4000,0.05,0.02", "36,3725,0.2,call,4000"])
-def test_a_ragged_row_is_not_read_out_of_place(market, read, line):
+def test_a_ragged_row_is_not_read_out_of_place(known, read, line):
     with pytest.raises(InputError, match="row 41: the cells do not line up"):
-        read(market.vols().to_csv(index=False) + line)
+        read(known.vols().to_csv(index=False) + line)
 
 
 @pytest.mark.parametrize(
@@ -92,34 +92,34 @@ def test_a_ragged_row_is_not_read_out_of_place(market, read, line):
         ("rate", "no rate.*--rate"),
     ],
 )
-def test_a_missing_column(market, read, column, message):
+def test_a_missing_column(known, read, column, message):
     with pytest.raises(InputError, match=message):
-        read(market.vols().drop(columns=column))
+        read(known.vols().drop(columns=column))
 
 
-def test_nothing_left(market, read):
+def test_nothing_left(known, read):
     with pytest.raises(InputError, match=r"No quotes are left.*expired: 39"):
-        read(market.vols().assign(days=0))
+        read(known.vols().assign(days=0))
     with pytest.raises(InputError, match=r"maturity too long: 39.*Raise --max-days"):
-        read(market.vols(), max_days=5)
+        read(known.vols(), max_days=5)
 
 
 @pytest.mark.parametrize("options", [{}, {"sides": "both"}, {"american": True}])
-def test_to_csv_reads_back(market, read, tmp_path, options):
-    for chain in (read(market.quotes(), **options), read(market.vols(), **options)):
+def test_to_csv_reads_back(known, read, tmp_path, options):
+    for chain in (read(known.quotes(), **options), read(known.vols(), **options)):
         chain.to_csv(tmp_path / "tidy.csv")
         for again in (read_chain(tmp_path / "tidy.csv"), read_chain(chain.quotes, date=chain.date)):
             pd.testing.assert_frame_equal(again.quotes, chain.quotes, rtol=1e-12)
             assert again.date == chain.date
 
 
-def test_a_newer_format_is_refused(market, read):
+def test_a_newer_format_is_refused(known, read):
     with pytest.raises(InputError, match=r"format 2.*Upgrade"):
-        read(market.vols().assign(jaxvol_format=2))
+        read(known.vols().assign(jaxvol_format=2))
 
 
-def test_select_and_summary(market, read):
-    chain = read(market.quotes())
+def test_select_and_summary(known, read):
+    chain = read(known.quotes())
     short = chain.select(chain.quotes.maturity < 0.5)
     summary = json.loads(json.dumps(short.to_dict(), allow_nan=False))
     assert summary["dropped"] == {"in the money": 39, "not selected": 13}
@@ -146,9 +146,9 @@ def test_select_and_summary(market, read):
         ({"columns": "K"}, "strike=K"),
     ],
 )
-def test_bad_options(market, options, message):
+def test_bad_options(known, options, message):
     with pytest.raises(InputError, match=message):
-        read_chain(market.vols(), **options)
+        read_chain(known.vols(), **options)
 
 
 def test_options_have_help_and_import_nothing_heavy():
