@@ -1,19 +1,22 @@
 """From chunks of a file to contracts: spot, strike, maturity, rate, dividend yield and type."""
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvol.batch.cells import ChunkCells
-from jaxvol.batch.chunks import Chunk, Sheet
-from jaxvol.batch.columns import find_columns, has_quotes
-from jaxvol.batch.conventions import settle
 from jaxvol.batch.results import Labels
-from jaxvol.batch.sources import Source
 from jaxvol.errors import InputError
 from jaxvol.market.options import ReadOptions, flag
+from jaxvol.market.parse.cells import Cells
+from jaxvol.market.parse.column_map import PRICES, map_columns
+from jaxvol.market.parse.contracts import read_strikes, read_terms
+from jaxvol.market.quotes import Quotes, straddles
 from jaxvol.pricing.contracts import Contracts
+from jaxvol.tables.columns import Chunk, Table
+from jaxvol.tables.sources import Source
 
 _LEVELS = ("spot", "forward", "rate", "dividend_yield", "discount")
 #: Costs nothing to price, and gives NaN.
@@ -26,7 +29,7 @@ class Terms(NamedTuple):
     chunk: Chunk
     contracts: Contracts
     status: Labels
-    numbers: dict[int, np.ndarray]
+    numbers: dict[int, np.ndarray]  # the columns that were read as numbers, by position
     is_on_forward: np.ndarray
     market_price: np.ndarray | None
     market_status: Labels
@@ -36,71 +39,81 @@ class Terms(NamedTuple):
 class ContractReader:
     """Settles from the first chunk how to read a file. `notes` says what it assumed."""
 
+    @np.errstate(all="ignore")  # NaN stands for "unknown" throughout
     def __init__(
-        self, source: Source, sheet: Sheet, first: Chunk, is_whole: bool, options: ReadOptions
+        self, source: Source, table: Table, first: Chunk, is_whole: bool, options: ReadOptions
     ) -> None:
-        self.name, self.options = sheet.name, options
-        self.notes = list(sheet.notes)
-        self.columns = find_columns(sheet, first, options, is_whole)
-        self.conventions = settle(sheet, first, self.columns, options, self.notes)
-        self.has_quotes = has_quotes(self.columns)
-        self._usual_rows = len(first)
+        columns = map_columns(table, first, options.column_map(), needs_prices=False, skips_blank=is_whole)
+        if len(columns.blocks) > 1:
+            raise InputError(
+                f"{table.name} has calls beside puts, and pricing needs one contract to a row. "
+                "Write it that way with `jaxvol chain FILE --out tidy.csv`, and price that."
+            )
+        self.name, self.options, self._usual_rows = table.name, options, len(first)
+        self._cells = partial(Cells, table, columns, options=options, are_priced=True, decisions={})
+        self._prices = [name for name in ("bid", "ask") if "bid" in columns and "ask" in columns]
+        self._prices += (
+            ["price"] if "price" in columns else ["last"] * ("last" in columns and not self._prices)
+        )
+        self.has_quotes = bool(self._prices)
+        cells, quotes = self._parse(first)
+        self.notes = cells.notes
         self._inferred: dict[str, np.ndarray] = {}
-        self._given = {name for name in _LEVELS if name in self.columns or self._option(name) is not None}
-        if self._option("rate") is not None:
-            self._given.discard("discount")
-        if self._option("dividend_yield") is not None and "spot" in self._given and not options.forward:
-            self._given.discard("forward")
-        if not self._has_carry() and self.has_quotes and is_whole:
-            self._infer_carry(source, first)
-        self._check_and_note(first)
+        self._given = given = {name for name in _LEVELS if name in quotes or self._option(name) is not None}
+        if options.dividend_yield is not None and "spot" in given and not options.forward:
+            given.discard("forward")
+        has_rate = not given.isdisjoint(("rate", "discount"))
+        has_carry = "forward" in given or ({"spot", "dividend_yield"} <= given and has_rate)
+        if not has_carry and self.has_quotes and is_whole and len(straddles(quotes)[0]):
+            self._infer_carry(source, first, quotes["maturity"])
+        self._check_and_note(cells, self.read(first).contracts)
 
+    @np.errstate(all="ignore")
     def read(self, chunk: Chunk) -> Terms:
-        cells = self._cells(chunk)
-        market_status = Labels(len(chunk))
-        with np.errstate(all="ignore"):  # NaN stands for "unknown" throughout
-            strike, is_call, maturity = cells.strikes(), cells.is_call(), cells.maturities()
-            cells.refuse_american()
-            spot, rate, dividend_yield, is_on_forward = self._carry(cells, maturity)
-            market_price = self._market_price(cells, market_status) if self.has_quotes else None
-        contracts = Contracts(spot, strike, maturity, rate, dividend_yield, is_call)
-        if (is_bad := cells.status.codes > 0).any():
+        cells, quotes = self._parse(chunk)
+        if "american" in quotes:
+            cells.complain(quotes["american"], "style", "European (--columns 'style=' prices it as such)")
+        spot, rate, dividend_yield, is_on_forward = self._carry(cells, quotes)
+        status, market_status = Labels(len(chunk)), Labels(len(chunk))
+        for complaint in cells.complaints:
+            name = complaint.name
+            wording: Callable[[Any], str] = partial(cells.wording, complaint, name)
+            values = cells[name].cells() if name else complaint.mask
+            (market_status if name in PRICES else status).flag_each(complaint.mask, values, wording)
+        status.flag(quotes["maturity"] < 0, "the contract expired before the pricing date")
+        for values in self._inferred.values():
+            status.flag(
+                np.isnan(values),
+                "the quotes imply no forward for this expiry; give --rate and --dividend-yield",
+            )
+        contracts = Contracts(
+            spot, quotes["strike"], quotes["maturity"], rate, dividend_yield, quotes["is_call"]
+        )
+        if (is_bad := status.codes > 0).any():
             contracts = Contracts(
                 *(np.where(is_bad, *pair) for pair in zip(NO_CONTRACT, contracts, strict=True))
             )
-        return Terms(
-            chunk,
-            contracts,
-            cells.status,
-            cells.parsed,
-            is_on_forward,
-            market_price,
-            market_status,
-            self._usual_rows,
-        )
+        numbers = {cells.columns.blocks[0][name]: parsed.values for name, parsed in cells.parsed.items()}
+        price = _market_price(quotes, market_status) if self.has_quotes else None
+        return Terms(chunk, contracts, status, numbers, is_on_forward, price, market_status, self._usual_rows)
 
-    def _cells(self, chunk: Chunk) -> ChunkCells:
-        return ChunkCells(chunk, self.columns, self.conventions, self.options)
+    def _parse(self, chunk: Chunk) -> tuple[Cells, Quotes]:
+        cells = self._cells(chunk)
+        quotes = read_strikes(cells)
+        for name in self._prices:
+            quotes["price" if name == "last" else name] = cells.numbers(name).values
+        read_terms(cells, quotes)
+        return cells, quotes
 
     def _option(self, name: str) -> float | None:
         return getattr(self.options, name, None)
 
-    def _has_carry(self) -> bool:
-        has_rate = not self._given.isdisjoint(("rate", "discount"))
-        return "forward" in self._given or ({"spot", "dividend_yield"} <= self._given and has_rate)
-
-    def _infer_carry(self, source: Source, chunk: Chunk) -> None:
+    def _infer_carry(self, source: Source, chunk: Chunk, maturity: np.ndarray) -> None:
         """Take the forwards and discount factors that a fit of this file would, from put-call parity."""
         from jaxvol.market.read import read_chain
 
-        with np.errstate(all="ignore"):
-            cells = self._cells(chunk)
-            maturity, strike, is_call = cells.maturities(), cells.strikes(), cells.is_call()
-        calls, puts = (set(zip(maturity[side], strike[side], strict=True)) for side in (is_call, ~is_call))
-        if calls.isdisjoint(puts):
-            return
         try:
-            chain = read_chain(source.path, **dataclasses.replace(self.options, min_days=0).to_dict())
+            chain = read_chain(source, **dataclasses.replace(self.options, min_days=0).to_dict())  # type: ignore[arg-type]
         except InputError:
             return
         quotes = chain.quotes.assign(
@@ -116,28 +129,17 @@ class ContractReader:
             "Forwards are from put-call parity, as in `jaxvol calibrate`; --rate with --dividend-yield sets them."
         )
 
-    @np.errstate(all="ignore")
-    def _check_and_note(self, first: Chunk) -> None:
-        columns, given = self.columns, self._given
+    def _check_and_note(self, cells: Cells, contracts: Contracts) -> None:
+        given = self._given
         if given.isdisjoint(("spot", "forward")):
             raise InputError(f"{self.name} has no spot or forward column. Add one, or give --spot.")
         for name in ("spot", "forward", "rate", "dividend_yield", "date"):
-            is_used = name != "date" or not self.conventions.tenor
-            if name in columns and is_used and self._option(name) is not None:
-                self.notes.append(f"{flag(name)} is used in place of the column {columns.header(name)}.")
+            if name in cells and self._option(name) is not None:
+                self.notes.append(f"{flag(name)} is used in place of the column {cells.header(name)}.")
         if given.isdisjoint(("rate", "discount")) and not {"spot", "forward", "dividend_yield"} <= given:
             self.notes.append("There is no rate, so it is taken as 0; --rate sets it.")
         if given.isdisjoint(("forward", "dividend_yield")):
             self.notes.append("There is no dividend yield, so it is taken as 0; --dividend-yield sets it.")
-        terms = self.read(first)
-        contracts = terms.contracts
-        if not (self.options.option_type or any(name in columns for name in ("type", "is_call", "symbol"))):
-            if terms.market_price is not None and _rise_with_strike(terms.market_price, contracts):
-                raise InputError(
-                    f"{self.name} has no type column, and its prices are not those of calls alone. "
-                    "Add one, name yours with --columns 'type=HEADER', or give --option-type."
-                )
-            self.notes.append("There is no type column, so all are priced as calls; --option-type sets it.")
         if self.options.forward and len(np.unique(contracts.maturity[contracts.strike > 0])) > 1:
             raise InputError(
                 f"{self.name} has several expiries, so one --forward cannot serve. "
@@ -150,61 +152,43 @@ class ContractReader:
                 "Check the spot, or give --strike-divisor: 1000, or 1 if the strikes are right."
             )
 
-    def _level(self, cells: ChunkCells, name: str, is_needed: np.ndarray | bool = True) -> np.ndarray:
-        """One of the spot, forward, rates and discount factor; NaN throughout if nothing gives it."""
-        if name in self._inferred:
-            missing = np.isnan(self._inferred[name])
-            cells.status.flag(
-                missing, "the quotes imply no forward for this expiry; give --rate and --dividend-yield"
-            )
-            return self._inferred[name]
-        if (option := self._option(name)) is not None or name not in self._given:
-            return np.full(len(cells.chunk), np.nan if option is None else option)
-        values = cells.numbers(name)
-        if name in ("spot", "forward"):
-            is_bad, expected = values <= 0, "a number above 0"
-        elif name == "discount":
-            is_bad, expected = (values <= 0) | (values > 2), "a factor such as 0.98"
-        else:
-            is_bad, expected = abs(values) > 1, "a rate such as 0.05 (--rate-unit sets its unit)"
-        cells.complain(is_bad | (np.isnan(values) & is_needed), name, expected)
-        return values
-
-    def _carry(self, cells: ChunkCells, maturity: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _carry(self, cells: Cells, quotes: Quotes) -> tuple[np.ndarray, ...]:
         """Spot, rate and dividend yield. A forward decides the yield, and stands in for a missing spot."""
-        given = self._given
-        forward = self._level(cells, "forward", "spot" not in given)
+        given, maturity = self._given, quotes["maturity"]
+
+        def level(name: str, is_needed: np.ndarray | bool = True) -> np.ndarray:
+            if name in self._inferred:
+                return self._inferred[name]
+            if (option := self._option(name)) is not None or name not in given:
+                return np.full(len(quotes), np.nan if option is None else option)
+            cells.complain(
+                np.isnan(quotes[name]) & is_needed, name if name in cells else "underlying_price", "a number"
+            )
+            return quotes[name]
+
+        forward = level("forward", not {"spot", "dividend_yield"} <= given)
         has_forward = forward > 0
-        spot = self._level(cells, "spot", ~has_forward)
-        dividend_yield = self._level(cells, "dividend_yield", ~has_forward)
+        spot, dividend_yield = level("spot", ~has_forward), level("dividend_yield", ~has_forward)
         is_on_forward = has_forward & ~(spot > 0)
-        if "discount" in given:
-            rate = np.where(maturity > 0, -np.log(self._level(cells, "discount")) / maturity, 0.0)
-        else:
-            rate = self._level(cells, "rate")
+        rate = (
+            np.where(maturity > 0, -np.log(level("discount")) / maturity, 0.0)
+            if "discount" in given
+            else level("rate")
+        )
         if "forward" not in given:
             return spot, np.nan_to_num(rate), np.nan_to_num(dividend_yield), is_on_forward
-        if "dividend_yield" not in given and "forward" in self.columns and not self.options.forward:
-            cells.complain(~has_forward, "forward", "a number above 0")
         spot = np.where(is_on_forward | (has_forward & (maturity == 0)), forward, spot)
         growth = np.where(maturity > 0, np.log(forward / spot) / maturity, 0.0)
         if given.isdisjoint(("rate", "discount")):
             rate = np.nan_to_num(np.where(is_on_forward, 0.0, dividend_yield + growth))
         return spot, rate, np.where(has_forward, rate - growth, dividend_yield), is_on_forward
 
-    def _market_price(self, cells: ChunkCells, status: Labels) -> np.ndarray:
-        """The price column, or else the mid. A last trade serves only where the file has neither."""
-        columns = self.columns
-        price = cells.numbers("price", status) if "price" in columns else np.full(len(cells.chunk), np.nan)
-        if "bid" in columns and "ask" in columns:
-            bid, ask = cells.numbers("bid", status), cells.numbers("ask", status)
-            status.flag(np.isnan(price) & (bid > ask) & (ask > 0), "the bid is above the ask")
-            return np.where(np.isnan(price) & (ask > 0) & (bid <= ask), (bid + ask) / 2, price)
-        return price if "price" in columns else cells.numbers("last", status)
 
-
-def _rise_with_strike(price: np.ndarray, contracts: Contracts) -> bool:
-    """Whether they often do within an expiry, which the prices of calls do not."""
-    order = np.lexsort((contracts.strike, contracts.maturity))
-    steps = np.diff(price[order])[np.diff(contracts.maturity[order]) == 0]
-    return bool(4 * np.sum(steps > 0) > np.sum(steps < 0))
+def _market_price(quotes: Quotes, status: Labels) -> np.ndarray:
+    """The price column, or else the mid."""
+    price = quotes["price"] if "price" in quotes else np.full(len(quotes), np.nan)
+    if "bid" not in quotes:
+        return price
+    bid, ask = quotes["bid"], quotes["ask"]
+    status.flag(np.isnan(price) & (bid > ask) & (ask > 0), "the bid is above the ask")
+    return np.where(np.isnan(price) & (ask > 0) & (bid <= ask), (bid + ask) / 2, price)

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvol.batch.chunks import Chunk
-from jaxvol.tables.numbers import distinct
+from jaxvol.tables.columns import Chunk, distinct
 
 OK = "ok"
 

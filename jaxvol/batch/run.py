@@ -12,19 +12,19 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxvol.batch.chunks import Chunk, Sheet
-from jaxvol.batch.columns import find_header
 from jaxvol.batch.reader import ContractReader, Terms
 from jaxvol.batch.results import Labels, Priced
 from jaxvol.batch.scenarios import Scenario
 from jaxvol.batch.sinks import open_sink
-from jaxvol.batch.sources import on_disk, open_sheet
 from jaxvol.batch.valuation import greek_names, market_vols, value
 from jaxvol.errors import InputError
 from jaxvol.market.options import ReadOptions
+from jaxvol.market.parse.header_row import open_quotes
 from jaxvol.models.base import Model
 from jaxvol.pricing.contracts import single_model
 from jaxvol.pricing.european import checked_method
+from jaxvol.tables.columns import Chunk, Table
+from jaxvol.tables.sources import open_source
 from jaxvol.tables.text import clean
 
 _MOST_THREADS = 4
@@ -32,7 +32,7 @@ Result = TypeVar("Result")
 
 
 @dataclass
-class Summary:
+class Tally:
     """Counts of the rows written. `flagged` have a status other than "ok", and `unpriced` no price either."""
 
     notes: list[str] = field(default_factory=list)
@@ -51,20 +51,17 @@ def price_file(
     method: str = "lewis",
     greeks: bool = False,
     progress: Callable[[int], None] = lambda rows: None,
-) -> Summary:
+) -> Tally:
     """Write the file's rows with their prices: all of them once for each scenario, if there are scenarios."""
     checked_method(method)
     options = options or ReadOptions()
     scenarios = [Scenario("", single_model(models))] if isinstance(models, Model) else models
-    with on_disk(contracts) as source, contextlib.ExitStack() as stack:
-        reopen = functools.partial(
-            open_sheet, source, options, lambda rows: find_header(source.name, rows, options)
-        )
-        sheet = stack.enter_context(reopen())
-        head = list(islice(sheet.chunks, 2))
+    with open_source(contracts, is_held=False) as source, contextlib.ExitStack() as stack:
+        table = open_quotes(source, options, needs_prices=False)
+        head = list(islice(table.chunks, 2))
         if not head:
             raise InputError(f"{source.name} has a header but no contracts. Add a row for each.")
-        reader = ContractReader(source, sheet, head[0], len(head) == 1, options)
+        reader = ContractReader(source, table, head[0], len(head) == 1, options)
         names = [
             *([] if isinstance(models, Model) else ["scenario"]),
             *("price", "iv"),
@@ -72,8 +69,8 @@ def price_file(
             *(["market_iv"] if reader.has_quotes else []),
             "status",
         ]
-        summary = Summary(reader.notes)
-        sink = stack.enter_context(open_sink(out, sheet, _free_names(names, sheet, summary.notes)))
+        tally = Tally(reader.notes)
+        sink = stack.enter_context(open_sink(out, table, _free_names(names, table, tally.notes)))
 
         def prepare(chunk: Chunk) -> _Prepared:
             terms = reader.read(chunk)
@@ -87,15 +84,16 @@ def price_file(
 
         def tasks() -> Iterator[Callable[[], tuple[Priced, Any]]]:
             for number, scenario in enumerate(scenarios):
-                with contextlib.nullcontext() if only or number == 0 else reopen() as again:
-                    for chunk in again.chunks if again else chain(head, sheet.chunks):
-                        yield functools.partial(work, scenario, chunk)
+                is_read = number > 0 and not only
+                again = open_quotes(source, options, needs_prices=False).chunks if is_read else None
+                for chunk in again or chain(head, table.chunks):
+                    yield functools.partial(work, scenario, chunk)
 
         for priced, formatted in stack.enter_context(contextlib.closing(_in_order(tasks()))):
             sink.write(formatted)
-            _count(summary, priced)
-            progress(summary.rows)
-    return summary
+            _count(tally, priced)
+            progress(tally.rows)
+    return tally
 
 
 _Prepared = tuple[Terms, tuple[np.ndarray, Labels] | None]
@@ -117,9 +115,9 @@ def _price(scenario: Scenario, prepared: _Prepared, names: list[str], method: st
     return Priced(terms.chunk, terms.numbers, [values.get(name, empty) for name in names], unpriced)
 
 
-def _free_names(names: list[str], sheet: Sheet, notes: list[str]) -> list[str]:
+def _free_names(names: list[str], table: Table, notes: list[str]) -> list[str]:
     """The user's columns keep their names, so an added one that would clash gets the prefix "model_"."""
-    taken = {clean(header).casefold() for header in sheet.headers}
+    taken = {clean(header).casefold() for header in table.headers}
     if not taken.isdisjoint(("price", "iv")):
         taken |= {"price", "iv"}
     free = []
@@ -132,16 +130,14 @@ def _free_names(names: list[str], sheet: Sheet, notes: list[str]) -> list[str]:
     return free
 
 
-def _count(summary: Summary, priced: Priced) -> None:
+def _count(tally: Tally, priced: Priced) -> None:
     status = priced.added[-1]
     flagged = np.flatnonzero(status.codes)
-    summary.rows += len(priced.chunk)
-    summary.unpriced += priced.unpriced
-    summary.flagged += len(flagged)
-    if len(flagged) and not summary.first_fault:
-        summary.first_fault = (
-            f"row {priced.chunk.lines[flagged[0]]}: {status.texts[status.codes[flagged[0]]]}"
-        )
+    tally.rows += len(priced.chunk)
+    tally.unpriced += priced.unpriced
+    tally.flagged += len(flagged)
+    if len(flagged) and not tally.first_fault:
+        tally.first_fault = f"row {priced.chunk.lines[flagged[0]]}: {status.texts[status.codes[flagged[0]]]}"
 
 
 def _in_order(tasks: Iterable[Callable[[], Result]]) -> Generator[Result, None, None]:

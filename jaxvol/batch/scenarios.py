@@ -2,20 +2,20 @@
 
 import difflib
 import json
+import os
 import re
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvol.batch.conventions import decimal_marks
-from jaxvol.batch.delimited import Rows
-from jaxvol.batch.sources import Source, open_sheet
 from jaxvol.errors import InputError, unknown_name
-from jaxvol.market.options import ReadOptions
 from jaxvol.models import model_class, model_from_dict
 from jaxvol.models.base import Model
 from jaxvol.models.parameters import element_names
-from jaxvol.tables.numbers import parse_number
+from jaxvol.tables.columns import Column, Row, texts_of
+from jaxvol.tables.numbers import any_number, decimal_marks, parse_number
+from jaxvol.tables.sources import open_source, open_table
 from jaxvol.tables.text import clean, shown
 
 MAX_SCENARIOS = 1_000_000
@@ -30,20 +30,22 @@ class Scenario(NamedTuple):
     fault: str = ""
 
 
-def read_scenarios(source: Source, base: Model | None, decimal: str | None) -> list[Scenario]:
+def read_scenarios(path: str | os.PathLike[str], base: Model | None, decimal: str | None) -> list[Scenario]:
     """Each row changes `base`, the model of --params, or names a model and gives all its parameters."""
-    with open_sheet(source, ReadOptions(), _widest_row) as sheet:
-        keys = [re.sub(r"\s+", "", clean(header).lower()) for header in sheet.headers]
+    with open_source(path) as source:
+        table = open_table(source, _widest_row)
+        keys = [re.sub(r"\s+", "", clean(header).lower()) for header in table.headers]
         if twice := next((key for i, key in enumerate(keys) if key and key in keys[:i]), None):
             raise InputError(f"{source.name} has more than one column {shown(twice)}. Remove all but one.")
         columns: dict[str, list[str]] = {key: [] for key in keys if key}
-        ragged: list[bool] = []
-        for chunk in sheet.chunks:
+        ragged, lines = [], []
+        for chunk in table.chunks:
             ragged += chunk.ragged.tolist()
+            lines += chunk.lines.tolist()
             if len(ragged) > MAX_SCENARIOS:
                 raise InputError(f"{source.name} has over {MAX_SCENARIOS:,} scenarios. Split it.")
             for key, cells in columns.items():
-                cells += chunk.texts(keys.index(key))
+                cells += chunk.columns[keys.index(key)].texts()
     if not ragged:
         raise InputError(f"{source.name} has a header but no scenarios. Add a row for each.")
     if base is None and "model" not in columns:
@@ -54,8 +56,8 @@ def read_scenarios(source: Source, base: Model | None, decimal: str | None) -> l
     labels = columns.pop(label_key) if label_key else [str(i + 1) for i in range(len(ragged))]
     names = [clean(name).lower() for name in columns.pop("model", [""] * len(ragged))]
     columns = _parameter_columns(source.name, columns, names, base)
-    numeric = {key: np.array(cells, object) for key, cells in columns.items() if key != "formula"}
-    marks = decimal_marks(sheet, numeric, decimal)
+    numeric = {key: Column(np.array(cells, object)) for key, cells in columns.items() if key != "formula"}
+    marks = dict.fromkeys(numeric, decimal) if decimal else decimal_marks(table, numeric, np.array(lines))
 
     scenarios = []
     for row, label in enumerate(labels):
@@ -72,11 +74,12 @@ def read_scenarios(source: Source, base: Model | None, decimal: str | None) -> l
     return scenarios
 
 
-def _widest_row(rows: Rows) -> int:
+def _widest_row(head: Iterable[Row]) -> tuple[int, Row]:
     """The header is the first row that fills as many cells as most do, which a title does not."""
-    filled = [sum(bool(clean(cell)) for cell in row) for row in rows]
+    rows = list(head) or [[]]
+    filled = [len(texts_of(row)) for row in rows]
     usual = np.median([count for count in filled if count] or [0])
-    return next(at for at, count in enumerate(filled) if count >= usual)
+    return next((at, rows[at]) for at, count in enumerate(filled) if count >= usual)
 
 
 def _parameter_columns(
@@ -93,9 +96,7 @@ def _parameter_columns(
         return {}
     known = [key for kind in kinds for key in (*kind.parameters(), *kind.options(), *_elements(kind))]
     for key, cells in columns.items():
-        has_numbers = any(
-            abs(parse_number(cell) or parse_number(cell, "comma") or 0) > 0 for cell in cells[:100]
-        )
+        has_numbers = any(abs(any_number(cell)) > 0 for cell in cells[:100])
         if key not in known and (has_numbers or difflib.get_close_matches(key, known, cutoff=0.8)):
             raise InputError(f"{place}: {unknown_name('parameter', key, dict.fromkeys(known))}")
     return {key: cells for key, cells in columns.items() if key in known}

@@ -15,7 +15,7 @@ from jaxvol.errors import InputError
 from jaxvol.market.options import ReadOptions
 
 if TYPE_CHECKING:
-    from jaxvol.batch.run import Summary
+    from jaxvol.batch.run import Tally
 
 _READING = (
     *("spot", "forward", "rate", "dividend_yield", "date", "expiry", "option_type", "sheet", "columns"),
@@ -96,14 +96,12 @@ def price(
     ):
         from jaxvol.batch.run import price_file
         from jaxvol.batch.scenarios import read_scenarios
-        from jaxvol.batch.sources import on_disk
         from jaxvol.calibration.fit import read_model
 
         models: Any = None if params is None else read_model(params)
         if scenarios is not None:
-            with on_disk(scenarios) as source:
-                models = read_scenarios(source, models, options.decimal)
-        summary = price_file(
+            models = read_scenarios(scenarios, models, options.decimal)
+        tally = price_file(
             contracts,
             models,
             out,
@@ -112,18 +110,18 @@ def price(
             greeks=greeks,
             progress=lambda rows: show(f"Priced {rows:,} rows"),
         )
-    _report(summary, out)
+    _report(tally, out)
 
 
-def _report(summary: "Summary", out: str | None) -> None:
-    for note in summary.notes:
+def _report(tally: "Tally", out: str | None) -> None:
+    for note in tally.notes:
         print_line(f"Note: {note}", style="dim", stderr=True)
-    if summary.flagged:
+    if tally.flagged:
         print_line(
-            f"Warning: {summary.flagged:,} of {summary.rows:,} rows have a status other than ok, and "
-            f"{summary.unpriced:,} no price. The first is {summary.first_fault.rstrip('.')}.",
+            f"Warning: {tally.flagged:,} of {tally.rows:,} rows have a status other than ok, and "
+            f"{tally.unpriced:,} no price. The first is {tally.first_fault.rstrip('.')}.",
             style="yellow",
             stderr=True,
         )
     if out and sys.stderr.isatty():
-        print_line(f"Wrote {summary.rows:,} rows to {out}.", stderr=True)
+        print_line(f"Wrote {tally.rows:,} rows to {out}.", stderr=True)

@@ -12,7 +12,6 @@ from jaxvol.errors import InputError
 from jaxvol.market.chain import Chain
 from jaxvol.market.clean.prepare import prepare
 from jaxvol.market.options import ReadOptions
-from jaxvol.market.parse.containers import open_table
 from jaxvol.market.parse.extract import extract
 from jaxvol.market.quotes import Quotes
 from jaxvol.tables.dates import to_date, to_days
@@ -36,7 +35,7 @@ def read_chain(source: Source, **options: Any) -> Chain:
     """
     given = ReadOptions.from_dict(options)
     with np.errstate(all="ignore"):  # NaN stands for "unknown" throughout
-        quotes = extract(open_table(source, given), given)
+        quotes = extract(source, given)
         _pick_date(quotes, given)
         if "date" in quotes and np.ptp(quotes["date"]) > 0:
             raise InputError(
@@ -74,7 +73,7 @@ def read_days(source: Source | Iterable[Source], **options: Any) -> Days:
     days: Days = {}
     with np.errstate(all="ignore"):
         for number, each in enumerate(sources, 1):
-            quotes = extract(open_table(each, given), given)
+            quotes = extract(each, given)
             if "date" not in quotes:
                 raise InputError(
                     f"{quotes.name} does not say when it was quoted. Add a date column, or give --date."

@@ -1,13 +1,15 @@
 """Dates in any usual spelling, as days since 1970-01-01 with the time of day as the fraction."""
 
 import datetime
+import functools
 import math
 import re
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvol.tables.numbers import MISSING, distinct
+from jaxvol.tables.columns import Column
+from jaxvol.tables.numbers import MISSING
 from jaxvol.tables.text import clean
 
 _EPOCH = datetime.datetime(1970, 1, 1)
@@ -64,6 +66,7 @@ def weekday(days: Any) -> Any:
     return (np.floor(days) + 3) % 7
 
 
+@functools.lru_cache(maxsize=4096)
 def find_date(text: str, order: str = "mdy") -> float | None:
     """The first date within a text. `order` applies only to spellings such as 01/02/2024."""
     text = text.lower()
@@ -89,7 +92,7 @@ def parse_date(cell: Any, order: str = "mdy") -> tuple[float, float] | None:
         return math.nan, math.nan
     if _NUMBER.fullmatch(text):
         return _from_number(float(text))
-    day = find_date(text, order)
+    day = find_date(text[:100], order)
     if day is None:
         return None
     clock = _CLOCK.search(text)
@@ -115,14 +118,21 @@ def _from_number(number: float) -> tuple[float, float] | None:
     return None
 
 
-def parse_dates(cells: np.ndarray, order: str = "mdy") -> Dates:
-    return parse_distinct_dates(*distinct(cells), order)
-
-
-def parse_distinct_dates(codes: np.ndarray, values: list[Any], order: str) -> Dates:
+def parse_dates(column: Column, order: str = "mdy") -> Dates:
+    if (typed := column.times()) is not None:
+        day = typed[0].astype("M8[D]")
+        minutes, seconds = np.divmod((typed[0] - day) / np.timedelta64(1, "s"), 60)
+        days = (day - np.datetime64(0, "D")) / np.timedelta64(1, "D")
+        days += (minutes // 60 + minutes % 60 / 60 + seconds / 3600) / 24
+        return Dates(days, np.broadcast_to(typed[1], len(days)), np.zeros(len(days), bool))
+    codes, values = column.distinct
     parsed = [parse_date(value, order) for value in values]
     days, offset = np.array([pair or (math.nan, math.nan) for pair in parsed]).reshape(-1, 2).T
     return Dates(days[codes], offset[codes], np.array([pair is None for pair in parsed])[codes])
+
+
+def is_date(cell: Any) -> bool:
+    return any(pair and pair[0] == pair[0] for pair in (parse_date(cell, order) for order in ("mdy", "dmy")))
 
 
 def depends_on_order(cell: Any) -> bool:

@@ -6,30 +6,12 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from jaxvol.tables.text import clean
+from jaxvol.errors import InputError
+from jaxvol.tables.columns import Column, Table
+from jaxvol.tables.text import clean, shown
 
-MISSING = frozenset(
-    {
-        "",
-        "-",
-        "--",
-        "---",
-        "—",
-        "–",
-        ".",
-        "na",
-        "n/a",
-        "n.a.",
-        "#n/a",
-        "nan",
-        "nat",
-        "null",
-        "none",
-        "<empty>",
-    }
-)
+MISSING = frozenset({"", *"- -- --- — – . na n/a n.a. #n/a nan nat null none <empty>".split()})  # noqa: SIM905
 _CURRENCY = r"(?:[$€£¥₹]|usd|eur|gbp|chf|jpy|inr|cny)"
 _DRESSING = re.compile(rf"^['=]|\"|^{_CURRENCY}\s*|\s*{_CURRENCY}$", re.IGNORECASE)
 
@@ -46,7 +28,7 @@ _PLAIN = {"point": str.maketrans("", "", ", '’"), "comma": str.maketrans(",", 
 class Numbers(NamedTuple):
     values: np.ndarray  # NaN where a cell is empty or unreadable
     unreadable: np.ndarray
-    percent: bool = False  # some cells had a percent sign, and were divided by 100
+    percent: np.ndarray  # the cells that had a percent sign, and were divided by 100
 
 
 def _bare(text: str) -> str:
@@ -67,29 +49,49 @@ def parse_number(cell: Any, decimal: str = "point") -> float | None:
     return None if math.isinf(value) else value / 100 if text.endswith("%") else value
 
 
-def distinct(cells: np.ndarray) -> tuple[np.ndarray, list[Any]]:
-    """Codes and the values that they index, so that slow parsing runs once per distinct cell."""
-    codes, values = pd.factorize(cells)
-    return codes, [*values, *[None] * bool((codes < 0).any())]  # pandas codes a missing cell as -1
+def is_blank(cell: Any) -> bool:
+    return clean(cell).lower() in MISSING
 
 
-def parse_numbers(cells: np.ndarray, decimal: str = "point") -> Numbers:
-    if decimal == "point" or cells.dtype != object:
-        try:
-            values = cells.astype(float)
-        except (TypeError, ValueError, OverflowError):
-            pass
-        else:
-            infinite = np.isinf(values)
-            values[infinite] = np.nan
-            return Numbers(values, infinite)
-    codes, texts = distinct(cells)
+def any_number(cell: Any) -> float:
+    """The cell's value by whichever decimal mark reads it, or else NaN. For telling what a column holds."""
+    value = parse_number(cell)
+    value = parse_number(cell, "comma") if value is None else value
+    return math.nan if value is None else value
+
+
+def parse_numbers(column: Column, decimal: str = "point") -> Numbers:
+    if (decimal == "point" or column.is_typed()) and (values := column.floats()) is not None:
+        infinite = np.isinf(values)
+        values[infinite] = np.nan
+        return Numbers(values, infinite, np.zeros(len(values), bool))
+    codes, texts = column.distinct
     parsed = [parse_number(text, decimal) for text in texts]
-    percent = any(isinstance(text, str) and "%" in text for text in texts)
+    percent = column.map(lambda text: isinstance(text, str) and "%" in text)
     return Numbers(np.array(parsed, float)[codes], np.array([v is None for v in parsed])[codes], percent)
 
 
-def decimal_votes(cells: Iterable[Any]) -> tuple[int, int, str | None]:
+def decimal_marks(table: Table, columns: dict[str, Column], lines: np.ndarray) -> dict[str, str]:
+    """Each column's decimal mark, from its own cells where they tell and else from the other columns'."""
+    texts = {name: column for name, column in columns.items() if not column.is_typed()}
+    if table.separator != ";" and not any(column.has_comma() for column in texts.values()):
+        return {}
+    votes = {name: _votes(column.distinct[1]) for name, column in texts.items()}
+    marks = {name: "point" if p >= c else "comma" for name, (p, c, _) in votes.items() if p or c}
+    overall = set(marks.values())
+    for name, (_, _, doubtful) in votes.items():
+        if name not in marks and len(overall) == 1:
+            marks[name] = next(iter(overall))
+        elif name not in marks and doubtful and ("," in doubtful or table.separator == ";"):
+            raise InputError(
+                f"{table.name}, row {lines[np.argmax(texts[name].cells() == doubtful)]}: the {name} "
+                f"{shown(doubtful)} may be a decimal or a number of thousands. "
+                "Say which mark is the decimal one with --decimal point or --decimal comma."
+            )
+    return marks
+
+
+def _votes(cells: Iterable[Any]) -> tuple[int, int, str | None]:
     """How many cells can only have a decimal point, how many only a comma, and one that can have either."""
     points = commas = 0
     doubtful = None

@@ -3,6 +3,8 @@
 import codecs
 import re
 import unicodedata
+from collections.abc import Callable
+from typing import Any
 
 from jaxvol.errors import InputError
 
@@ -32,13 +34,22 @@ def sniff_encoding(head: bytes) -> str:
     return "gb18030" if "行权".encode("gb18030") in head else "cp1252"
 
 
-def decode(data: bytes, encoding: str | None = None) -> str:
-    """Text with "\\n" line ends. A stray byte becomes U+FFFD, which no number or date parses with."""
+def _as_cp1252(error: Any) -> tuple[str, int]:
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+# A legacy file looks like UTF-8 until its first accent, which may be far past what was sniffed.
+codecs.register_error("jaxvol-cp1252", _as_cp1252)
+
+
+def decoder(encoding: str) -> Callable[[bytes, bool], str]:
+    """Decodes a file block by block, given each block and whether it is the last."""
     try:
-        text = data.decode(encoding or sniff_encoding(data[:65536]), errors="replace")
+        b"0000".decode(encoding, "replace")  # which refuses codecs that are not for text
     except (LookupError, ValueError):
         raise InputError(f"Unknown --encoding {encoding!r}. Use a name such as utf-8 or cp1252.") from None
-    return text.removeprefix("\ufeff").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    errors = "jaxvol-cp1252" if encoding.startswith("utf-8") else "replace"
+    return codecs.getincrementaldecoder(encoding)(errors).decode
 
 
 def sniff_separator(header: str) -> str:

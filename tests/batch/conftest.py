@@ -37,4 +37,4 @@ def priced(tmp_path, heston):
 
 @pytest.fixture
 def small_chunks(monkeypatch):
-    monkeypatch.setattr("jaxvol.batch.delimited.BLOCK_CHARACTERS", 300)
+    monkeypatch.setattr("jaxvol.tables.delimited.BLOCK_BYTES", 300)

@@ -9,13 +9,12 @@ import jaxvol
 from experiments.benchmarks.batch import quantlib_prices, synthetic_contracts
 from jaxvol import InputError
 from jaxvol.batch.scenarios import read_scenarios
-from jaxvol.batch.sources import on_disk
 
 BLACK_SCHOLES = jaxvol.BlackScholes(sigma=0.2)
 
 
 def test_shuffled_contracts_match_quantlib_across_chunks(priced, heston, monkeypatch):
-    monkeypatch.setattr("jaxvol.batch.delimited.BLOCK_CHARACTERS", 2000)
+    monkeypatch.setattr("jaxvol.tables.delimited.BLOCK_BYTES", 2000)
     contracts = synthetic_contracts(200, seed=1, expiries=3)
     rows = priced(contracts.to_csv(index=False))
     assert rows.numbers("id") == list(range(200))
@@ -88,15 +87,14 @@ def test_greeks_match_quantlib_on_a_spot_and_on_a_forward(priced):
 def scenarios(tmp_path):
     def read(text, base=None):
         (tmp_path / "scenarios.csv").write_text(text)
-        with on_disk(tmp_path / "scenarios.csv") as source:
-            return read_scenarios(source, base, None)
+        return read_scenarios(tmp_path / "scenarios.csv", base, None)
 
     return read
 
 
 @pytest.mark.parametrize("block", [10, 1000])
 def test_each_scenario_prices_every_contract_in_order(priced, scenarios, heston, monkeypatch, block):
-    monkeypatch.setattr("jaxvol.batch.delimited.BLOCK_CHARACTERS", block)
+    monkeypatch.setattr("jaxvol.tables.delimited.BLOCK_BYTES", block)
     table = scenarios("name;v0;rho;why\n=base;;;as fitted\nbad;0,09;2;\nhigh;0,09;;shock\n", heston)
     rows = priced("strike,maturity\n90,1\n100,1\n110,1\n", table, spot=100)
     assert [row["scenario"] for row in rows] == ["'=base"] * 3 + ["bad"] * 3 + ["high"] * 3

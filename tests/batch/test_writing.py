@@ -22,7 +22,7 @@ def test_formulas_stay_text_and_numbers_stay_numbers(priced):
 
 @pytest.mark.parametrize("block", [1, 200, 10**6])
 def test_any_text_survives_in_any_size_of_chunk(priced, monkeypatch, block):
-    monkeypatch.setattr("jaxvol.batch.delimited.BLOCK_CHARACTERS", block)
+    monkeypatch.setattr("jaxvol.tables.delimited.BLOCK_BYTES", block)
     draw = random.Random(block)
     notes = ["".join(draw.choices('ab "\n;é-', k=draw.randrange(8))) + "," * (i % 2) for i in range(60)]
     text = io.StringIO()
@@ -41,7 +41,7 @@ def test_the_users_columns_keep_their_names(priced):
 
 
 def test_parquet_keeps_types_nulls_and_order(tmp_path, heston, monkeypatch):
-    monkeypatch.setattr("jaxvol.batch.parquet.CHUNK_ROWS", 2)
+    monkeypatch.setattr("jaxvol.tables.parquet.CHUNK_ROWS", 2)
     table = pa.table({
         "id": [2**60 + 1, None, 3],
         "tags": [["=a"], [], None],
@@ -95,3 +95,16 @@ def test_an_interrupted_run_leaves_the_earlier_file(tmp_path, heston, small_chun
 def test_a_format_that_is_not_written_is_refused(tmp_path, heston, root):
     with pytest.raises(InputError, match=r"\.parquet"):
         price_file(root / "data" / "contracts.csv", heston, tmp_path / "out.xlsx")
+
+
+def test_arrow_and_python_write_the_same_cells(priced, monkeypatch):
+    notes = ["=1+1", "-5", "-2+3", "-", "--5", "-1.2.3", "\u00a0=A1", "2025-01-01", "a;b", "é", "", "-1e-5"]
+    for note in notes:
+        text = f"spot,strike,maturity,note\n100,100,1,{note}\n100,bad,1,plain\n"
+        with monkeypatch.context() as patch:
+            patch.setattr("jaxvol.tables.delimited._ARROW_FROM", 0)
+            fast = priced(text)
+        with monkeypatch.context() as patch:
+            patch.setattr("jaxvol.batch.sinks.optional", lambda name: None)
+            assert priced(text) == fast
+        assert fast[0]["note"] == spreadsheet_text(note)

@@ -106,10 +106,10 @@ def test_rows_are_lines_of_the_file(known, read):
         (b"strike,type,days,iv\n", "no quotes"),
         (b'{"results": []}', "JSON"),
         (gzip.compress(b"strike,bid,ask\n" * 50)[:-12], "damaged or cut short"),
-        (b"PAR1 and no more", "damaged Parquet"),
+        (b"PAR1 and no more", "damaged"),
         (b"\xd0\xcf\x11\xe0 old", "Save it as plain xlsx"),
         (np.random.default_rng(0).bytes(4000), "chain.csv"),
-        (b'strike,type,days,iv\n1,"call,5,0.2\n2,call,5,0.2\n3,call,5,0.2\n', "row 2: a quotation mark"),
+        (b'strike,type,days,iv\n1,"call,5,0.2\n2,call,5,0.2\n3,call,5,0.2\n', "row 2: 'type' is '\"call'"),
     ],
     ids=range(8),
 )
@@ -133,7 +133,7 @@ def test_size_limit_holds_after_decompression(read, monkeypatch, pack):
 
 def test_row_and_expiry_limits(known, read, monkeypatch):
     table = known.quotes(strikes=range(3700, 4300, 10))
-    monkeypatch.setattr(limits, "MAX_EXPIRIES", 2)
+    monkeypatch.setattr("jaxvol.market.clean.prepare.MAX_EXPIRIES", 2)
     with pytest.raises(InputError, match="3 distinct maturities, over the limit of 2"):
         read(table)
     monkeypatch.setattr(limits, "MAX_ROWS", 100)

@@ -78,7 +78,7 @@ def test_a_bad_cell_is_one_error_with_its_row(known, read, column, cell, positio
 
 @pytest.mark.parametrize("line", ["36,3,725,0.2,call,4000,0.05,0.02", "36,3725,0.2,call,4000"])
 def test_a_ragged_row_is_not_read_out_of_place(known, read, line):
-    with pytest.raises(InputError, match="row 41: the cells do not line up"):
+    with pytest.raises(InputError, match="row 41: the row does not line up"):
         read(known.vols().to_csv(index=False) + line)
 
 

@@ -16,16 +16,20 @@ from jaxvol.market.clean.windows import drop_by_maturity, drop_by_strike
 from jaxvol.market.options import ReadOptions
 from jaxvol.market.quotes import Quotes, straddles
 from jaxvol.pricing.black import black_implied_vol, black_price, intrinsic_value
-from jaxvol.tables import limits
 from jaxvol.tables.dates import to_date, to_days
 from jaxvol.tables.text import clean, listed
 
+MAX_EXPIRIES = 2_000
 _CHECK_CARRY = "Check the types, and the spot and rates (--spot, --rate, --dividend-yield)."
 
 
 def prepare(quotes: Quotes, options: ReadOptions) -> Chain:
     screen(quotes, options)
-    limits.check_expiries(quotes.name, len(np.unique(quotes["maturity"])))
+    if (expiries := len(np.unique(quotes["maturity"]))) > MAX_EXPIRIES:
+        raise InputError(
+            f"{quotes.name} has {expiries:,} distinct maturities, over the limit of {MAX_EXPIRIES:,}. "
+            "Give the quotes of one expiry the same maturity, or split the file."
+        )
     # Someone who wrote rates beside their quotes has chosen those quotes, so no default window applies.
     states_carry = any(name in quotes for name in ("forward", "rate", "discount"))
     has_spreads = "bid" in quotes and not quotes.finished

@@ -1,93 +1,134 @@
-"""A table's columns as numbers, remembering each bad cell so that it can be reported or dropped."""
+"""A chunk's columns by their meaning, with a record of each bad cell so that it can be reported or dropped."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxvol.errors import InputError
 from jaxvol.market.options import ReadOptions
-from jaxvol.market.parse.rows import Table
-from jaxvol.tables.numbers import Numbers, decimal_votes, parse_numbers
+from jaxvol.market.parse.column_map import ColumnMap
+from jaxvol.market.parse.symbols import Symbols, parse_symbols
+from jaxvol.tables.columns import Chunk, Column, Table
+from jaxvol.tables.numbers import Numbers, decimal_marks, parse_numbers
 from jaxvol.tables.text import clean, shown
 
+Decision = TypeVar("Decision")
 _NUMERIC = (
     *("strike", "bid", "ask", "price", "last", "iv", "spot", "underlying_price", "forward"),
-    *("rate", "dividend_yield", "discount", "weight", "maturity", "years", "days"),
+    *("rate", "dividend_yield", "discount", "weight", "maturity", "years", "days", "expiry"),
 )
+_IN_PERCENT = ("iv", "rate", "dividend_yield", "weight")
 
 
+class Complaint(NamedTuple):
+    """The quotes whose cell in the column `name` is not what was `expected`. Ragged rows have no name."""
+
+    mask: np.ndarray
+    name: str
+    expected: str
+
+
+@dataclass(eq=False)
 class Cells:
-    def __init__(self, table: Table, options: ReadOptions, notes: list[str]) -> None:
-        self.table, self.options, self.notes = table, options, notes
-        self.rows = np.repeat(table.rows, len(table.layout.blocks))
-        self.faults = np.full(len(self.rows), -1)  # quote * _STRIDE + the index of its first complaint
-        self._complaints: list[tuple[str, str]] = []
-        self._marks = {} if options.decimal else self._decimal_marks()
-        self.complain(np.repeat(table.ragged, len(table.layout.blocks)), "", "")
+    """One entry per quote: a row of a call beside a put gives two, one after the other.
 
-    _STRIDE = 256
+    A chain is one chunk. A file of contracts is many, which share `decisions`, so that the first chunk
+    settles each doubt for all. Contracts `are_priced` by us, so they need no quotes.
+    """
 
-    def complain(self, mask: np.ndarray, name: str, expected: str) -> None:
-        """Mark the quotes whose cell in a column is not what was `expected`."""
-        if mask.any():
-            fresh = np.flatnonzero(mask & (self.faults < 0))
-            self.faults[fresh] = fresh * self._STRIDE + len(self._complaints)
-            self._complaints.append((name, expected))
+    table: Table
+    columns: ColumnMap
+    chunk: Chunk
+    options: ReadOptions
+    are_priced: bool = False
+    decisions: dict[str, Any] = field(default_factory=dict)
 
-    def describe(self, fault: int) -> str:
-        quote, complaint = divmod(fault, self._STRIDE)
-        name, expected = self._complaints[complaint]
-        place = f"{self.table.name}, row {self.rows[quote]}"
-        if not name:
-            return (
-                f"{place}: the cells do not line up with the {len(self.table.layout.headers)} headers. "
-                "Complete the row, or put quotation marks around a cell that holds the separator."
-            )
-        cell = self.table.cells(name)[quote]
-        return (
-            f"{place}: {shown(self.table.header(name, quote))} is {shown(cell) if clean(cell) else 'empty'}, "
-            f"but must be {expected}. Correct the cell or remove the row."
-        )
+    def __post_init__(self) -> None:
+        self.notes = list(self.table.notes)
+        self.complaints: list[Complaint] = []
+        self.parsed: dict[str, Numbers] = {}
+        self._columns: dict[str, Column] = {}
+        self.rows = np.repeat(self.chunk.lines, len(self.columns.blocks))
+        self._marks = {} if self.options.decimal else self.decide("decimal marks", self._decimal_marks)
+        self.complain(np.repeat(self.chunk.ragged, len(self.columns.blocks)), "", "")
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.columns
+
+    def __getitem__(self, name: str) -> Column:
+        if name not in self._columns:
+            column, *beside = (self.chunk.columns[block[name]] for block in self.columns.blocks)
+            if beside:
+                column = column.joined(beside).take(np.arange(len(self.rows)).reshape(2, -1).T.ravel())
+            self._columns[name] = column
+        return self._columns[name]
+
+    def header(self, name: str, quote: int = 0) -> str:
+        """The file's own header of a column, quoted for a message."""
+        return shown(self.columns.headers[self.columns.blocks[quote % len(self.columns.blocks)][name]])
+
+    def decide(self, question: str, answer: Callable[[], Decision]) -> Decision:
+        if question not in self.decisions:
+            self.decisions[question] = answer()
+        return self.decisions[question]
+
+    @cached_property
+    def symbols(self) -> Symbols | None:
+        return parse_symbols(self["symbol"].cells()) if "symbol" in self else None
+
+    @cached_property
+    def roots(self) -> Column | None:
+        return self["root"] if "root" in self else Column(self.symbols.root) if self.symbols else None
 
     def numbers(self, name: str) -> Numbers:
-        parsed = parse_numbers(self.table.cells(name), self.options.decimal or self._marks.get(name, "point"))
-        self.complain(parsed.unreadable, name, "a number")
-        return parsed
+        if name not in self.parsed:
+            values, bad, percent = parse_numbers(
+                self[name], self.options.decimal or self._marks.get(name, "point")
+            )
+            if name not in _IN_PERCENT and percent.any():  # a strike of 95% is not 0.95
+                values, bad = np.where(percent, np.nan, values), bad | percent
+            self.parsed[name] = Numbers(values, bad, percent)
+            self.complain(bad, name, "a number")
+        return self.parsed[name]
 
     def optional(self, name: str) -> Numbers | None:
-        """A column's numbers, or None if it is absent or blank throughout."""
-        if not self.table.has(name):
+        """A column's numbers, or None if it is absent or a chain leaves it blank throughout."""
+        if name not in self:
             return None
         parsed = self.numbers(name)
-        return None if np.isnan(parsed.values).all() and not parsed.unreadable.any() else parsed
+        return (
+            parsed
+            if self.are_priced or parsed.unreadable.any() or not np.isnan(parsed.values).all()
+            else None
+        )
+
+    def complain(self, mask: np.ndarray, name: str, expected: str) -> None:
+        if mask.any():
+            self.complaints.append(Complaint(mask, name, expected))
+
+    def wording(self, complaint: Complaint, label: str, cell: Any) -> str:
+        if complaint.name:
+            return f"{label} is {shown(cell) if clean(cell) else 'empty'}, but must be {complaint.expected}"
+        return (
+            f"the row does not line up with the {len(self.columns.headers)} headers; complete it, or put "
+            "quotation marks around a cell that holds the separator"
+        )
+
+    def describe(self, quote: int) -> str:
+        """The first complaint about a quote, as a message."""
+        complaint = next(each for each in self.complaints if each.mask[quote])
+        place, name = f"{self.table.name}, row {self.rows[quote]}", complaint.name
+        if not name:
+            return f"{place}: {self.wording(complaint, '', '')}."
+        cause = self.wording(
+            complaint, self.header(name, quote), self[name].take(np.array([quote])).cells()[0]
+        )
+        return f"{place}: {cause}. Correct the cell or remove the row."
 
     def _decimal_marks(self) -> dict[str, str]:
-        """Each column's decimal mark, from its own cells where they tell and else from the other columns'."""
-        table = self.table
-        names = [name for name in (*_NUMERIC, "expiry") if table.has(name)]
-        texts = {name: cells for name in names if (cells := table.cells(name)).dtype == object}
-        if table.separator != ";" and not any(map(_has_comma, texts.values())):
-            return {}
-        votes = {name: decimal_votes(dict.fromkeys(cells)) for name, cells in texts.items()}
-        marks = {name: "point" if p >= c else "comma" for name, (p, c, _) in votes.items() if p or c}
-        overall = set(marks.values())
-        for name, (_, _, doubtful) in votes.items():
-            if name in marks:
-                continue
-            if len(overall) == 1:
-                marks[name] = next(iter(overall))
-            elif doubtful and ("," in doubtful or table.separator == ";"):
-                quote = int(np.argmax(texts[name] == doubtful))
-                raise InputError(
-                    f"{table.name}, row {self.rows[quote]}: {shown(doubtful)} under "
-                    f"{shown(table.header(name, quote))} may be a decimal or a number of thousands. "
-                    "Say which mark is the decimal one with --decimal point or --decimal comma."
-                )
-        if "comma" in overall:
+        marks = decimal_marks(self.table, {name: self[name] for name in _NUMERIC if name in self}, self.rows)
+        if "comma" in marks.values():
             self.notes.append("Numbers are written with a decimal comma.")
         return marks
-
-
-def _has_comma(cells: np.ndarray) -> bool:
-    try:
-        return "," in "".join(cells.tolist())
-    except TypeError:
-        return any(isinstance(cell, str) and "," in cell for cell in cells)

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import fmean
 from typing import Any
 
 from jaxvol.errors import InputError, unknown_name
 from jaxvol.market.parse.headers import BARE_SIDE, PER_SIDE, SYNONYMS, Header, recognise
-from jaxvol.market.parse.symbols import parse_symbol
-from jaxvol.tables import limits
-from jaxvol.tables.numbers import parse_number
+from jaxvol.market.parse.symbols import parse_symbol, parse_type
+from jaxvol.tables.columns import Chunk, Column, NoTable, Table
+from jaxvol.tables.numbers import any_number, is_blank
 from jaxvol.tables.text import clean, listed, shown
 
 PRICES = ("bid", "ask", "price", "last", "iv")
@@ -18,16 +19,15 @@ _MAPPABLE = [
 ]
 
 
-class NoTable(InputError):
-    """There is no table of quotes here, though another sheet may have one."""
-
-
 @dataclass(frozen=True)
-class Layout:
+class ColumnMap:
     headers: list[str]
     blocks: list[dict[str, int]]  # field -> column; two blocks where calls stand beside puts
     sides: list[str]  # of each block, where the headers say
     units: dict[str, str]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.blocks[0]
 
     @property
     def used(self) -> list[int]:
@@ -93,15 +93,22 @@ def _check_mapping(name: str, cells: Sequence[Any], mapping: dict[str, str]) -> 
             raise NoTable(f"{name} has no column {shown(theirs)}. In --columns, choose from: {seen}.")
 
 
-def lay_out(
-    name: str, cells: Sequence[Any], sample: Sequence[Sequence[Any]], mapping: dict[str, str]
-) -> Layout:
-    """The layout under a header row. `sample` is some of the rows, for headers that can mean two things."""
-    limits.check_columns(name, len(cells))
-    _check_mapping(name, cells, mapping)
+def map_columns(
+    table: Table,
+    chunk: Chunk,
+    mapping: dict[str, str],
+    *,
+    needs_prices: bool = True,
+    skips_blank: bool = False,
+) -> ColumnMap:
+    """What the table's columns hold. The cells of its first `chunk` settle headers that can mean two things."""
+    name, headers = table.name, [clean(header) for header in table.headers]
+    _check_mapping(name, headers, mapping)
     candidates: dict[str, list[tuple[int, Header]]] = {}
-    for i, header in identify(cells, mapping).items():
-        if settled := _settled(header, [row[i] for row in sample if i < len(row)], clean(cells[i])):
+    for i, header in identify(headers, mapping).items():
+        if skips_blank and header.field != "strike" and all(map(is_blank, chunk.columns[i].distinct[1])):
+            continue
+        if settled := _settled(header, chunk.columns[i], headers[i]):
             candidates.setdefault(settled.field, []).append((i, settled))
 
     def best(field: str, side: str = "") -> list[int]:
@@ -110,7 +117,6 @@ def lay_out(
 
     units = {f: h.unit for f, found in candidates.items() for i, h in found if i in best(f, h.side)}
     shared = {field: columns[0] for field in candidates if (columns := best(field))}
-    headers = [clean(cell) for cell in cells]
     sides = [side for side in ("call", "put") if any(best(field, side) for field in PRICES)]
     typed = "type" in shared or "is_call" in shared
     if len(sides) == 2 or (sides and not typed and shared.keys().isdisjoint(PRICES[:-1])):
@@ -121,7 +127,7 @@ def lay_out(
         if len(best("strike")) == 2 and len(blocks) == 2:
             left, right = sorted(blocks, key=lambda block: min(block[f] for f in PRICES if f in block))
             left["strike"], right["strike"] = best("strike")
-        return Layout(headers, _in_common(blocks), sides, units)
+        return ColumnMap(headers, _in_common(blocks), sides, units)
 
     twice = [field for field in PRICES if len(best(field)) > 1]
     if twice and all(len(best(field)) == 2 for field in twice) and len(best("type")) != 1:
@@ -132,37 +138,54 @@ def lay_out(
                 blocks[0][field], blocks[1][field] = columns
             elif field == "symbol":  # a lone symbol names only one of the two
                 blocks = [{f: i for f, i in block.items() if f != field} for block in blocks]
-        return Layout(headers, blocks, ["", ""], units)
+        return ColumnMap(headers, blocks, ["", ""], units)
 
-    for field in (*PRICES, "strike", "expiry", "maturity", "days", "spot", "forward", "rate"):
+    for field in (
+        *PRICES,
+        "strike",
+        "expiry",
+        "maturity",
+        "days",
+        "spot",
+        "forward",
+        "rate",
+        "dividend_yield",
+    ):
         first, *others = best(field) or [0]
-        if any(row[first] != row[i] for i in others for row in sample if i < len(row)):
+        if any(chunk.columns[first].texts() != chunk.columns[i].texts() for i in others):
             raise InputError(
                 f"{name} has more than one column {shown(headers[first])}, and they differ. "
                 "Rename or remove the one that should not be read."
             )
-    if "strike" not in shared and "symbol" not in shared:
-        raise no_header(name, [cells], mapping)
-    if shared.keys().isdisjoint(PRICES):
-        raise no_header(name, [cells], mapping)
-    return Layout(headers, [shared], [""], units)
+    if shared.keys().isdisjoint(("strike", "symbol")) or (needs_prices and shared.keys().isdisjoint(PRICES)):
+        raise no_header(name, [headers], mapping)
+    if "type" not in mapping and not ("type" in shared and _holds_types(chunk.columns[shared["type"]])):
+        # Headers such as "side" may hold other things, and calls and puts may stand under any header.
+        free = (i for i in chunk.columns if i not in shared.values() and _holds_types(chunk.columns[i]))
+        if "is_call" in shared:
+            shared.pop("type", None)
+        elif "symbol" not in shared and (other := next(free, None)) is not None:
+            shared["type"] = other
+    return ColumnMap(headers, [shared], [""], units)
+
+
+def _holds_types(column: Column) -> bool:
+    return not column.is_typed() and fmean(parse_type(cell) >= 0 for cell in column.sample(10)) >= 0.5
 
 
 def _in_common(blocks: list[dict[str, int]]) -> list[dict[str, int]]:
     return [{f: i for f, i in block.items() if all(f in other for other in blocks)} for block in blocks]
 
 
-def _settled(header: Header, cells: list[Any], text: str) -> Header | None:
+def _settled(header: Header, column: Column, text: str) -> Header | None:
     """The header's meaning in the light of its cells."""
 
     def numbers() -> list[float]:
-        return [
-            value for cell in cells if (value := parse_number(cell) or parse_number(cell, "comma") or 0) > 0
-        ]
+        return [value for cell in column.sample() if (value := any_number(cell)) > 0]
 
     if header.rank < 0:
         return header
-    if header.field == "symbol" and not any(parse_symbol(cell)[0] for cell in cells):
+    if header.field == "symbol" and not any(parse_symbol(cell)[0] for cell in column.sample()):
         if header.side:
             return Header("price", 99, header.side) if header.rank == BARE_SIDE and numbers() else None
         return Header("underlying", 99) if text.lower() in ("symbol", "ticker", "product") else None

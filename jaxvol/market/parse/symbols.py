@@ -1,15 +1,14 @@
 """Option types, and what a contract's symbol says: root, expiry, type and strike."""
 
 import datetime
-import functools
 import math
 import re
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxvol.tables.columns import distinct
 from jaxvol.tables.dates import find_date, to_days
-from jaxvol.tables.numbers import distinct
 from jaxvol.tables.text import clean
 
 _TYPES = {
@@ -38,7 +37,7 @@ _OPRA = re.compile(rf".*\({_ROOT}(?P<y>\d\d)(?P<d>\d\d)(?P<letter>[A-X]){_STRIKE
 _UNKNOWN = ("", math.nan, math.nan, math.nan)
 
 
-class Contracts(NamedTuple):
+class Symbols(NamedTuple):
     root: np.ndarray
     expiry: np.ndarray
     is_call: np.ndarray  # 1, 0, or NaN where the symbol is not understood
@@ -60,7 +59,6 @@ def is_coin_symbol(cell: Any) -> bool:
     return bool(_COIN.fullmatch(clean(cell).upper()))
 
 
-@functools.lru_cache(maxsize=4096)
 def _expiry(text: str) -> float:
     return find_date("20" + text if len(text) == 6 and text.isdigit() else text) or math.nan
 
@@ -85,12 +83,12 @@ def parse_symbol(cell: Any) -> tuple[str, float, float, float]:
     return _UNKNOWN
 
 
-def parse_symbols(cells: np.ndarray) -> Contracts:
+def parse_symbols(cells: np.ndarray) -> Symbols:
     stems, strikes = _split_strikes(cells)
     codes, values = distinct(stems)
     root, *numbers = zip(*map(parse_symbol, values), strict=True)
     expiry, is_call, strike = (np.array(column)[codes] for column in numbers)
-    return Contracts(np.array(root, object)[codes], expiry, is_call, strike + strikes)
+    return Symbols(np.array(root, object)[codes], expiry, is_call, strike + strikes)
 
 
 def _split_strikes(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

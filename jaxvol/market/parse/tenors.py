@@ -6,10 +6,11 @@ import numpy as np
 
 from jaxvol.errors import InputError
 from jaxvol.market.parse.cells import Cells
+from jaxvol.market.parse.column_map import PRICES
 from jaxvol.market.quotes import Quotes
 from jaxvol.pricing.black import black_implied_vol
-from jaxvol.tables.numbers import distinct
-from jaxvol.tables.text import clean, shown
+from jaxvol.tables.numbers import any_number
+from jaxvol.tables.text import clean
 
 _PER_YEAR = {"days": 365.0, "weeks": 365 / 7, "months": 12.0, "years": 1.0}
 _TENOR = re.compile(r"(\d+(?:\.\d+)?) ?(?:(d)(?:ays?)?|(w)(?:eeks?|k)?|(m)(?:onths?|o)?|(y)(?:ears?|r)?)")
@@ -27,40 +28,49 @@ def parse_tenor(cell: object) -> float:
     )
 
 
+def is_tenor(cell: object) -> bool:
+    return any_number(cell) < 25_000 or parse_tenor(cell) >= 0
+
+
 def read_years(cells: Cells, quotes: Quotes, name: str) -> np.ndarray:
-    column = cells.table.cells(name)
-    if column.dtype == object and any(parse_tenor(cell) >= 0 for cell in column[:3]):
-        codes, tenors = distinct(column)
-        years = np.array([parse_tenor(tenor) for tenor in tenors])[codes]
+    if cells.decide("tenors", lambda: any(parse_tenor(cell) >= 0 for cell in cells[name].sample(8))):
+        years = cells[name].map(parse_tenor)
         cells.complain(np.isnan(years), name, "a tenor such as 30d, 6m or 2y")
-        return years
-    values = cells.numbers(name).values
-    cells.complain(np.isnan(values), name, "a number")
-    unit = cells.options.maturity_unit or cells.table.layout.units.get(name) or name
-    if unit not in _PER_YEAR:
-        unit = _infer_unit(cells, quotes, name, values)
-    years = values / _PER_YEAR[unit]
+    else:
+        values = cells.numbers(name).values
+        cells.complain(~(values >= 0) if cells.are_priced else np.isnan(values), name, "a number, at least 0")
+        unit = cells.options.maturity_unit or cells.columns.units.get(name) or name
+        if unit not in _PER_YEAR:
+            unit = cells.decide("maturity unit", lambda: _infer_unit(cells, quotes, name, values))
+        years = values / _PER_YEAR[unit]
     cells.complain(years > 100, name, "at most 100 years (--maturity-unit sets its unit)")
     return years
 
 
 def _infer_unit(cells: Cells, quotes: Quotes, name: str, values: np.ndarray) -> str:
-    seen = np.unique(values[values > 0])
-    if not len(seen):
+    seen, header = np.unique(values[(values > 0) & (values < 25_000)]), cells.header(name)
+    is_quoted = any(price in cells for price in PRICES)
+    if not len(seen) or (seen[-1] <= 5 and not is_quoted):
         return "years"
-    header = shown(cells.table.header(name))
     whole, typical = bool((seen % 1 == 0).all()), float(np.median(seen))
     monthly = len(seen) >= 3 and bool(np.isin(seen, _USUAL_MONTHS).all()) and {6, 12} <= set(seen)
     if seen[-1] <= 50 and not whole and (name == "maturity" or seen[0] < 1 or seen[-1] < 3):
         return "years"
     vol = _rough_vol(quotes, values, cells.options.spot)
-    if not monthly:
-        if typical > 50 or (whole and seen[-1] > 50) or (vol < 0.04 and seen[-1] > 5):
-            quotes.notes.append(f"{header} is in days: as years it would be implausibly long.")
-            return "days"
-        if name == "maturity" and (vol > 0.07 or (seen[0] <= 5 and np.isin(seen, _USUAL_YEARS).all())):
-            quotes.notes.append(f"{header} is in years; --maturity-unit changes that.")
-            return "years"
+    usual = bool(np.isin(seen, _USUAL_YEARS).all())
+    if not is_quoted:  # with nothing to check against, days are never assumed
+        monthly = {3, 6, 12} <= set(seen) and 4 not in seen
+        weekly = {7, 30} <= set(seen) and seen[0] == 7
+        is_days, is_years = False, typical <= 50 and (usual and not weekly if whole else seen[0] <= 10)
+    else:
+        is_days = typical > 50 or (whole and seen[-1] > 50) or (vol < 0.04 and seen[-1] > 5)
+        is_years = name == "maturity" and (vol > 0.07 or (seen[0] <= 5 and usual))
+    if is_days and not monthly:
+        quotes.notes.append(f"{header} is in days: as years it would be implausibly long.")
+        return "days"
+    if is_years and not monthly:
+        quotes.notes.append(f"{header} is in years; --maturity-unit changes that.")
+        return "years"
     raise InputError(
         f"{quotes.name}: {header} runs from {seen[0]:g} to {seen[-1]:g}, which may be days, months or years. "
         "Say which with --maturity-unit."

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxvol.market.parse.rows import Table
+from jaxvol.market.parse.cells import Cells
 from jaxvol.tables.dates import find_date
 from jaxvol.tables.numbers import parse_number
 
@@ -22,19 +22,19 @@ _EXPORT_WORD = re.compile(r"\b(download|export|generated|created)", re.IGNORECAS
 _LONGEST = 300
 
 
-def _lines(table: Table) -> list[tuple[int, str]]:
-    return [(line, " | ".join(cells)[:_LONGEST]) for line, cells in table.captions]
+def _lines(cells: Cells) -> list[tuple[int, str]]:
+    return [(line, " | ".join(texts)[:_LONGEST]) for line, texts in cells.table.titles]
 
 
-def _outside(table: Table) -> list[str]:
-    return [text for line, text in _lines(table) if not table.rows[0] < line < table.rows[-1]]
+def _outside(cells: Cells) -> list[str]:
+    return [text for line, text in _lines(cells) if not cells.rows[0] < line < cells.rows[-1]]
 
 
-def spot(table: Table, strikes: np.ndarray) -> float | None:
+def spot(cells: Cells, strikes: np.ndarray) -> float | None:
     """A price in the titles that is labelled as the underlying's, or follows its name, amid the strikes."""
-    titles = [cells for line, cells in table.captions if line < table.rows[0]]
-    texts = [match[1] for cells in titles for match in _SPOT.finditer(" | ".join(cells)[:_LONGEST])]
-    texts += [cells[1] for cells in titles[:1] if len(cells) == 3 and "(" in cells[0]]
+    titles = [row for line, row in cells.table.titles if line < cells.rows[0]]
+    texts = [match[1] for row in titles for match in _SPOT.finditer(" | ".join(row)[:_LONGEST])]
+    texts += [row[1] for row in titles[:1] if len(row) == 3 and "(" in row[0]]
     for text in texts:
         for mark in ("point", "comma"):
             value = parse_number(text, mark)
@@ -43,9 +43,9 @@ def spot(table: Table, strikes: np.ndarray) -> float | None:
     return None
 
 
-def american(table: Table) -> bool:
+def american(cells: Cells) -> bool:
     pattern = re.compile(r"american[- ](style|exercise|options)|(style|exercise)\W+american", re.IGNORECASE)
-    return any(pattern.search(text) for _, text in _lines(table))
+    return any(pattern.search(text) for _, text in _lines(cells))
 
 
 def dates_in(text: str, order: str | None) -> set[float]:
@@ -54,10 +54,10 @@ def dates_in(text: str, order: str | None) -> set[float]:
     return {day for day in found if day is not None}
 
 
-def quote_date_texts(table: Table, labelled: bool) -> list[str]:
+def quote_date_texts(cells: Cells, labelled: bool) -> list[str]:
     """The titles and footers that may date the quotes. With `labelled`, they must say so in words."""
     texts = []
-    for text in _outside(table):
+    for text in _outside(cells):
         word = _EXPIRY_WORD.search(text)
         parts = (text[: word.start()], text[word.end() :].partition("|")[2]) if word else (text,)
         texts += [
@@ -77,10 +77,10 @@ def section_type(text: str) -> float | None:
     return float(words == {"call"}) if len(words) == 1 else None
 
 
-def by_section(table: Table, rows: np.ndarray, read: Callable[[str], float | None]) -> np.ndarray | None:
+def by_section(cells: Cells, read: Callable[[str], float | None]) -> np.ndarray | None:
     """For each row, the value that `read` finds in the nearest heading above; None unless all have one."""
-    found = [(line, value) for line, text in _lines(table) if (value := read(text)) is not None]
-    if not found or found[0][0] > rows[0]:
+    found = [(line, value) for line, text in _lines(cells) if (value := read(text)) is not None]
+    if not found or found[0][0] > cells.rows[0] or cells.are_priced:  # whose later headings are rows
         return None
     lines, values = map(np.array, zip(*found, strict=True))
-    return values[np.searchsorted(lines, rows) - 1]
+    return values[np.searchsorted(lines, cells.rows) - 1]

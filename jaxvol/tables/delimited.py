@@ -1,0 +1,180 @@
+"""Delimited text, a block of lines at a time. A damaged row is marked, and never swallows its neighbours."""
+
+import contextlib
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import accumulate, chain, pairwise
+from operator import methodcaller
+from typing import IO, Any
+
+import numpy as np
+
+from jaxvol.errors import InputError
+from jaxvol.tables import limits, optional
+from jaxvol.tables.columns import HEAD_ROWS, Chunk, Column, FindHeader, Table, chunk_of
+from jaxvol.tables.text import clean, decoder, sniff_encoding, sniff_separator
+
+BLOCK_BYTES = 2**22
+_LONGEST_LINE = 2**22
+_ARROW_FROM = 2**15  # characters, below which Arrow's many calls cost more than it saves
+_MOST_BREAKS = 100  # within one quoted cell
+_NOT_TABLES = ("{", "[{", "[\n", "<!doctype", "<html", "<?xml", "%pdf")
+
+Rows = list[list[str]]
+
+
+def open_text(
+    name: str, stream: IO[bytes], encoding: str | None, find_header: FindHeader, is_held: bool
+) -> Table:
+    used = encoding or sniff_encoding(stream.read(2**16))
+    stream.seek(0)
+    blocks, first = _blocks(name, stream, used, is_held), ""
+    opening: list[str] = []
+    while len(first) < 2**20 and first.count("\n") < HEAD_ROWS and (block := next(blocks, "")):
+        opening.append(block if opening else block.removeprefix("\ufeff"))
+        first += opening[-1]
+    if not first or first.isspace():
+        raise InputError(f"{name} is empty. Give it a header and some rows.")
+    if first[:200].lstrip().lower().startswith(_NOT_TABLES):
+        raise InputError(f"{name} is JSON, a web page or a document, not a table. Export it as CSV.")
+    head = first[: 2**20].split("\n", HEAD_ROWS)[:HEAD_ROWS]
+    at, header = find_header(_split_loosely(line, sniff_separator(line)) for line in head)
+    separator = sniff_separator(head[at])
+    skip = sum(map(len, head[: at + 1])) + at + 1
+    starts = accumulate(map(len, opening), initial=0)
+    body = chain(
+        (block[max(skip - start, 0) :] for block, start in zip(opening, starts, strict=False)), blocks
+    )
+    above = [_split_loosely(line, separator) for line in head[:at]]
+    table = Table.under(name, above, header, _chunks(name, body, separator, header, at + 2, is_held))
+    table.separator = separator
+    if used == "cp1252" and not encoding:
+        table.notes.append("Text is read as Western European (cp1252); --encoding changes that.")
+    return table
+
+
+def _blocks(name: str, stream: IO[bytes], encoding: str, is_held: bool) -> Iterator[str]:
+    """Whole lines, each ending in "\\n" whatever the file's line ends are."""
+    decode, size, rest = decoder(encoding), 0, ""
+    while data := stream.read(BLOCK_BYTES):
+        size += len(data)
+        limits.check(name, size=size * is_held)
+        text = rest + decode(data, False)
+        end = text.rfind("\n") + 1 or text.rstrip("\r").rfind("\r") + 1
+        if len(rest := text[end:]) > _LONGEST_LINE:
+            raise InputError(f"{name} has a line of over 4 MB, so it is not a table. Export it as CSV.")
+        if end:
+            yield _with_plain_ends(text[:end])
+    if rest := rest + decode(b"", True):
+        yield _with_plain_ends(rest + "\n")
+
+
+def _with_plain_ends(text: str) -> str:
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+
+
+def _chunks(
+    name: str, blocks: Iterator[str], separator: str, header: Sequence[str], line: int, is_held: bool
+) -> Iterator[Chunk]:
+    """Empty rows are left out."""
+    width, waiting, shortest = len(header), "", 0
+    named = max((i for i, cell in enumerate(header) if clean(cell)), default=0) + 1
+    for block, following in pairwise(chain(filter(None, blocks), [""])):
+        text, waiting = waiting + block, ""
+        count = text.count("\n")
+        held = (line + count - HEAD_ROWS) * is_held
+        limits.check(name, rows=held, cells=held * width)
+        if columns := _regular(text, count, separator, width):
+            shortest = shortest or named
+            yield Chunk.of(columns, np.arange(line, line := line + count))
+            continue
+        lines = text.split("\n")[:-1]
+        starts, rows, used = _by_line(lines, separator) or _irregular(lines, separator, width, not following)
+        filled = [i for i, row in enumerate(rows) if "".join(row).strip()]
+        rows, numbers = [rows[i] for i in filled], np.array(starts, int)[filled] + line
+        if rows and not shortest:  # some programs leave out the empty cells at the end of every row
+            lengths = Counter(length for row in rows if (length := len(row)) > 1) or {named: 1}
+            shortest = min(named, max(lengths.items(), key=lambda pair: pair[::-1])[0])
+        yield chunk_of(name, rows, numbers, width, shortest)
+        waiting, line = "".join(left + "\n" for left in lines[used:]), line + used
+
+
+def _regular(text: str, count: int, separator: str, width: int) -> list[Column] | None:
+    """The common case, many times as fast: every line is a row of `width` cells, and none is empty."""
+    blank = f'[{re.escape(separator)} \t"]*\n'
+    if separator == " " or re.match(blank, text) or re.search("\n" + blank, text):
+        return None
+    is_quoted = '"' in text
+    if len(text) >= _ARROW_FROM and (arrow := optional("jaxvol.tables.arrow")):
+        if is_quoted and (' "' in text or text.count('"') % 2):
+            return None
+        columns = arrow.split(text, separator, width)
+        return columns if columns and len(columns[0]) == count else None
+    lines = text.split("\n")[:-1]
+    if is_quoted or set(map(methodcaller("count", separator), lines)) != {width - 1}:
+        return None
+    cells = np.fromiter(separator.join(lines).split(separator), object, count * width)
+    return list(map(Column, cells.reshape(-1, width).T))
+
+
+def _by_line(lines: list[str], separator: str) -> tuple[Sequence[int], Rows, int] | None:
+    """As `_irregular`, if each line is a row."""
+    if any(' "' in line for line in lines):
+        return None
+    with contextlib.suppress(csv.Error):
+        if len(rows := list(_reader(lines, separator))) == len(lines):
+            return range(len(lines)), rows, len(lines)
+    return None
+
+
+def _reader(lines: Sequence[str], separator: str, is_padded: bool = False) -> Iterator[list[str]]:
+    is_padded = is_padded or separator == " "
+    return csv.reader(lines, delimiter=separator, skipinitialspace=is_padded, strict=not is_padded)
+
+
+def _split(line: str, separator: str) -> list[str] | None:
+    """One line's cells, or None if its quotation marks do not close on it."""
+    edge = f"(^|{re.escape(separator)})"
+    # Spaces are part of the user's text, except before a quoted cell, as in `1, "a, b"`.
+    is_padded = ' "' in line and bool(re.search(edge + ' +"', re.sub(edge + '"(?:[^"]|"")*+"?', r"\1", line)))
+    try:
+        return next(_reader([line], separator, is_padded), [])
+    except csv.Error:
+        return None
+
+
+def _irregular(lines: list[str], separator: str, width: int, is_last: bool) -> tuple[list[int], Rows, int]:
+    """Where each row starts, the rows, and how many lines they used. The rest wait for the next block."""
+    starts, rows, at = [], [], 0
+    while at < len(lines):
+        row, span = _split(lines[at], separator), 1
+        if row is None:
+            joined = _spanning(lines[at : at + _MOST_BREAKS], separator, width)
+            if joined is None and not is_last and len(lines) - at < _MOST_BREAKS:
+                break
+            row, span = joined or (_split_loosely(lines[at], separator), 1)
+        starts.append(at)
+        rows.append(row)
+        at += span
+    return starts, rows, at
+
+
+def _split_loosely(line: str, separator: str) -> list[str]:
+    """A quotation mark that is left open is taken as text."""
+    if line.count('"') % 2 == 0:
+        with contextlib.suppress(csv.Error):
+            return next(_reader([line], separator, is_padded=True), [])
+    return line.split(separator)
+
+
+def _spanning(lines: list[str], separator: str, width: int) -> tuple[list[str], int] | None:
+    """The row that starts here and its count of lines, if a quoted cell holds line breaks and not rows."""
+    reader: Any = _reader([line + "\n" for line in lines], separator)
+    try:
+        row = next(reader)
+    except csv.Error:
+        return None
+    swallowed = sum(cell.count(separator) for cell in row if "\n" in cell)
+    return (row, reader.line_num) if len(row) == width and swallowed < max(2, width - 1) else None
