@@ -1,8 +1,10 @@
 """Every Python block in the README and the docs runs, and so does every `jaxvol` command in a shell block.
 
-So do those of each release, which tests/released keeps.
+So do those of each release, which tests/released keeps, and the example in each public docstring.
 """
 
+import doctest
+import inspect
 import re
 import shlex
 import shutil
@@ -10,6 +12,7 @@ from pathlib import Path
 
 import pytest
 
+import jaxvol
 from jaxvol.cli import invoke
 from jaxvol.models.base import MODELS
 
@@ -29,28 +32,103 @@ RELEASED = [
 ]
 
 
-@pytest.mark.parametrize(
-    "page", [*filter(examples, PAGES), *RELEASED], ids=lambda page: page.relative_to(ROOT).as_posix()
-)
-def test_examples_run(page, tmp_path, monkeypatch):
+#: Public names whose docstrings are not yet complete. Their examples run all the same.
+PENDING = {
+    *(
+        "InputError",
+        "use_device",
+        "Chain",
+        "read_chain",
+        "read_days",
+        "ChainPricer",
+        "calibrate",
+        "calibrate_many",
+    ),
+    *("Fit", "Curve", "price", "price_with_error", "greeks", "implied_vol", "model_vol", "variance_swap"),
+    *("volatility_swap", "forward_start_price", "simulate_price", "simulate_swaps", "simulate_paths"),
+    *("asian_price", "barrier_price", "american_price"),
+}
+
+
+@pytest.fixture
+def checkout(tmp_path, monkeypatch):
+    """A folder like the repository's, in which an example may write files and define models."""
     for folder in ("data", "experiments"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
     monkeypatch.chdir(tmp_path)
+    yield
+    for name in [name for name, kind in MODELS.items() if not kind.__module__.startswith("jaxvol.")]:
+        del MODELS[name]
+
+
+@pytest.mark.parametrize(
+    "page", [*filter(examples, PAGES), *RELEASED], ids=lambda page: page.relative_to(ROOT).as_posix()
+)
+def test_examples_run(page, checkout):
     namespace = {"__name__": "example"}
-    try:
-        for language, code in examples(page):
-            if language == "python":
-                exec(compile(code, page.name, "exec"), namespace)
-                continue
-            for line in code.replace("\\\n", " ").splitlines():
-                if line.startswith("jaxvol "):
-                    assert invoke(shlex.split(line, comments=True)[1:]) == 0, line
-    finally:
-        for name in [name for name, kind in MODELS.items() if not kind.__module__.startswith("jaxvol.")]:
-            del MODELS[name]
+    for language, code in examples(page):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), namespace)
+            continue
+        for line in code.replace("\\\n", " ").splitlines():
+            if line.startswith("jaxvol "):
+                assert invoke(shlex.split(line, comments=True)[1:]) == 0, line
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", page.read_text("utf-8")):
         assert (page.parent / target).exists(), target
+
+
+def documented(name):
+    """A public name's object, then the public methods and properties of a class. A model's are `Model`'s."""
+    value = getattr(jaxvol, name)
+    yield name, value
+    if isinstance(value, type) and jaxvol.Model not in value.__mro__[1:]:
+        for key, member in vars(value).items():
+            is_code = inspect.isfunction(member) or isinstance(member, classmethod | staticmethod | property)
+            if is_code and (key == "__call__" or not key.startswith("_")):
+                yield f"{name}.{key}", getattr(value, key)
+
+
+def gaps(label, value):
+    """What a docstring lacks."""
+    text = inspect.getdoc(value) or ""
+    if not text:
+        yield "a docstring"
+    if "." not in label and ">>> " not in text:
+        yield "an example"
+    if isinstance(value, property) or label == "InputError":
+        return
+    signature = inspect.signature(value)
+    listed = "".join(re.findall(r"^(?:Args|Attributes):\n((?: .*\n?)+)", text, re.MULTILINE))
+    heads = " ".join(re.findall(r"^    (\S[^:\n]*):", listed, re.MULTILINE))
+    for argument in signature.parameters:
+        if argument not in ("self", *re.findall(r"\w+", heads)) and not argument.startswith("_"):
+            yield f"the argument {argument}"
+    has_result = not isinstance(value, type) and signature.return_annotation not in (None, "None")
+    if has_result and signature.parameters.keys() - {"self"} and "\nReturns:" not in text:
+        yield "Returns"
+    if "." not in label and label != "Model" and inspect.isroutine(value) and "\nRaises:" not in text:
+        yield "Raises"
+    if "numpy.number" in str(signature):  # ArrayLike, spelt out
+        yield "a readable signature: import annotations from __future__"
+
+
+@pytest.mark.parametrize("name", jaxvol.__all__)
+def test_a_public_name_is_documented_in_full(name):
+    missing = [f"{label} lacks {gap}" for label, value in documented(name) for gap in gaps(label, value)]
+    if missing and name in PENDING:
+        pytest.xfail("; ".join(missing))
+    assert not missing, "; ".join(missing)
+
+
+@pytest.mark.parametrize("name", jaxvol.__all__)
+def test_a_docstring_s_example_prints_what_it_shows(name, checkout):
+    runner, report = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS), []
+    for label, value in documented(name):
+        text = inspect.getdoc(value) or ""
+        test = doctest.DocTestParser().get_doctest(text, {"__name__": "example"}, label, None, 0)
+        runner.run(test, out=report.append)
+    assert not runner.failures, "".join(report)
