@@ -34,6 +34,7 @@ _ORDERS = 0.75 + 0.25 * np.cos(np.linspace(0, np.pi, 12))  # Chebyshev points of
 _BLOCK = 8  # steps whose earlier history is one matrix product
 _POINTS = {"cpu": 768}  # solved at once: within a processor's cache, or else a bound on memory
 _MOST_POINTS = 2**17
+_Parts = list[Any]  # real and imaginary, each (step, point)
 
 
 @functools.partial(jax.jit, static_argnums=3)
@@ -58,33 +59,35 @@ def fractional_integrals(linear: Array, quadratic: Array, order: Array, steps: i
 
 
 def _march(weights: Array, linear: Array, quadratic: Array) -> Array:
-    """`weights` is a table of `_tables`. Values are kept as real arrays (step, real or imaginary × point)."""
-    count, steps = len(linear), weights.shape[1]
-    product = functools.partial(jnp.matmul, precision="highest")
+    """`weights` is a table of `_tables`. Real and imaginary parts are kept apart, which XLA vectorises."""
+    steps = weights.shape[1]
 
-    def take_block(values: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
-        start, derivative, source = row
-        own = lax.dynamic_slice_in_dim(derivative, start, _BLOCK, 1)
+    def product(weights: Array, parts: _Parts) -> _Parts:
+        return [jnp.matmul(weights, part, precision="highest") for part in parts]
 
-        def step(latest: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
+    def take_block(values: _Parts, block: tuple[Array, ...]) -> tuple[_Parts, None]:
+        start, derivative, source = block
+
+        def step(latest: _Parts, row: tuple[Any, ...]) -> tuple[_Parts, None]:
             index, weights, source, earlier = row
-            history = earlier + product(weights, latest)
-            constant = lax.complex(source - history[:count], -history[count:])
-            value = _small_root(quadratic, weights[index] - linear, constant)
-            return latest.at[index].set(jnp.concatenate([value.real, value.imag])), None
+            real, imaginary = map(jnp.add, earlier, product(weights, latest))
+            value = _small_root(quadratic, weights[index] - linear, lax.complex(source - real, -imaginary))
+            return [latest[0].at[index].set(value.real), latest[1].at[index].set(value.imag)], None
 
+        own = lax.dynamic_slice_in_dim(derivative, start, _BLOCK, 1)
         rows = (jnp.arange(_BLOCK), own, source, product(derivative, values))
-        latest, _ = lax.scan(step, jnp.zeros_like(values[:_BLOCK]), rows)
-        return lax.dynamic_update_slice_in_dim(values, latest, start, 0), None
+        latest, _ = lax.scan(step, [jnp.zeros_like(part[:_BLOCK]) for part in values], rows)
+        return [
+            lax.dynamic_update_slice_in_dim(*pair, start, 0) for pair in zip(values, latest, strict=True)
+        ], None
 
-    rows = (
+    blocks = (
         jnp.arange(0, steps, _BLOCK),
         weights[:steps].reshape(-1, _BLOCK, steps),
         weights[steps].reshape(-1, _BLOCK),
     )
-    values, _ = lax.scan(take_block, jnp.zeros((steps, 2 * count), weights.dtype), rows)
-    integrals = product(weights[steps + 1 :], values)
-    return lax.complex(integrals[:, :count], integrals[:, count:])
+    values, _ = lax.scan(take_block, [jnp.zeros((steps, len(linear)), weights.dtype)] * 2, blocks)
+    return lax.complex(*product(weights[steps + 1 :], values))
 
 
 @jax.custom_jvp
