@@ -1,5 +1,6 @@
 """Writing files safely: whole or not at all, and with text that stays text in a spreadsheet."""
 
+import errno
 import os
 import secrets
 from collections.abc import Iterator
@@ -7,6 +8,12 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from jaxvol.errors import InputError
+
+
+def is_system_failure(error: OSError) -> bool:
+    """Whether the disk or the machine is at fault, as opposed to the path that the user named."""
+    names = ("ENOSPC", "EDQUOT", "EFBIG", "EIO", "ENOMEM", "EMFILE", "ENFILE")
+    return errno.errorcode.get(error.errno or 0) in names
 
 
 @contextmanager
@@ -25,6 +32,8 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
             os.fsync(written.fileno())
         scratch.replace(target)
     except OSError as error:
+        if is_system_failure(error):
+            raise OSError(error.errno, os.strerror(error.errno or 0), os.fspath(path)) from error
         raise InputError(
             f"Cannot write {path}: {error.strerror or error}. Name a file in a folder that you can write to."
         ) from error

@@ -43,7 +43,7 @@ class ContractReader:
     def __init__(
         self, source: Source, table: Table, first: Chunk, is_whole: bool, options: ReadOptions
     ) -> None:
-        columns = map_columns(table, first, options.column_map(), needs_prices=False, skips_blank=is_whole)
+        columns = map_columns(table, first, options, needs_prices=False, skips_blank=is_whole)
         if len(columns.blocks) > 1:
             raise InputError(
                 f"{table.name} has calls beside puts, and pricing needs one contract to a row. "
@@ -95,6 +95,12 @@ class ContractReader:
             )
         numbers = {cells.columns.blocks[0][name]: parsed.values for name, parsed in cells.parsed.items()}
         price = _market_price(quotes, market_status) if self.has_quotes else None
+        if (
+            price is not None
+            and quotes.coin
+            and cells.decide("in coins", partial(_in_coins, price, contracts))
+        ):
+            price = price * np.prod(contracts.forward_and_discount(), axis=0)
         return Terms(chunk, contracts, status, numbers, is_on_forward, price, market_status, self._usual_rows)
 
     def _parse(self, chunk: Chunk) -> tuple[Cells, Quotes]:
@@ -182,6 +188,11 @@ class ContractReader:
         if given.isdisjoint(("rate", "discount")):
             rate = np.nan_to_num(np.where(is_on_forward, 0.0, dividend_yield + growth))
         return spot, rate, np.where(has_forward, rate - growth, dividend_yield), is_on_forward
+
+
+def _in_coins(price: np.ndarray, contracts: Contracts) -> bool:
+    """Whether prices are in units of the underlying, as a chain's on a coin exchange may be."""
+    return bool(np.fmax.reduce(price) < 2 and np.fmax.reduce(contracts.strike) > 500)
 
 
 def _market_price(quotes: Quotes, status: Labels) -> np.ndarray:

@@ -4,6 +4,7 @@ Those modules import JAX and pandas only inside their functions, so that `--help
 """
 
 import contextlib
+import errno
 import gc
 import importlib
 import io
@@ -16,11 +17,12 @@ import typer
 
 import jaxvol
 from jaxvol.cli.terminal import print_error
-from jaxvol.errors import InputError, unknown_name
+from jaxvol.errors import InputError, naming_flags, unknown_name
 from jaxvol.runtime import cache
 
 COMMANDS = ("demo", "calibrate", "chain", "price", "swap", "run", "serve", "models", "devices")
 _LONG_LIVED = ("price", "run", "serve")
+_WITH_KEYWORDS = ("run", "serve")  # whose reading options are keys of a study or fields of a form
 _FAILED, _BAD_INPUT, _INTERRUPTED, _CLOSED_PIPE = 1, 2, 130, 141
 # Click's UsageError, which some releases of Typer import from Click and others carry a copy of.
 _UsageError: type[Exception] = typer.BadParameter.__mro__[1]
@@ -51,7 +53,8 @@ def main() -> NoReturn:
 def invoke(arguments: Sequence[str]) -> int:
     """Run a command line in this process, and return its exit status."""
     try:
-        status = _dispatch(list(arguments) or ["--help"])
+        with naming_flags(not arguments or arguments[0] not in _WITH_KEYWORDS):
+            status = _dispatch(list(arguments) or ["--help"])
         sys.stdout.flush()
     except InputError as error:
         print_error(str(error))
@@ -63,8 +66,10 @@ def invoke(arguments: Sequence[str]) -> int:
         return _INTERRUPTED
     except BrokenPipeError:
         return _CLOSED_PIPE
-    except OSError as error:  # such as a full disk behind stdout
-        print_error(str(error))
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        remedy = " Free some space, and run it again." if error.errno == errno.ENOSPC else ""
+        print_error(f"{place}{error.strerror or error}.{remedy}")
         return _FAILED
     return status
 

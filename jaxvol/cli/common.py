@@ -15,7 +15,7 @@ PathName = str | os.PathLike[str]
 ChainArgument = Annotated[
     str,
     typer.Argument(
-        metavar="CHAIN", help="Option quotes as CSV, TSV, xlsx or Parquet, compressed or not; - for stdin."
+        metavar="CHAIN", help="Option quotes or a matrix of vols, as CSV, JSON, xlsx or Parquet; - for stdin."
     ),
 ]
 DeviceOption = Annotated[

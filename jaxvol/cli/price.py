@@ -20,10 +20,11 @@ if TYPE_CHECKING:
 _READING = (
     *("spot", "forward", "rate", "dividend_yield", "date", "expiry", "option_type", "sheet", "columns"),
     *("encoding", "decimal", "date_order", "call_code", "maturity_unit", "rate_unit", "strike_divisor"),
+    "timezone",
 )
 _OWN_HELP = {
     "forward": "Forward price, for a file with one expiry.",
-    "date": "Day on which to price, YYYY-MM-DD.",
+    "date": "Day on which to price, YYYY-MM-DD, with HH:MM if the hour matters.",
     "expiry": "Expiry of every contract, YYYY-MM-DD.",
     "option_type": "Type of every contract, for a file that does not say: call or put.",
     "columns": "Your headers for our columns, as in 'strike=Basis,maturity=Laufzeit'.",
@@ -46,7 +47,7 @@ def price(
         str,
         typer.Argument(
             metavar="CONTRACTS",
-            help="One European option to a row, as CSV, Parquet or xlsx; - for stdin. Columns: strike, type, "
+            help="One European option to a row, as CSV, JSON, Parquet or xlsx; - for stdin. Columns: strike, type, "
             "maturity or expiry, and spot with rate and dividend_yield, or forward.",
         ),
     ],

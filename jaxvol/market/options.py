@@ -2,11 +2,12 @@
 
 import datetime
 import math
+import zoneinfo
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from jaxvol.errors import InputError, unknown_name
+from jaxvol.errors import OPTIONS, InputError, unknown_name
 
 
 def _number(help: str, low: float = 0.0, high: float = math.inf, *, positive: bool = False) -> Any:
@@ -34,8 +35,12 @@ class ReadOptions:
     forward: float | None = _number("Forward price, for a chain with one expiry.", positive=True)
     rate: float | None = _number("Continuous interest rate: 0.05 is 5%.", -0.5, 1.0)
     dividend_yield: float | None = _number("Continuous dividend yield: 0.02 is 2%.", -1.0, 1.0)
-    date: str | None = _text("Quote date, YYYY-MM-DD. Picks one day from a file that has several.")
-    expiry: str | None = _text("Expiry date, YYYY-MM-DD. Picks one expiry from a file that has several.")
+    date: str | None = _text(
+        "Quote date, YYYY-MM-DD, with HH:MM if the hour matters. Picks one day of several."
+    )
+    expiry: str | None = _text(
+        "Expiry date, YYYY-MM-DD, with HH:MM if not the close. Picks one expiry of several."
+    )
     underlying: str | None = _text("Symbol to read from a file that has several underlyings.")
     option_type: str | None = _text("Type of every quote, for a file that does not say.", "call", "put")
     american: bool | None = field(
@@ -55,6 +60,18 @@ class ReadOptions:
         "Prices are in the strike's currency, or in units of the underlying.", "cash", "underlying"
     )
     strike_divisor: float | None = _number("Divide the file's strikes by this, such as 1000.", positive=True)
+    timezone: str | None = _text("The exchange's time zone, such as America/New_York, for zoned timestamps.")
+    moneyness_of: str | None = _text("What a strike given as moneyness is divided by.", "spot", "forward")
+    delta_convention: str | None = _text(
+        "Meaning of the deltas that vols are quoted by. The default is spot; premium means premium-adjusted.",
+        *("spot", "forward", "spot-premium", "forward-premium"),
+    )
+    atm_convention: str | None = _text(
+        "Strike of the ATM vol among deltas. The default is delta-neutral.",
+        "delta-neutral",
+        "forward",
+        "spot",
+    )
 
     sides: str | None = _text(
         "Quotes to keep. A raw chain defaults to otm: the out-of-the-money side where both exist.",
@@ -112,6 +129,10 @@ class ReadOptions:
         return mapping
 
 
+for _option in fields(ReadOptions):
+    OPTIONS[_option.name] = ("True",) if _option.type == bool | None else _option.metadata.get("choices", ())
+
+
 def _checked(name: str, value: Any, metadata: Mapping[str, Any]) -> Any:
     if "range" in metadata:
         low, high = metadata["range"]
@@ -126,6 +147,13 @@ def _checked(name: str, value: Any, metadata: Mapping[str, Any]) -> Any:
         return ",".join(f"{ours}={theirs}" for ours, theirs in value.items())
     if isinstance(value, bool) or not isinstance(value, str | int):
         raise InputError(f"{flag(name)} must be text, not {value!r}.")
+    if name == "timezone":
+        try:
+            zoneinfo.ZoneInfo(str(value))
+        except (KeyError, ValueError, OSError):
+            raise InputError(
+                f"--timezone {value!r} is unknown. Use a name such as America/New_York."
+            ) from None
     if "choices" not in metadata:
         return str(value)
     choice = str(value).strip().lower()
@@ -136,6 +164,12 @@ def _checked(name: str, value: Any, metadata: Mapping[str, Any]) -> Any:
 
 
 def _checked_number(name: str, value: Any, low: float, high: float, positive: bool) -> float:
+    kind = getattr(getattr(value, "dtype", None), "kind", "")
+    if kind in ("m", "M") or isinstance(value, datetime.date | datetime.timedelta):
+        remedy = "Give a number of days, such as duration / np.timedelta64(1, 'D')." if "days" in name else ""
+        raise InputError(
+            f"{flag(name)} must be a number, not a date or a duration ({value!r}). {remedy}".strip()
+        )
     try:
         number = math.nan if isinstance(value, bool) else float(value)
     except (TypeError, ValueError, OverflowError):
@@ -155,9 +189,12 @@ def _checked_number(name: str, value: Any, low: float, high: float, positive: bo
 
 
 def _checked_date(name: str, value: Any) -> str:
+    """In ISO 8601, with the time of day if one is meant."""
     try:
-        if isinstance(value, datetime.date):
-            return datetime.date(value.year, value.month, value.day).isoformat()
-        return datetime.datetime.fromisoformat(str(value).strip()).date().isoformat()
-    except (TypeError, ValueError):
-        raise InputError(f"{flag(name)} {value!r} is not a date. Write it as YYYY-MM-DD.") from None
+        moment = datetime.datetime.fromisoformat(str(value).strip())
+    except ValueError:
+        raise InputError(
+            f"{flag(name)} {value!r} is not a date. Write it as YYYY-MM-DD, or YYYY-MM-DD HH:MM."
+        ) from None
+    is_day = moment.time() == datetime.time() and not (isinstance(value, str) and moment.tzinfo)
+    return moment.date().isoformat() if is_day else moment.isoformat(" ", "seconds")

@@ -19,6 +19,9 @@ class Quotes:
     tidy: bool = False  # written for us, so a bad cell is a mistake to report rather than noise to drop
     finished: bool = False  # a chain that we prepared earlier
     coin: bool = False  # from an exchange that may quote in units of the underlying
+    matrix: bool = False  # the cells of someone's matrix: all are wanted, and strikes may be moneyness
+    relative: str = ""  # strikes are deltas or moneyness: "delta", "spot" or "forward"
+    maturity_header: str = ""  # of a column of numbers in a unit that the vols may belie
     describe_fault: Callable[[int], str] = str
 
     def __len__(self) -> int:

@@ -34,7 +34,7 @@ _DAY, _YEAR = r"(?P<d>\d{1,2})(?:st|nd|rd|th)?", r"'?(?P<y>\d{4}|\d\d)(?!\d|:\d\
 _SPELLINGS = [
     re.compile(r"(?<!\d)" + spelling)
     for spelling in (
-        r"(?P<y>\d{4})[-/._年] ?(?P<m>\d{1,2})[-/._月] ?(?P<d>\d{1,2})(?!\d)日?",
+        r"(?P<y>\d{4})[-/._年년] ?(?P<m>\d{1,2})[-/._月월] ?(?P<d>\d{1,2})(?!\d)[日일]?",
         rf"(?P<y>\d{{4}})[-/ ]?{_MONTH}[-/ ]?{_DAY}(?!\d)",
         rf"(?<![a-z]){_MONTH}[-/ _]?{_DAY}(?:[-/, _]+|(?=')){_YEAR}",
         rf"{_DAY}[-/. _]*{_MONTH}[-/, _]*{_YEAR}",
@@ -53,7 +53,7 @@ class Dates(NamedTuple):
 
 
 def to_days(date: datetime.date | str) -> float:
-    date = datetime.date.fromisoformat(date) if isinstance(date, str) else date
+    date = datetime.date.fromisoformat(date[:10]) if isinstance(date, str) else date
     return float(date.toordinal() - _EPOCH.toordinal())
 
 
@@ -66,14 +66,18 @@ def weekday(days: Any) -> Any:
     return (np.floor(days) + 3) % 7
 
 
+def locate_date(text: str) -> re.Match[str] | None:
+    """Where the first date is in a text in lower case."""
+    matches = [match for spelling in _SPELLINGS if (match := spelling.search(text))]
+    return min(matches, key=lambda match: match.start(), default=None)
+
+
 @functools.lru_cache(maxsize=4096)
 def find_date(text: str, order: str = "mdy") -> float | None:
     """The first date within a text. `order` applies only to spellings such as 01/02/2024."""
-    text = text.lower()
-    matches = [match for spelling in _SPELLINGS if (match := spelling.search(text))]
-    if not matches:
+    if (match := locate_date(text.lower())) is None:
         return None
-    parts = min(matches, key=lambda match: match.start()).groupdict()
+    parts = match.groupdict()
     if "a" in parts:
         parts = dict(zip(order, (parts["a"], parts["b"], parts["y"]), strict=True))
     year = int(parts["y"])

@@ -14,22 +14,34 @@ import numpy as np
 from jaxvol.errors import InputError
 from jaxvol.tables import limits, optional
 from jaxvol.tables.columns import HEAD_ROWS, Chunk, Column, FindHeader, Table, chunk_of
+from jaxvol.tables.json_text import is_json, open_json
 from jaxvol.tables.text import clean, decoder, sniff_encoding, sniff_separator
 
 BLOCK_BYTES = 2**22
 _LONGEST_LINE = 2**22
 _ARROW_FROM = 2**15  # characters, below which Arrow's many calls cost more than it saves
+_MOST_PADDED = 2_000_000
 _MOST_BREAKS = 100  # within one quoted cell
-_NOT_TABLES = ("{", "[{", "[\n", "<!doctype", "<html", "<?xml", "%pdf")
+_NOT_TABLES = ("<!doctype", "<html", "<?xml", "%pdf")
 
 Rows = list[list[str]]
 
 
 def open_text(
-    name: str, stream: IO[bytes], encoding: str | None, find_header: FindHeader, is_held: bool
+    name: str,
+    stream: IO[bytes],
+    find_header: FindHeader,
+    is_held: bool,
+    encoding: str | None,
+    words: Sequence[str],
 ) -> Table:
-    used = encoding or sniff_encoding(stream.read(2**16))
+    start = stream.read(2**16)
     stream.seek(0)
+    used = encoding or sniff_encoding(start, words)
+    if is_json(decoder(used)(start, False).removeprefix("\ufeff")):
+        data = stream.read(limits.MAX_BYTES + 1)
+        limits.check(name, size=len(data))
+        return open_json(name, decoder(used)(data, True).removeprefix("\ufeff"))
     blocks, first = _blocks(name, stream, used, is_held), ""
     opening: list[str] = []
     while len(first) < 2**20 and first.count("\n") < HEAD_ROWS and (block := next(blocks, "")):
@@ -38,20 +50,20 @@ def open_text(
     if not first or first.isspace():
         raise InputError(f"{name} is empty. Give it a header and some rows.")
     if first[:200].lstrip().lower().startswith(_NOT_TABLES):
-        raise InputError(f"{name} is JSON, a web page or a document, not a table. Export it as CSV.")
+        raise InputError(f"{name} is a web page or a document, not a table. Export it as CSV.")
     head = first[: 2**20].split("\n", HEAD_ROWS)[:HEAD_ROWS]
     at, header = find_header(_split_loosely(line, sniff_separator(line)) for line in head)
     separator = sniff_separator(head[at])
     skip = sum(map(len, head[: at + 1])) + at + 1
     starts = accumulate(map(len, opening), initial=0)
     body = chain(
-        (block[max(skip - start, 0) :] for block, start in zip(opening, starts, strict=False)), blocks
+        (block[max(skip - begun, 0) :] for block, begun in zip(opening, starts, strict=False)), blocks
     )
     above = [_split_loosely(line, separator) for line in head[:at]]
     table = Table.under(name, above, header, _chunks(name, body, separator, header, at + 2, is_held))
     table.separator = separator
-    if used == "cp1252" and not encoding:
-        table.notes.append("Text is read as Western European (cp1252); --encoding changes that.")
+    if not (encoding or used.startswith("utf")):
+        table.notes.append(f"Text is read in the code page {used}; --encoding changes that.")
     return table
 
 
@@ -86,11 +98,22 @@ def _chunks(
         count = text.count("\n")
         held = (line + count - HEAD_ROWS) * is_held
         limits.check(name, rows=held, cells=held * width)
+        if not text.strip(separator + " \t\n"):
+            line += count
+            continue
         if columns := _regular(text, count, separator, width):
             shortest = shortest or named
             yield Chunk.of(columns, np.arange(line, line := line + count))
             continue
         lines = text.split("\n")[:-1]
+        limits.check(
+            name, columns=max(map(methodcaller("count", separator), lines)) // 16
+        )  # 16 for quoted ones
+        if (padded := (count - lines.count("")) * width) > max(4 * len(text), _MOST_PADDED):
+            raise InputError(
+                f"{name}: the rows from {line} on are far shorter than its {width:,} headers ({padded:,} cells "
+                "would be padded). Remove the headers that have no cells."
+            )
         starts, rows, used = _by_line(lines, separator) or _irregular(lines, separator, width, not following)
         filled = [i for i, row in enumerate(rows) if "".join(row).strip()]
         rows, numbers = [rows[i] for i in filled], np.array(starts, int)[filled] + line

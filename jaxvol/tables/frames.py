@@ -12,7 +12,11 @@ from jaxvol.tables.columns import HEAD_ROWS, Chunk, Column, FindHeader, Table
 def open_frame(name: str, frame: pd.DataFrame, find_header: FindHeader) -> Table:
     """Rows are numbered by position, from 0. The header may be among them, as `header=None` leaves it."""
     limits.check(name, rows=len(frame), columns=frame.shape[1])
-    if any(level is not None and level not in frame.columns for level in frame.index.names):
+    is_named = any(level is not None and level not in frame.columns for level in frame.index.names)
+    is_axis = not isinstance(frame.index, pd.RangeIndex) and frame.index.names == [
+        None
+    ]  # as a matrix's may be
+    if is_named or is_axis:
         frame = frame.reset_index(allow_duplicates=True)
     labels = [" ".join(map(str, label)) if isinstance(label, tuple) else label for label in frame.columns]
     columns = [_cells(column) for _, column in frame.items()]
@@ -28,4 +32,8 @@ def _cells(column: pd.Series) -> np.ndarray:
     cells = column.to_numpy(object, na_value=np.nan)
     if len(cells) and getattr(cells[0], "ndim", None) == 0:  # scalars of NumPy or JAX
         return np.array([cell.item() if hasattr(cell, "item") else cell for cell in cells], object)
-    return cells if not len(cells) or cells[0].__hash__ else cells.astype(str).astype(object)
+    try:
+        pd.unique(cells if column.dtype == object else cells[:1])
+    except TypeError:  # lists and dicts
+        return np.array(list(map(str, cells)), object)
+    return cells

@@ -1,4 +1,4 @@
-"""Opening a table: text, Parquet or a workbook, compressed or not, told apart by content since names mislead."""
+"""Opening a table: text, JSON, Parquet or a workbook, compressed or not, told apart by content."""
 
 import contextlib
 import importlib
@@ -7,7 +7,7 @@ import os
 import sys
 import tempfile
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -72,11 +72,19 @@ def _copy(name: str, stream: IO[Any], is_held: bool) -> IO[bytes]:
 
 
 def open_table(
-    source: Source, find_header: FindHeader, *, sheet: str | None = None, encoding: str | None = None
+    source: Source,
+    find_header: FindHeader,
+    *,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    words: Sequence[str] = (),
 ) -> Table:
-    """The source's table, from its start. Its chunks are never empty, and are read as they are asked for."""
+    """The source's table, from its start. Its chunks are never empty, and are read as they are asked for.
+
+    `words` are some that the text may hold, by which its code page can be told.
+    """
     with _damage_reported(source.name):
-        table = _open_kind(source, find_header, sheet, encoding)
+        table = _open_kind(source, find_header, sheet, encoding, words)
     if sheet is not None and not (table.titles and table.titles[0][0] == 0):
         raise InputError(f"{source.name} is not a workbook, so it has no sheets. Leave out --sheet.")
 
@@ -105,7 +113,9 @@ def needed(module: str, name: object, extra: str) -> Any:
     return found
 
 
-def _open_kind(source: Source, find_header: FindHeader, sheet: str | None, encoding: str | None) -> Table:
+def _open_kind(
+    source: Source, find_header: FindHeader, sheet: str | None, encoding: str | None, words: Sequence[str]
+) -> Table:
     name, stream, is_held = source
     if isinstance(stream, pd.DataFrame):
         return open_frame(name, stream, find_header)
@@ -115,11 +125,10 @@ def _open_kind(source: Source, find_header: FindHeader, sheet: str | None, encod
     if start.startswith(_PARQUET):
         return needed("jaxvol.tables.parquet", name, "parquet").open_parquet(name, stream, is_held)
     if start.startswith(_ZIP):
-        limits.check(name, size=sum(file.file_size for file in zipfile.ZipFile(stream).infolist()))
         return needed("jaxvol.tables.workbook", name, "excel").open_workbook(name, stream, sheet, find_header)
     if start.startswith(_OLD_EXCEL):
         raise InputError(f"{name} is an old or password-protected Excel file. Save it as plain xlsx or CSV.")
-    return open_text(name, stream, encoding, find_header, is_held)
+    return open_text(name, stream, find_header, is_held, encoding, words)
 
 
 def _start(stream: IO[bytes]) -> bytes:

@@ -3,7 +3,7 @@
 import codecs
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from jaxvol.errors import InputError
@@ -15,12 +15,17 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_EAST_ASIAN = ("gb18030", "cp949", "cp950", "cp932")
 _QUOTED = re.compile(r'"[^"]*"')
 _INVISIBLE = dict.fromkeys(map(ord, "\0\ufeff\u200b\u200e\u200f"))
 
 
-def sniff_encoding(head: bytes) -> str:
-    """The encoding of a file that starts with `head`. Legacy code pages all agree on digits and ASCII."""
+def sniff_encoding(head: bytes, words: Sequence[str] = ()) -> str:
+    """The encoding of a file that starts with `head`.
+
+    Legacy code pages agree on digits and ASCII. The East Asian ones decode each other's bytes without an
+    error, so they are told apart by which of them spells the most of the `words` that the file may hold.
+    """
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
@@ -29,9 +34,19 @@ def sniff_encoding(head: bytes) -> str:
         return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     text = codecs.getincrementaldecoder("utf-8")("replace").decode(head)
     broken = text.count("\ufffd")
+    spelt = {page: sum(_spells(head, word, page) for word in words) for page in _EAST_ASIAN if broken}
+    if any(spelt.values()):
+        return max(spelt, key=spelt.__getitem__)
     if broken <= (len(text) - len(text.encode("ascii", "ignore"))) / 4:  # UTF-8, give or take a stray byte
         return "utf-8"
-    return "gb18030" if "行权".encode("gb18030") in head else "cp1252"
+    return "cp1252"
+
+
+def _spells(data: bytes, word: str, page: str) -> bool:
+    try:
+        return word.encode(page) in data
+    except UnicodeEncodeError:
+        return False
 
 
 def _as_cp1252(error: Any) -> tuple[str, int]:

@@ -10,6 +10,7 @@ import pytest
 
 import jaxvol
 from jaxvol.cli import COMMANDS
+from jaxvol.errors import naming_flags
 from jaxvol.models import model_names
 
 AWKWARD = "[bold]a[red]:smile:\x1b]0;title\x07\x9b2J.csv"
@@ -25,7 +26,8 @@ def test_chain_accounts_for_every_row(cli_json, sample):
 
 def test_chain_shows_notes_and_reasons_and_writes_the_tidy_file(cli, sample):
     status, out, _ = cli("chain", sample, "--out", "tidy.csv")
-    chain = jaxvol.read_chain(sample)
+    with naming_flags(True):
+        chain = jaxvol.read_chain(sample)
     assert status == 0
     assert all(text in out for text in (*chain.notes, *chain.dropped, *chain.quotes["expiry"]))
     assert jaxvol.read_chain("tidy.csv").quotes["iv"].tolist() == pytest.approx(chain.quotes["iv"].tolist())

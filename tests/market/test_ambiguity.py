@@ -25,7 +25,7 @@ def test_date_order_from_days_above_twelve(known, read, pattern, words):
 
 def test_date_order_without_evidence(known, read):
     table = known.vols(days=[36]).drop(columns="days").assign(date="01/02/2024", expiry="04/06/2024")
-    with pytest.raises(InputError, match=r"row 2.*--date-order"):
+    with pytest.raises(InputError, match=r"row 2.*date_order"):
         read(table)
     assert read(table, date_order="dmy").quotes.maturity[0] == 124 / 365
     assert read(table, date_order="mdy").quotes.maturity[0] == 95 / 365
@@ -38,7 +38,7 @@ def test_vols_in_percent(known, read):
     for iv in (table.iv * 100, (table.iv * 100).map("{}%".format)):
         np.testing.assert_allclose(read(table.assign(iv=iv)).quotes.iv, table.iv)
     assert noted(read(table.assign(iv=table.iv * 100)), "percent")
-    with pytest.raises(InputError, match="--vol-unit"):
+    with pytest.raises(InputError, match="vol_unit"):
         read(table.assign(iv=3.0))
     assert read(table.assign(iv=3.0), vol_unit="decimal").quotes.iv[0] == 3
 
@@ -51,7 +51,7 @@ def test_rates_in_percent(known, read):
     table = known.vols()
     chain = read(table.assign(rate=0.2, dividend_yield=2))
     np.testing.assert_allclose(chain.quotes.forward, 4000 * np.exp(-0.018 * table.days / 365))
-    with pytest.raises(InputError, match="--rate-unit"):
+    with pytest.raises(InputError, match="rate_unit"):
         read(table.assign(rate=0.5, dividend_yield=0))
     with pytest.raises(InputError, match="is 5%"):
         read(table, rate=5)
@@ -65,7 +65,7 @@ def test_days_or_years(known, read):
     assert maturities(known.vols(days=[1, 2, 30])) == [1, 2, 30]
     assert maturities(known.vols(days=[36]).assign(days="6M")) == [0.5]
     for days in ([7, 14, 30], [1, 3, 6, 12]):
-        with pytest.raises(InputError, match="--maturity-unit"):
+        with pytest.raises(InputError, match="maturity_unit"):
             maturities(known.vols(days=days))
     assert maturities(known.vols(days=[7, 30]), maturity_unit="days") == [7 / 365, 30 / 365]
     priced = known.quotes(days=[20]).drop(columns="expiry").assign(days=20, spot=4000)
@@ -80,7 +80,7 @@ def test_type_codes_from_prices(known, read, codes):
 
 def test_type_codes_without_prices(known, read):
     table = known.vols().assign(type=lambda t: (t.strike > 4000).astype(int))
-    with pytest.raises(InputError, match="--call-code"):
+    with pytest.raises(InputError, match="call_code"):
         read(table)
     assert list(read(table, call_code=1).quotes.type == "call") == list(table.strike > 4000)
     assert list(read(table.rename(columns={"type": "is_call"})).quotes.type == "call") == list(
@@ -100,7 +100,7 @@ def test_no_type_column(known, read, kind):
 
 def test_a_lone_comma_may_group_thousands(read):
     text = "strike;type;days;iv;forward\n4,100;call;30;20;4,000\n"
-    with pytest.raises(InputError, match=r"row 2.*--decimal"):
+    with pytest.raises(InputError, match=r"row 2.*decimal"):
         read(text)
     assert read(text, decimal="point").quotes.strike[0] == 4100
     assert read(text, decimal="comma").quotes.strike[0] == 4.1
@@ -108,7 +108,7 @@ def test_a_lone_comma_may_group_thousands(read):
 
 def test_several_underlyings(known, read):
     table = pd.concat([known.quotes().assign(ticker=name) for name in ("AAA", "BBB")])
-    with pytest.raises(InputError, match=r"'AAA', 'BBB'.*--underlying"):
+    with pytest.raises(InputError, match=r"'AAA', 'BBB'.*underlying"):
         read(table)
     chain = read(table, underlying="bbb")
     known.check(chain)
@@ -125,7 +125,7 @@ def test_several_dates(known, read):
     good = known.quotes()
     later, bad = good.assign(date="2024-03-15"), good.assign(date="2024-03-18", bid="oops")
     table = pd.concat([later, bad, good])
-    with pytest.raises(InputError, match=r"2024-03-14, 2024-03-15, 2024-03-18.*--date"):
+    with pytest.raises(InputError, match=r"2024-03-14, 2024-03-15, 2024-03-18.*date"):
         read(table)
     with pytest.raises(InputError, match="no quotes dated 2024-03-19"):
         read(table, date="2024-03-19")

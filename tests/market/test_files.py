@@ -104,7 +104,7 @@ def test_rows_are_lines_of_the_file(known, read):
     [
         (b"", "is empty"),
         (b"strike,type,days,iv\n", "no quotes"),
-        (b'{"results": []}', "JSON"),
+        (b'{"results": []}', "JSON with no list"),
         (gzip.compress(b"strike,bid,ask\n" * 50)[:-12], "damaged or cut short"),
         (b"PAR1 and no more", "damaged"),
         (b"\xd0\xcf\x11\xe0 old", "Save it as plain xlsx"),

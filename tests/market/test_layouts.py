@@ -168,7 +168,7 @@ def deribit(q):
     coin = forward * (forward / 4000) ** (-0.05 / 0.03)
     name = "ETH-" + spelt(q.expiry, "%d%b%y-") + q.strike.map("{:.0f}-".format) + q.type.str[0]
     headers = "instrument_name,best_bid_price,best_ask_price,underlying_price,mark_iv,timestamp"
-    return csv(headers, name, q.bid / coin, q.ask / coin, forward, 55.5, 1710417600000)
+    return csv(headers, name, q.bid / coin, q.ask / coin, forward, 55.5, 1710403200000)
 
 
 VENDORS = [
@@ -210,9 +210,9 @@ def test_expiry_in_the_name_or_an_option(known, read):
     text = csv("BID,ASK,STRIKE,BID,ASK", c.bid, c.ask, c.strike, p.bid, p.ask)
     known.check(read(text, "option-chain-21-Jun-2024.csv", date="2024-03-14"), quotes=13)
     known.check(read(text, date="2024-03-14", expiry="2024-06-21"), quotes=13)
-    with pytest.raises(InputError, match="--date"):
+    with pytest.raises(InputError, match="date"):
         read(text, "option-chain-21-Jun-2024.csv")
-    with pytest.raises(InputError, match="--expiry"):
+    with pytest.raises(InputError, match="expiry"):
         read(text, date="2024-03-14")
 
 
@@ -228,7 +228,7 @@ def test_an_export_date_does_not_outrank_the_trades(known, read):
 
 def test_column_mapping(known, read):
     table = known.quotes().rename(columns={"strike": "Lösenpris", "bid": "Köp", "ask": "Sälj, SEK"})
-    with pytest.raises(InputError, match=r"no strike column.*'Lösenpris'.*--columns"):
+    with pytest.raises(InputError, match=r"no strike column.*'Lösenpris'.*columns"):
         read(table)
     known.check(read(table, columns="strike=Lösenpris,ask=Sälj, SEK,bid=köp"))
     known.check(read(table, columns={"strike": "Lösenpris", "bid": "Köp", "ask": "Sälj, SEK"}))
@@ -273,5 +273,5 @@ def test_a_second_table_is_not_read_with_the_first_ones_header(known, read):
 
 def test_titles_that_disagree_on_the_date(known, read):
     known.check(read("Exported 2024-04-02" + cboe(known.quotes())))
-    with pytest.raises(InputError, match=r"2024-03-01, 2024-03-14.*--date"):
+    with pytest.raises(InputError, match=r"2024-03-01, 2024-03-14.*date"):
         read("Date: 2024-03-01" + cboe(known.quotes()))

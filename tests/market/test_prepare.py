@@ -66,7 +66,7 @@ def test_given_carry_takes_precedence(known):
     found = curve(read_chain(table.assign(rate=0.01), spot=4001, rate=0.05, dividend_yield=0.021))
     np.testing.assert_allclose(found.forward, 4001 * np.exp(0.029 * found.maturity))
     assert set(read_chain(table, expiry="2024-06-21", forward=4030).quotes.forward) == {4030}
-    with pytest.raises(InputError, match="one --forward cannot serve"):
+    with pytest.raises(InputError, match="one forward= cannot serve"):
         read_chain(table, forward=4030)
 
 

@@ -37,7 +37,7 @@ def test_formats(market, name):
     "name", ["deribit_btc.csv", "option-chain-ED-NIFTY-28-Oct-2025.csv", "ivolatility_2011.csv"]
 )
 def test_files_that_need_a_date_say_so(market, name):
-    with pytest.raises(InputError, match="--date"):
+    with pytest.raises(InputError, match="date"):
         read_chain(market / "formats" / name)
 
 
@@ -75,4 +75,4 @@ def test_every_day_of_the_panels(market):
 @pytest.mark.parametrize("name", ["optionsdx_spy.csv", "cboe_2022.csv", "cboe_2019.dat", "yfinance.csv"])
 def test_only_american_quotes_look_american(market, name):
     notes = read_chain(market / "formats" / name).notes
-    assert any("--american" in note for note in notes) == ("spy" in name)
+    assert any("american=True" in note for note in notes) == ("spy" in name)

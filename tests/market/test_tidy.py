@@ -88,8 +88,8 @@ def test_a_ragged_row_is_not_read_out_of_place(known, read, line):
         ("strike", "no strike column"),
         ("iv", "no price, bid and ask, or iv column"),
         ("days", "no maturity, days or expiry column"),
-        ("spot", "no spot or forward.*--spot"),
-        ("rate", "no rate.*--rate"),
+        ("spot", "no spot or forward.*spot"),
+        ("rate", "no rate.*rate"),
     ],
 )
 def test_a_missing_column(known, read, column, message):
@@ -100,7 +100,7 @@ def test_a_missing_column(known, read, column, message):
 def test_nothing_left(known, read):
     with pytest.raises(InputError, match=r"No quotes are left.*expired: 39"):
         read(known.vols().assign(days=0))
-    with pytest.raises(InputError, match=r"maturity too long: 39.*Raise --max-days"):
+    with pytest.raises(InputError, match=r"maturity too long: 39.*Raise max_days"):
         read(known.vols(), max_days=5)
 
 
@@ -137,8 +137,8 @@ def test_select_and_summary(known, read):
     ("options", "message"),
     [
         ({"dividend": 0.01}, "Did you mean 'dividend_yield'"),
-        ({"spot": -1}, "--spot must be above zero"),
-        ({"spot": float("nan")}, "--spot must be a finite number"),
+        ({"spot": -1}, "spot must be above zero"),
+        ({"spot": float("nan")}, "spot must be a finite number"),
         ({"date": "01/02/2024"}, "YYYY-MM-DD"),
         ({"sides": "call"}, "Did you mean 'calls'"),
         ({"american": "no"}, "true or false"),

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxvol.errors import InputError
+from jaxvol.market.clean.implied_carry import from_prices_and_vols
 from jaxvol.market.clean.parity import Parity, fit_parity, looks_american
 from jaxvol.market.options import ReadOptions
 from jaxvol.market.quotes import Quotes, group_median
@@ -43,6 +44,7 @@ def attach_carry(quotes: Quotes, options: ReadOptions, american: bool) -> None:
     if options.dividend_yield is not None and not options.forward and not np.isnan(prepaid).any():
         forward = np.full(len(quotes), np.nan)  # an option outranks a column
     stated = not np.isnan(forward).all()
+    origin = "as given" if stated else "from the given spot and dividend yield"
     forward = _first_known(forward, prepaid / discount)
 
     parity = None
@@ -53,12 +55,19 @@ def attach_carry(quotes: Quotes, options: ReadOptions, american: bool) -> None:
             level = _exercise_spot(maturities, parity.forward, float(np.median(spot)))
             parity = fit_parity(quotes, expiry, maturities, rates, level)
             quotes["exercise_spot"] = level
+        if (
+            not parity
+            and np.isnan(spot).all()
+            and np.isnan(forward).all()
+            and (both := from_prices_and_vols(quotes, expiry))
+        ):
+            forward, discount = both[0][expiry], _first_known(discount, both[1][expiry])
+            origin = "those at which the file's vols give its prices"
     discount = _fill_discount(quotes, discount, parity, expiry, has_forward=not np.isnan(forward).any())
     forward = _first_known(forward, prepaid / discount)
     if np.isnan(forward).any():
         forward = _fill_forward(quotes, forward, spot, discount, parity, expiry, maturities)
     else:
-        origin = "as given" if stated else "from the given spot and dividend yield"
         gap = abs(parity.forward[expiry] / forward - 1) if parity else np.zeros(len(quotes))
         check = ""
         if np.mean(gap > 0.002 * np.sqrt(maturity)) > 0.25:  # calls and puts would differ by half a vol point

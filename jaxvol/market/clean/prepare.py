@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.errors import InputError
+from jaxvol.errors import InputError, worded
 from jaxvol.market.chain import COLUMNS, Chain
+from jaxvol.market.clean import plausibility
 from jaxvol.market.clean.american import implied_premium
 from jaxvol.market.clean.carry import attach_carry
 from jaxvol.market.clean.outliers import find_arbitrage, find_outliers, vol_spread
-from jaxvol.market.clean.scale import settle_scale
+from jaxvol.market.clean.scale import settle_scale, underlying_level
 from jaxvol.market.clean.screen import screen
+from jaxvol.market.clean.strikes import are_relative, attach_strikes
 from jaxvol.market.clean.windows import drop_by_maturity, drop_by_strike
 from jaxvol.market.options import ReadOptions
 from jaxvol.market.quotes import Quotes, straddles
@@ -34,16 +36,16 @@ def prepare(quotes: Quotes, options: ReadOptions) -> Chain:
     states_carry = any(name in quotes for name in ("forward", "rate", "discount"))
     has_spreads = "bid" in quotes and not quotes.finished
     chosen = quotes.tidy and (
-        states_carry or (not has_spreads and (options.rate is not None or options.forward is not None))
+        states_carry
+        or quotes.matrix
+        or (not has_spreads and (options.rate is not None or options.forward is not None))
     )
     as_given = chosen and not has_spreads
     american = _is_american(quotes, options)
 
     if options.forward:
         _pick_expiry(quotes, options)
-    if not quotes.finished:
-        settle_scale(quotes, options)
-    attach_carry(quotes, options, american)
+    is_one_sided = _attach_market(quotes, options, american)
     _pick_expiry(quotes, options)
     drop_by_maturity(quotes, options, use_default=not chosen)
     sides = options.sides or ("both" if as_given else "otm")
@@ -52,12 +54,38 @@ def prepare(quotes: Quotes, options: ReadOptions) -> Chain:
         _remove_premium(quotes)
     _attach_vols(quotes)
     if not (options.keep_outliers or quotes.finished):
+        if is_one_sided and not as_given and (stale := plausibility.find_stale(quotes)).any():
+            quotes.drop(stale, "stale")
+            quotes.notes.append(
+                f"{stale.sum():,} quotes deep in the money have too much time value, as if made at another spot, "
+                "and are dropped; --keep-outliers keeps them."
+            )
         _drop_strays(quotes, as_given, sides)
+    if not quotes.finished:
+        plausibility.check_result(quotes, options)
     drop_by_strike(quotes, options, use_default=not chosen)
     if not (chosen or options.keep_outliers) and sides == "otm":
         wide = vol_spread(quotes) > 0.15 * quotes["iv"]
         quotes.drop(wide & ~wide.all(), "spread too wide")
     return _chain(quotes)
+
+
+def _attach_market(quotes: Quotes, options: ReadOptions, american: bool) -> bool:
+    """Carry, and strikes on its scale. Returns whether there are prices but no parity to check them."""
+    has_spot = options.spot is not None or "spot" in quotes
+    is_relative = are_relative(quotes, underlying_level(quotes, options))
+    if not (quotes.finished or is_relative):
+        settle_scale(quotes, options)
+    attach_carry(quotes, options, american)
+    if is_relative:
+        attach_strikes(quotes, options, has_spot)
+    if quotes.finished:
+        return False
+    plausibility.check_forwards(quotes, has_spot)
+    is_one_sided = "price" in quotes and not len(straddles(quotes)[0])
+    if is_one_sided and has_spot and not american:
+        plausibility.doubt_spot(quotes)
+    return is_one_sided
 
 
 def _is_american(quotes: Quotes, options: ReadOptions) -> bool:
@@ -175,4 +203,4 @@ def _chain(quotes: Quotes) -> Chain:
     columns["type"] = _text_column(["put", "call"], quotes["is_call"].astype(int))
     table = pd.DataFrame({name: columns[name] for name in COLUMNS}, copy=False)
     date = to_date(quotes["date"][0]) if "date" in quotes else None
-    return Chain(table, quotes.name, date, tuple(quotes.notes), quotes.dropped)
+    return Chain(table, quotes.name, date, tuple(map(worded, quotes.notes)), quotes.dropped)

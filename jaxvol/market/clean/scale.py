@@ -6,12 +6,12 @@ from jaxvol.errors import InputError
 from jaxvol.market.options import ReadOptions
 from jaxvol.market.quotes import Quotes, group_median, straddles
 
-_REMEDY = "Check them, or set --strike-divisor or --price-unit."
+_REMEDY = "Check them, set --strike-divisor or --price-unit, or pick one --underlying."
 
 
 def settle_scale(quotes: Quotes, options: ReadOptions) -> None:
     strike = float(np.median(quotes["strike"]))
-    level = _level(quotes, options)
+    level = underlying_level(quotes, options)
     slope = _parity_slope(quotes)
     unit = options.price_unit
     is_free = options.strike_divisor is None and unit is None
@@ -39,7 +39,7 @@ def settle_scale(quotes: Quotes, options: ReadOptions) -> None:
         )
 
 
-def _level(quotes: Quotes, options: ReadOptions) -> float:
+def underlying_level(quotes: Quotes, options: ReadOptions) -> float:
     if given := options.spot or options.forward:
         return given
     for name in ("spot", "forward"):

@@ -8,6 +8,10 @@ from jaxvol.market.parse.symbols import family
 from jaxvol.market.quotes import Quotes
 from jaxvol.tables.text import listed, shown
 
+_EXPIRED = (
+    "Check the expiries and the quote date. For options that expire that day, give --date with the time too."
+)
+
 
 def screen(quotes: Quotes, options: ReadOptions) -> None:
     """Leaves one quote per contract, with its mid in `price` (NaN where only a vol is given)."""
@@ -17,7 +21,7 @@ def screen(quotes: Quotes, options: ReadOptions) -> None:
     if "adjusted" in quotes:
         quotes.drop(quotes.columns.pop("adjusted"), "adjusted contract")
     _require_one_underlying(quotes)
-    quotes.drop(quotes["maturity"] <= 0, "expired", "Check the expiries, and the quote date (--date).")
+    quotes.drop(quotes["maturity"] <= 0, "expired", _EXPIRED)
     _drop_unpriced(quotes)
     _drop_duplicates(quotes)
 
@@ -25,7 +29,7 @@ def screen(quotes: Quotes, options: ReadOptions) -> None:
 def _pick_underlying(quotes: Quotes, wanted: str) -> None:
     if "underlying" not in quotes:
         raise InputError(
-            f"{quotes.name} does not name its underlying. Leave out --underlying, "
+            f"{quotes.name} has no column that names {shown(wanted)}. Leave out --underlying, "
             "or name the column with --columns 'underlying=HEADER'."
         )
     other = quotes["underlying"] != family(wanted)
@@ -92,7 +96,7 @@ def _drop_duplicates(quotes: Quotes) -> None:
         raise InputError(
             f"{quotes.name} quotes {conflict.sum():,} contracts twice at different prices (rows {first} and "
             f"{second}), so it seems to mix days, expiries or underlyings. Add the column that tells them "
-            "apart, or name it with --columns 'date=HEADER' (or expiry, or underlying)."
+            "apart, name it with --columns 'date=HEADER' (or expiry), or pick one with --underlying."
         )
     duplicate = np.zeros(len(quotes), bool)
     duplicate[after] = True

@@ -16,10 +16,10 @@ from jaxvol.tables.text import clean, shown
 
 Decision = TypeVar("Decision")
 _NUMERIC = (
-    *("strike", "bid", "ask", "price", "last", "iv", "spot", "underlying_price", "forward"),
+    *("strike", "moneyness", "bid", "ask", "price", "last", "iv", "spot", "underlying_price", "forward"),
     *("rate", "dividend_yield", "discount", "weight", "maturity", "years", "days", "expiry"),
 )
-_IN_PERCENT = ("iv", "rate", "dividend_yield", "weight")
+_IN_PERCENT = ("iv", "moneyness", "rate", "dividend_yield", "weight")
 
 
 class Complaint(NamedTuple):
@@ -65,6 +65,9 @@ class Cells:
             self._columns[name] = column
         return self._columns[name]
 
+    def get(self, name: str) -> Column | None:
+        return self[name] if name in self.columns else None
+
     def header(self, name: str, quote: int = 0) -> str:
         """The file's own header of a column, quoted for a message."""
         return shown(self.columns.headers[self.columns.blocks[quote % len(self.columns.blocks)][name]])
@@ -80,13 +83,14 @@ class Cells:
 
     @cached_property
     def roots(self) -> Column | None:
-        return self["root"] if "root" in self else Column(self.symbols.root) if self.symbols else None
+        return self.get("root") or (Column(self.symbols.root) if self.symbols else None)
+
+    def decimal_mark(self, name: str) -> str:
+        return self.options.decimal or self._marks.get(name, "point")
 
     def numbers(self, name: str) -> Numbers:
         if name not in self.parsed:
-            values, bad, percent = parse_numbers(
-                self[name], self.options.decimal or self._marks.get(name, "point")
-            )
+            values, bad, percent = parse_numbers(self[name], self.decimal_mark(name))
             if name not in _IN_PERCENT and percent.any():  # a strike of 95% is not 0.95
                 values, bad = np.where(percent, np.nan, values), bad | percent
             self.parsed[name] = Numbers(values, bad, percent)

@@ -5,14 +5,21 @@ from dataclasses import dataclass
 from statistics import fmean
 from typing import Any
 
+import numpy as np
+
 from jaxvol.errors import InputError, unknown_name
-from jaxvol.market.parse.headers import BARE_SIDE, PER_SIDE, SYNONYMS, Header, recognise
-from jaxvol.market.parse.symbols import parse_symbol, parse_type
+from jaxvol.market.options import ReadOptions
+from jaxvol.market.parse.headers import BARE_SIDE, KEY, PER_SIDE, SYNONYMS, Header, recognise
+from jaxvol.market.parse.symbols import family, parse_symbol, parse_type
 from jaxvol.tables.columns import Chunk, Column, NoTable, Table
+from jaxvol.tables.dates import is_date, parse_dates
 from jaxvol.tables.numbers import any_number, is_blank
 from jaxvol.tables.text import clean, listed, shown
 
 PRICES = ("bid", "ask", "price", "last", "iv")
+TIMES = ("expiry", "maturity", "years", "days")
+#: A row is known by the first of these that its table has.
+KEYS = ("strike", "symbol", "moneyness", "delta")
 _MAPPABLE = [
     *(name for name in SYNONYMS if name not in ("row", "jaxvol_format")),
     *(f"{side}_{name}" for side in ("call", "put") for name in PRICES),
@@ -36,7 +43,7 @@ class ColumnMap:
     @property
     def anchor(self) -> int:
         """The column that every quote must fill."""
-        return self.blocks[0].get("strike", self.blocks[0].get("symbol", 0))
+        return next(self.blocks[0][key] for key in KEYS if key in self)
 
 
 def identify(cells: Sequence[Any], mapping: dict[str, str]) -> dict[int, Header]:
@@ -64,11 +71,15 @@ def has_prices(found: dict[int, Header]) -> bool:
 def is_header(found: dict[int, Header], key: str = "strike") -> bool:
     """Whether the row names `key` and some prices, which may be headed just "Call" and "Put"."""
     has_key = any(header.field == key and header.rank != BARE_SIDE for header in found.values())
+    if key in KEYS[2:]:  # which only vols are quoted by
+        return has_key and {header.field for header in found.values()} & set(PRICES) == {"iv"}
     return has_key and (has_prices(found) or (key == "strike" and any(h.side for h in found.values())))
 
 
-def no_header(name: str, rows: Sequence[Sequence[Any]], mapping: dict[str, str]) -> InputError:
-    """Say what the most promising row lacks."""
+def no_header(
+    name: str, rows: Sequence[Sequence[Any]], mapping: dict[str, str], needs_prices: bool
+) -> InputError:
+    """Say all that the most promising row lacks."""
 
     def promise(row: Sequence[Any]) -> tuple[int, int]:
         named = sum(header.rank != BARE_SIDE for header in identify(row, mapping).values())
@@ -76,12 +87,19 @@ def no_header(name: str, rows: Sequence[Sequence[Any]], mapping: dict[str, str])
 
     best = max(rows, key=promise, default=[])
     _check_mapping(name, best, mapping)
-    has_strike = any(header.field == "strike" for header in identify(best, mapping).values())
-    lacks, example = ("price, bid and ask, or iv", "price") if has_strike else ("strike", "strike")
+    fields = {header.field for header in identify(best, mapping).values()}
+    missing = {} if "strike" in fields else {"strike": "strike=HEADER"}
+    if needs_prices and fields.isdisjoint(("price", "last", "iv")) and not {"bid", "ask"} <= fields:
+        missing["price, bid and ask, or iv"] = "bid=HEADER,ask=HEADER"
+    if fields.isdisjoint(TIMES):
+        missing["maturity, days or expiry"] = "expiry=HEADER"
+    if fields.isdisjoint(("date", "last_trade", *TIMES[1:])):
+        missing["quote date"] = "date=HEADER"
     seen = listed([shown(cell) for cell in best if clean(cell)], 12) or "none"
+    others = "; price= and iv= serve for bid and ask" * any("bid" in lack for lack in missing)
     return NoTable(
-        f"{name} has no {lacks} column (its headers: {seen}). "
-        f"Add one, or name yours with --columns '{example}=HEADER'."
+        f"{name} has {'; '.join(f'no {lack} column' for lack in missing) or 'no quotes'} (its headers: {seen}). "
+        f"Add what is missing, or name yours with --columns '{','.join(missing.values())}'{others}."
     )
 
 
@@ -94,22 +112,21 @@ def _check_mapping(name: str, cells: Sequence[Any], mapping: dict[str, str]) -> 
 
 
 def map_columns(
-    table: Table,
-    chunk: Chunk,
-    mapping: dict[str, str],
-    *,
-    needs_prices: bool = True,
-    skips_blank: bool = False,
+    table: Table, chunk: Chunk, options: ReadOptions, *, needs_prices: bool = True, skips_blank: bool = False
 ) -> ColumnMap:
     """What the table's columns hold. The cells of its first `chunk` settle headers that can mean two things."""
-    name, headers = table.name, [clean(header) for header in table.headers]
+    name, headers, mapping = table.name, [clean(header) for header in table.headers], options.column_map()
     _check_mapping(name, headers, mapping)
-    candidates: dict[str, list[tuple[int, Header]]] = {}
+    found = {}
     for i, header in identify(headers, mapping).items():
-        if skips_blank and header.field != "strike" and all(map(is_blank, chunk.columns[i].distinct[1])):
-            continue
-        if settled := _settled(header, chunk.columns[i], headers[i]):
-            candidates.setdefault(settled.field, []).append((i, settled))
+        is_skipped = (
+            skips_blank and header.field != "strike" and all(map(is_blank, chunk.columns[i].distinct[1]))
+        )
+        if not is_skipped and (settled := _settled(header, chunk.columns[i], headers[i])):
+            found[i] = settled
+    candidates: dict[str, list[tuple[int, Header]]] = {}
+    for i, header in _in_context(found, headers, chunk, options).items():
+        candidates.setdefault(header.field, []).append((i, header))
 
     def best(field: str, side: str = "") -> list[int]:
         columns = [(h.rank, i) for i, h in candidates.get(field, ()) if h.side == side]
@@ -140,33 +157,64 @@ def map_columns(
                 blocks = [{f: i for f, i in block.items() if f != field} for block in blocks]
         return ColumnMap(headers, blocks, ["", ""], units)
 
-    for field in (
-        *PRICES,
-        "strike",
-        "expiry",
-        "maturity",
-        "days",
-        "spot",
-        "forward",
-        "rate",
-        "dividend_yield",
-    ):
+    for field in (*PRICES, *TIMES, "strike", "spot", "forward", "rate", "dividend_yield"):
         first, *others = best(field) or [0]
-        if any(chunk.columns[first].texts() != chunk.columns[i].texts() for i in others):
+        for other in (i for i in others if not _agree(chunk.columns[first], chunk.columns[i])):
+            is_same = headers[first] == headers[other]
+            remedy = "Rename or remove one" if is_same else f"Choose with --columns '{field}=HEADER'"
             raise InputError(
-                f"{name} has more than one column {shown(headers[first])}, and they differ. "
-                "Rename or remove the one that should not be read."
+                f"{name} has more than one column for the {field}, {shown(headers[first])} and "
+                f"{shown(headers[other])}, and they differ. {remedy}."
             )
-    if shared.keys().isdisjoint(("strike", "symbol")) or (needs_prices and shared.keys().isdisjoint(PRICES)):
-        raise no_header(name, [headers], mapping)
+    if shared.keys().isdisjoint(KEYS if needs_prices else KEYS[:2]) or (
+        needs_prices and shared.keys().isdisjoint(PRICES)
+    ):
+        raise no_header(name, [headers], mapping, needs_prices)
     if "type" not in mapping and not ("type" in shared and _holds_types(chunk.columns[shared["type"]])):
         # Headers such as "side" may hold other things, and calls and puts may stand under any header.
         free = (i for i in chunk.columns if i not in shared.values() and _holds_types(chunk.columns[i]))
         if "is_call" in shared:
             shared.pop("type", None)
-        elif "symbol" not in shared and (other := next(free, None)) is not None:
-            shared["type"] = other
+        elif "symbol" not in shared and (holder := next(free, None)) is not None:
+            shared["type"] = holder
     return ColumnMap(headers, [shared], [""], units)
+
+
+def _in_context(
+    found: dict[int, Header], headers: list[str], chunk: Chunk, options: ReadOptions
+) -> dict[int, Header]:
+    """The headers' meanings in the light of each other, and what stands under headers that we do not know."""
+    fields = {header.field for header in found.values()}
+    unknown = [i for i in chunk.columns if i not in found]
+    if fields.isdisjoint(KEYS[:2]) or fields.isdisjoint(("symbol", *TIMES)):
+        described = (i for i in unknown if any(parse_symbol(cell)[0] for cell in chunk.columns[i].sample(5)))
+        found |= {i: Header("symbol", 99) for i in described}
+    if options.underlying and not any(h.field == "underlying" and h.rank < 0 for h in found.values()):
+        wanted = family(options.underlying)
+        named = [i for i, header in found.items() if header.field in ("underlying", "root")]
+        few = (i for i in named + unknown if len(chunk.columns[i].distinct[1]) < max(len(chunk) / 2, 2))
+        holder = next((i for i in few if wanted in map(family, chunk.columns[i].distinct[1])), None)
+        if holder is not None and holder not in named:
+            found[holder] = Header("underlying", -1)
+    key = next((key for key in KEYS if any(header.field == key for header in found.values())), None)
+    is_by_vol = fields & set(PRICES) == {"iv"}
+    found = {i: h for i, h in found.items() if h.field not in KEYS[2:] or (h.field == key and is_by_vol)}
+    sides = {header.side for header in found.values() if header.field in PRICES}
+    if len(sides) == 1 and not fields.isdisjoint(("type", "is_call")):  # the P of "PBid" is not for put
+        found = {i: header._replace(side="") for i, header in found.items()}
+    if "rd" in (keys := [header.lower().replace("_", "") for header in headers]) and "rf" in keys:
+        found[keys.index("rf")] = Header("dividend_yield")  # the foreign rate, beside the domestic one
+    return found
+
+
+def _agree(one: Column, other: Column) -> bool:
+    if one.texts() == other.texts():
+        return True
+    numbers = [column.map(any_number, float) for column in (one, other)]
+    numbers = [parse_dates(column).days for column in (one, other)] if np.isnan(numbers[0]).all() else numbers
+    return not np.isnan(numbers[0]).all() and np.allclose(
+        numbers[0], numbers[1], rtol=1e-6, atol=0, equal_nan=True
+    )
 
 
 def _holds_types(column: Column) -> bool:
@@ -189,6 +237,13 @@ def _settled(header: Header, column: Column, text: str) -> Header | None:
         if header.side:
             return Header("price", 99, header.side) if header.rank == BARE_SIDE and numbers() else None
         return Header("underlying", 99) if text.lower() in ("symbol", "ticker", "product") else None
+    if header.field == "expiry" and not any(map(is_date, column.sample(8))):
+        return (
+            None if header.rank == KEY else header._replace(rank=header.rank + KEY)
+        )  # "3M" yields to a date
+    if header.field == "date" and "creation" in text.lower():  # of a snapshot, or else of each contract
+        days = parse_dates(column).days
+        return header if np.fmax.reduce(days) - np.fmin.reduce(days) < 0.01 else None
     if header.field == "iv" and text.lower().rstrip(".").endswith("vol") and len(text) <= 9:
         is_volume = text.lower().split()[-1].rstrip(".") == "vol" and all(v % 1 == 0 for v in numbers())
         return None if is_volume else header

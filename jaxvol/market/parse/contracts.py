@@ -1,5 +1,7 @@
 """What each row says of its contract and its market. Chains and files to price are both read by these rules."""
 
+import re
+
 import numpy as np
 
 from jaxvol.errors import InputError
@@ -25,11 +27,14 @@ def read_strikes(cells: Cells) -> Quotes:
         quotes["strike"] = symbols.strike
         cells.complain(~(symbols.strike > 0), "symbol", "an option symbol")
         return quotes
+    if "strike" not in cells:
+        _read_relative_strikes(cells, quotes)
+        return quotes
     strike, _, percent = cells.numbers("strike")
     if cells.decide("percent strikes", lambda: percent.mean() > 0.5):
         raise InputError(
             f"{quotes.name}: the strikes under {cells.header('strike')} are percentages. "
-            "Multiply them by the spot or forward that they refer to."
+            "Multiply them by the spot or forward that they refer to; or, for vols, head the column moneyness."
         )
     cells.complain(~(strike > 0), "strike", "a number above zero")
 
@@ -41,6 +46,24 @@ def read_strikes(cells: Cells) -> Quotes:
 
     quotes["strike"] = strike / (cells.options.strike_divisor or cells.decide("strike divisor", divisor))
     return quotes
+
+
+def _read_relative_strikes(cells: Cells, quotes: Quotes) -> None:
+    """Stand-ins, until the carry is known. Deltas are read with their vols."""
+    if "delta" in cells:
+        quotes["strike"], quotes.relative = 1.0, "delta"
+        return
+    about = " ".join(
+        [cells.header("moneyness"), *(text for _, texts in cells.table.titles for text in texts)]
+    )
+    is_of_forward = re.search(
+        r"k ?/ ?f\b|(forward|fwd)[ _]?moneyness|of (the )?(forward|fwd)|atmf", about.lower()
+    )
+    quotes.relative = "forward" if is_of_forward else "spot"
+    quotes["strike"] = cells.numbers("moneyness").values
+    cells.complain(
+        ~(quotes["strike"] > 0), "moneyness", "the strike over the spot or forward, such as 0.9 or 90%"
+    )
 
 
 def read_terms(cells: Cells, quotes: Quotes) -> None:
@@ -71,7 +94,9 @@ def _read_levels(cells: Cells, quotes: Quotes) -> None:
                 quotes[target] = np.where(parsed.values > 0, parsed.values, np.nan)
     if "spot" in quotes or options.spot:
         return
-    if spot := cells.decide("spot", lambda: titles.spot(cells, quotes["strike"])):
+    if spot := cells.decide(
+        "spot", lambda: titles.spot(cells, None if quotes.relative else quotes["strike"])
+    ):
         quotes["spot"] = spot
         quotes.notes.append(f"The spot {spot:.10g} is from the file's title.")
 

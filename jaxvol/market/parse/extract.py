@@ -9,10 +9,12 @@ from jaxvol.market.parse import titles
 from jaxvol.market.parse.cells import Cells
 from jaxvol.market.parse.contracts import read_strikes, read_terms
 from jaxvol.market.parse.header_row import open_quotes
+from jaxvol.market.parse.matrix import Matrix
 from jaxvol.market.parse.rows import gather
 from jaxvol.market.parse.symbols import family
+from jaxvol.market.parse.vols import read_vols
 from jaxvol.market.quotes import Quotes
-from jaxvol.tables.numbers import Numbers
+from jaxvol.tables.numbers import parse_numbers
 from jaxvol.tables.sources import open_source
 from jaxvol.tables.text import clean, listed
 
@@ -20,16 +22,20 @@ from jaxvol.tables.text import clean, listed
 def extract(source: object, options: ReadOptions) -> Quotes:
     with open_source(source) as opened:
         table = open_quotes(opened, options)
-        cells = Cells(table, *gather(table, options.column_map()), options)
+        cells = Cells(table, *gather(table, options), options)
     if (version := cells.optional("jaxvol_format")) and (version.values > FORMAT).any():
         raise InputError(
             f"{table.name} is in format {np.nanmax(version.values):g}, and this jaxvol reads up to "
             f"format {FORMAT}. Upgrade jaxvol."
         )
     quotes = read_strikes(cells)
+    if isinstance(table, Matrix):
+        quotes.matrix = not table.units  # ours says what its strikes are
+        cells.columns.units.update(table.units)
     quotes.finished = quotes.tidy and all(n in cells for n in ("row", "forward", "discount", "price", "iv"))
     _read_prices(cells, quotes)
     read_terms(cells, quotes)
+    read_vols(cells, quotes)
     _read_names(cells, quotes)
     if "american" not in quotes and titles.american(cells):
         quotes["american"] = True
@@ -58,28 +64,25 @@ def _read_prices(cells: Cells, quotes: Quotes) -> None:
             cells.complain(parsed.values < 0, name, "zero or more")
         return parsed.values if parsed else None
 
-    bid, ask = read("bid"), read("ask")
+    bid, ask, live = read("bid"), read("ask"), 0
     if bid is not None and ask is not None:
         quotes["bid"], quotes["ask"] = bid, ask
         if not quotes.tidy:
-            if ((bid > 0) & (ask > 0)).any():
+            live = int(np.sum((bid > 0) & (ask > 0)))
+            if live > max(2, len(quotes) / 50) or (live and not _has_more_trades(cells, live)):
                 return
             del quotes.columns["bid"], quotes.columns["ask"]
     for name in ("price", "last"):
         if "price" not in quotes and (price := read(name)) is not None:
             quotes["price"] = price
             if not quotes.tidy:
-                quotes.notes.append(f"There are no bids and asks, so prices are {cells.header(name)}.")
-    wants_vols = quotes.finished or np.isnan(quotes.mid()).all()
-    if quotes.tidy and "price" in quotes and "bid" not in quotes:
-        wants_vols = True
-    if wants_vols and (vols := cells.optional("iv")):
-        is_needed = np.isnan(quotes["price"]) if "price" in quotes else np.ones(len(quotes), bool)
-        quotes["iv"] = _in_decimals(cells, vols) if is_needed.any() else vols.values
-        quotes["iv"] = np.where(is_needed | (quotes.mid() > 0), quotes["iv"], np.nan)  # not for a zero price
-        if quotes.tidy:
-            cells.complain(is_needed & (vols.values < 0), "iv", "above zero")
-    if not ("bid" in quotes or "price" in quotes or "iv" in quotes):
+                few = (
+                    f"Only {live} of {len(quotes):,} quotes have a bid and an ask"
+                    if live
+                    else "There are no bids and asks"
+                )
+                quotes.notes.append(f"{few}, so prices are {cells.header(name)}.")
+    if not ("bid" in quotes or "price" in quotes or cells.optional("iv")):
         lone = "" if (bid is None) == (ask is None) else "no ask" if ask is None else "no bid"
         raise InputError(
             f"{quotes.name} has {lone + ' prices' if lone else 'no prices in its price columns'}. It needs "
@@ -87,23 +90,10 @@ def _read_prices(cells: Cells, quotes: Quotes) -> None:
         )
 
 
-def _in_decimals(cells: Cells, vols: Numbers) -> np.ndarray:
-    unit, header = cells.options.vol_unit, cells.header("iv")
-    if vols.percent.any():
-        return vols.values
-    if unit is None:
-        positive = vols.values[vols.values > 0]
-        typical = float(np.median(positive)) if len(positive) else 0.0
-        says_percent = cells.columns.units.get("iv") == "percent"
-        if typical > 5 or (says_percent and typical > 1):
-            unit = "percent"
-            cells.notes.append(f"{header} is in percent: its median is {typical:.3g}.")
-        elif typical > 2 or says_percent:
-            raise InputError(
-                f"{cells.table.name}: {header} is typically {typical:.3g}, which may mean {typical:.3g}% or "
-                f"{typical:.0%}. Say which with --vol-unit percent or --vol-unit decimal."
-            )
-    return vols.values / 100 if unit == "percent" else vols.values
+def _has_more_trades(cells: Cells, live: int) -> bool:
+    """After hours a few stray bids remain, and say less than the day's last prices."""
+    prices = (parse_numbers(cells[name]).values for name in ("price", "last") if name in cells)
+    return any(np.sum(price > 0) > 5 * live for price in prices)
 
 
 def _read_names(cells: Cells, quotes: Quotes) -> None:
@@ -112,5 +102,5 @@ def _read_names(cells: Cells, quotes: Quotes) -> None:
         quotes["adjusted"] = cells.roots.map(
             lambda c: (root := clean(c).upper())[-1:].isdigit() and root[:-1] in known
         )
-    if names := ("underlying" in cells and cells["underlying"]) or cells.roots:
+    if names := cells.get("underlying") or cells.roots:
         quotes["underlying"] = names.map(family, object)

@@ -4,22 +4,35 @@ from collections.abc import Iterable
 from itertools import zip_longest
 
 from jaxvol.market.options import ReadOptions
-from jaxvol.market.parse.column_map import has_prices, identify, is_header, no_header
-from jaxvol.market.parse.headers import BARE_SIDE, Header
+from jaxvol.market.parse.column_map import KEYS, PRICES, has_prices, identify, is_header, no_header
+from jaxvol.market.parse.headers import BARE_SIDE, SYNONYMS, Header
+from jaxvol.market.parse.matrix import find_matrix, is_matrix, unpivot
+from jaxvol.market.parse.symbols import TYPES, parse_symbol
 from jaxvol.tables import limits
 from jaxvol.tables.columns import Row, Table
 from jaxvol.tables.sources import Source, open_table
 from jaxvol.tables.text import clean
 
+#: Words by which a legacy East Asian code page is known.
+_WORDS = tuple(
+    w for w in (*" ".join(SYNONYMS.values()).split(), *TYPES, "코스피") if len(w) > 1 and not w.isascii()
+)
+
 
 def open_quotes(source: Source, options: ReadOptions, needs_prices: bool = True) -> Table:
-    """The table of options in a source."""
-    return open_table(
+    """The table of options in a source, with a matrix rewritten as one."""
+    mapping = options.column_map()
+    table = open_table(
         source,
-        lambda rows: _find_header(source.name, rows, options.column_map(), needs_prices),
+        lambda rows: _find_header(source.name, rows, mapping, needs_prices),
         sheet=options.sheet,
         encoding=options.encoding,
+        words=_WORDS,
     )
+    found = identify(table.headers, mapping)
+    if needs_prices and not any(is_header(found, key) for key in KEYS) and is_matrix(table.headers, mapping):
+        return unpivot(table, mapping)
+    return table
 
 
 def _find_header(
@@ -32,14 +45,27 @@ def _find_header(
         found.append(identify(row[: limits.MAX_COLUMNS], mapping))
         if is_header(found[-1]) and has_prices(found[-1]):
             break
-    for key in ("strike", "symbol"):
+    for key in KEYS if needs_prices else KEYS[:2]:
         for at, row in enumerate(rows):
-            if not is_header(found[at], key):
-                continue
-            if not has_prices(found[at]) and at + 1 < len(rows) and has_prices(found[at + 1]):
-                return at + 1, [b if clean(b) else a for a, b in zip_longest(row, rows[at + 1])]
+            is_named = any(header.field == key and header.rank != BARE_SIDE for header in found[at].values())
+            below = found[at + 1] if at + 1 < len(rows) else {}
+            if is_named and not has_prices(found[at]) and has_prices(below) and not is_header(below, key):
+                return at + 1, _merged(row, rows[at + 1], mapping)
+            if is_header(found[at], key) and (has_prices(found[at]) or not has_prices(below)):
+                # A header that spans two rows, such as "Expiry", stands in the upper one.
+                upper = found[at - 1] if at and len(row) == len(rows[at - 1]) else {}
+                spans = [
+                    i for i, h in upper.items() if not clean(row[i]) and not h.side and h.field not in PRICES
+                ]
+                return at, _merged(rows[at - 1], row, mapping) if spans else row
+    for at, row in enumerate(rows[:-1]):  # the strike is inside a description, under any header
+        if has_prices(found[at]) and any(
+            parse_symbol(cell)[0] for below in rows[at + 1 : at + 2] for cell in below[:50]
+        ):
             return at, row
-    for key in () if needs_prices else ("strike", "symbol"):
+    if needs_prices and (matrix := find_matrix(rows, mapping)):
+        return matrix
+    for key in () if needs_prices else KEYS[:2]:
         having = [
             at
             for at, row in enumerate(found)
@@ -48,4 +74,18 @@ def _find_header(
         if having:  # a title such as "Strike: 100" names fewer things than the header does
             at = max(having, key=lambda at: len(found[at]))
             return at, rows[at]
-    raise no_header(name, [row[: limits.MAX_COLUMNS] for row in rows], mapping)
+    raise no_header(name, [row[: limits.MAX_COLUMNS] for row in rows], mapping, needs_prices)
+
+
+def _merged(upper: Row, lower: Row, mapping: dict[str, str]) -> Row:
+    """One header of two rows. "Calls" or "Puts" above gives its side to the prices under it and to its right."""
+    above, headers, side = identify(upper, mapping), [], ""
+    prices = {
+        i for i, header in identify(lower, mapping).items() if header.field in PRICES and not header.side
+    }
+    for i, (a, b) in enumerate(zip_longest(upper, lower)):
+        side = (above[i].side if i in above else "") if clean(a) else side
+        headers.append((side if i in prices else None, b if clean(b) else a))
+    sides = [side for side, _ in headers if side is not None]
+    is_sided = sides.count("call") == sides.count("put") == len(sides) / 2 and not mapping
+    return [f"{side} {clean(text)}" if side and is_sided else text for side, text in headers]

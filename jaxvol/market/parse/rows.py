@@ -6,20 +6,23 @@ from itertools import chain
 import numpy as np
 
 from jaxvol.errors import InputError
+from jaxvol.market.options import ReadOptions
 from jaxvol.market.parse.column_map import PRICES, ColumnMap, identify, is_header, map_columns
+from jaxvol.market.parse.deltas import parse_delta
 from jaxvol.market.parse.symbols import parse_symbol, parse_symbols, parse_type
 from jaxvol.tables.columns import Chunk, Row, Table, texts_of
 from jaxvol.tables.numbers import any_number
 from jaxvol.tables.text import clean
 
+_MOST_JUDGED = 300_000  # cells of one chunk that are looked at one by one
 _TOTALS = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|average|合计)\b", re.IGNORECASE)
 
 
-def gather(table: Table, mapping: dict[str, str]) -> tuple[ColumnMap, Chunk]:
+def gather(table: Table, options: ReadOptions) -> tuple[ColumnMap, Chunk]:
     """All the quotes as one chunk of the columns that mean something. Other rows join `table.titles`."""
     parts = []
     if first := next(table.chunks, None):
-        columns = map_columns(table, first, mapping)
+        columns = map_columns(table, first, options)
         for chunk in chain([first], table.chunks):
             index = np.flatnonzero(_are_quotes(table, columns, chunk))
             used = {i: chunk.columns[i] for i in columns.used}
@@ -42,7 +45,7 @@ def gather(table: Table, mapping: dict[str, str]) -> tuple[ColumnMap, Chunk]:
 
 def _are_quotes(table: Table, columns: ColumnMap, chunk: Chunk) -> np.ndarray:
     keys = chunk.columns[columns.anchor]
-    if "strike" not in columns:
+    if "strike" not in columns and "symbol" in columns:
         is_odd = parse_symbols(keys.cells()).root == ""
     else:
         values = keys.floats()
@@ -50,6 +53,8 @@ def _are_quotes(table: Table, columns: ColumnMap, chunk: Chunk) -> np.ndarray:
     is_odd |= chunk.ragged
     is_odd[np.flatnonzero(~is_odd)[-3:]] = True  # totals
     is_quote, suspects = np.ones(len(chunk), bool), np.flatnonzero(is_odd)
+    if len(suspects) * len(chunk.columns) > _MOST_JUDGED or len(table.titles) > _MOST_JUDGED / 10:
+        return is_quote  # so many are not titles but bad rows, which are reported
     for i, row in zip(suspects, chunk.rows(suspects), strict=True):
         if (texts := texts_of(row)) and not _is_title(columns, row, texts):
             continue
@@ -71,7 +76,7 @@ def _is_title(columns: ColumnMap, row: Row, texts: list[str]) -> bool:
     if any(_TOTALS.match(text) for text in (texts[0], texts[-1], clean(key))):
         return True
     has_type = "type" in block and parse_type(row[block["type"]]) >= 0 and len(texts) > 2
-    if has_type or any_number(key) >= 0 or parse_symbol(key)[0]:
+    if has_type or ("delta" in columns and parse_delta(key)) or any_number(key) >= 0 or parse_symbol(key)[0]:
         return False
     has_price = any(any_number(row[b[name]]) >= 0 for b in columns.blocks for name in PRICES if name in b)
     return not has_price or len(texts) <= 2 < len(columns.headers) - 1

@@ -7,22 +7,61 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvol.tables.columns import distinct
-from jaxvol.tables.dates import find_date, to_days
+from jaxvol.tables.columns import Column, distinct
+from jaxvol.tables.dates import find_date, locate_date, to_days, weekday
+from jaxvol.tables.numbers import parse_number
 from jaxvol.tables.text import clean
 
-_TYPES = {
-    **dict.fromkeys(("c", "call", "calls", "ce", "call option", "kauf", "认购", "看涨"), 1.0),
-    **dict.fromkeys(("p", "put", "puts", "pe", "put option", "verkauf", "认沽", "看跌"), 0.0),
+TYPES = {
+    **dict.fromkeys(
+        (
+            "c",
+            "call",
+            "calls",
+            "ce",
+            "call option",
+            "kauf",
+            "认购",
+            "看涨",
+            "看涨期权",
+            "认购期权",
+            "買權",
+            "콜",
+            "콜옵션",
+            "コール",
+        ),
+        1.0,
+    ),
+    **dict.fromkeys(
+        (
+            "p",
+            "put",
+            "puts",
+            "pe",
+            "put option",
+            "verkauf",
+            "认沽",
+            "看跌",
+            "看跌期权",
+            "认沽期权",
+            "賣權",
+            "풋",
+            "풋옵션",
+            "プット",
+        ),
+        0.0,
+    ),
 }
 # Series that differ from their index's standard one only in when they settle.
 _FAMILIES = {"SPXW": "SPX", "SPXPM": "SPX", "SPXQ": "SPX", "NDXP": "NDX", "RUTW": "RUT", "VIXW": "VIX"}
-MORNING_ROOTS = frozenset({"SPX", "NDX", "RUT", "DJX", "VIX", "VIXW"})
+MORNING_ROOTS = frozenset({"SPX", "NDX", "RUT", "RUI", "RLG", "RLV", "DJX", "VIX", "VIXW"})
 
 _ROOT, _STRIKE, _TYPE = r"(?P<root>[A-Z][A-Z0-9./]{0,6}?)", r"(?P<strike>\d+(?:\.\d+)?)", "(?P<type>[CP])"
 _DATE = r"(?P<date>\d{1,2} ?[A-Z]{3} ?\d\d|[A-Z]{3} ?\d{1,2} ?'\d\d|\d\d?/\d\d?/\d{2,4}|\d{8}|\d{6})"
 _OCC = re.compile(r"(?:O:)?([A-Z][A-Z0-9./]{0,5}) *(\d{6})([CP])(\d{8})")
-_COIN = re.compile(rf"(?P<root>[A-Z]+)(?:[-_]USD[CT]?)?-{_DATE}-{_STRIKE}-{_TYPE}(?:-USD[CT])?")
+_COIN = re.compile(
+    rf"(?P<root>[A-Z]+)(?:[-_]USD[CT]?)?-{_DATE}-(?P<strike>\d+(?:[.D]\d+)?)-{_TYPE}(?:-USD[CT])?"
+)
 _OTHERS = (
     _COIN,  # BTC-13MAR26-61000-C
     re.compile(rf"[$^]?{_ROOT}\|{_DATE}\|{_STRIKE}(?P<weekly>W?){_TYPE}"),  # $SPX|20210917|100.00WC
@@ -34,6 +73,19 @@ _OTHERS = (
 )
 # 11 Jan 1050.00 (SPXW1107A1050-E): year, day, and a letter for the month and type.
 _OPRA = re.compile(rf".*\({_ROOT}(?P<y>\d\d)(?P<d>\d\d)(?P<letter>[A-X]){_STRIKE}(?:-\w+)?\)")
+# Patterns, each with the weekday (Monday is 0) and week of the month on which it expires, and the strike's scale.
+_MONTHLY = (
+    (
+        re.compile(
+            rf"(?P<root>\S*(?:코스피|코스닥|KOSPI|KOSDAQ) ?\d*) {_TYPE} (?P<month>(?:20)?\d{{4}}) +{_STRIKE}(?: .*)?"
+        ),
+        3,
+        2,
+        1,
+    ),
+    (re.compile(rf"(?P<root>[IMH]O)(?P<month>\d{{4}})-{_TYPE}-{_STRIKE}"), 4, 3, 1),  # IO2504-C-3800
+    (re.compile(rf"(?P<root>\d{{6}}){_TYPE}(?P<month>\d{{4}})M{_STRIKE}"), 2, 4, 1000),  # 510050C2504M02750
+)
 _UNKNOWN = ("", math.nan, math.nan, math.nan)
 
 
@@ -46,7 +98,7 @@ class Symbols(NamedTuple):
 
 def parse_type(cell: Any) -> float:
     """1 for a call, 0 for a put, NaN for anything else."""
-    return _TYPES.get(clean(cell).lower().rstrip("."), math.nan)
+    return TYPES.get(clean(cell).lower().rstrip("."), math.nan)
 
 
 def family(name: Any) -> str:
@@ -72,7 +124,12 @@ def parse_symbol(cell: Any) -> tuple[str, float, float, float]:
         if match := pattern.fullmatch(text):
             weekly = match["root"] + "W"
             root = weekly if match.groupdict().get("weekly") and weekly in _FAMILIES else match["root"]
-            return root, _expiry(match["date"]), float(match["type"] == "C"), float(match["strike"])
+            return (
+                root,
+                _expiry(match["date"]),
+                float(match["type"] == "C"),
+                float(match["strike"].replace("D", ".")),
+            )
     if match := _OPRA.fullmatch(text):
         is_put, month = divmod(ord(match["letter"]) - ord("A"), 12)
         try:
@@ -80,7 +137,41 @@ def parse_symbol(cell: Any) -> tuple[str, float, float, float]:
         except ValueError:
             return _UNKNOWN
         return match["root"], to_days(expiry), 1.0 - is_put, float(match["strike"])
-    return _UNKNOWN
+    return _by_month(text) or _described(text) or _UNKNOWN
+
+
+def _by_month(text: str) -> tuple[str, float, float, float] | None:
+    """A name that gives only the month of expiry, on an exchange whose day of the month we know."""
+    for pattern, day_of_week, week, divisor in _MONTHLY:
+        if match := pattern.fullmatch(text):
+            first = find_date(f"20{match['month'][-4:]}01") or math.nan
+            expiry = first + (day_of_week - weekday(first)) % 7 + 7 * (week - 1)
+            return match["root"], expiry, float(match["type"] == "C"), float(match["strike"]) / divisor
+    return None
+
+
+def names_only_the_month(cell: Any) -> bool:
+    return _by_month(clean(cell).upper()) is not None
+
+
+def _described(text: str) -> tuple[str, float, float, float] | None:
+    """Words in any order, as in "AAPL Jun 21 2024 $190 Call": a name, a date, a type and one number."""
+    if not re.search(r"\b(C|P|CE|PE|CALLS?|PUTS?)\b", text := text[:100]) or not (
+        date := locate_date(text.lower())
+    ):
+        return None
+    words = re.findall(r"\d[\d,]*(?:\.\d+)?(?!\w)|\w+", f"{text[: date.start()]} {text[date.end() :]}")
+    numbers = [number for word in words[1:] if (number := parse_number(word))]
+    types = {kind for word in words[1:] if (kind := parse_type(word)) >= 0}
+    if len(numbers) != 1 or len(types) != 1 or words[0][0].isdigit():
+        return None
+    return words[0], find_date(date[0]) or math.nan, types.pop(), numbers[0]
+
+
+def is_listed_in_the_us(roots: Column | None, symbols: Column | None) -> bool:
+    if symbols and any(_OCC.fullmatch(clean(cell).upper()) for cell in symbols.sample(5)):
+        return True
+    return roots is not None and any(family(root) in MORNING_ROOTS for root in roots.sample(5))
 
 
 def parse_symbols(cells: np.ndarray) -> Symbols:

@@ -9,10 +9,10 @@ from jaxvol.market.parse.cells import Cells
 from jaxvol.market.parse.column_map import PRICES
 from jaxvol.market.quotes import Quotes
 from jaxvol.pricing.black import black_implied_vol
-from jaxvol.tables.numbers import any_number
+from jaxvol.tables.numbers import any_number, parse_numbers
 from jaxvol.tables.text import clean
 
-_PER_YEAR = {"days": 365.0, "weeks": 365 / 7, "months": 12.0, "years": 1.0}
+PER_YEAR = {"days": 365.0, "weeks": 365 / 7, "months": 12.0, "years": 1.0}
 _TENOR = re.compile(r"(\d+(?:\.\d+)?) ?(?:(d)(?:ays?)?|(w)(?:eeks?|k)?|(m)(?:onths?|o)?|(y)(?:ears?|r)?)")
 _USUAL_YEARS = (*range(1, 11), 12, 15, 20, 25, 30, 40, 50)
 _USUAL_MONTHS = (1, 2, 3, 6, 9, 12, 18, 24, 36, 48, 60, 84, 120)
@@ -20,11 +20,12 @@ _USUAL_MONTHS = (1, 2, 3, 6, 9, 12, 18, 24, 36, 48, 60, 84, 120)
 
 def parse_tenor(cell: object) -> float:
     """Years in a text such as 30d, 6M or "2 years"; NaN for anything else."""
-    match = _TENOR.fullmatch(clean(cell).lower().removesuffix(" 00:00:00"))
+    text = clean(cell).lower().removesuffix(" 00:00:00")
+    match = _TENOR.fullmatch("1d" if text in ("on", "o/n") else text)
     if not match:
         return np.nan
     return float(match[1]) / next(
-        n for n, unit in zip(_PER_YEAR.values(), match.groups()[1:], strict=True) if unit
+        n for n, unit in zip(PER_YEAR.values(), match.groups()[1:], strict=True) if unit
     )
 
 
@@ -32,17 +33,49 @@ def is_tenor(cell: object) -> bool:
     return any_number(cell) < 25_000 or parse_tenor(cell) >= 0
 
 
-def read_years(cells: Cells, quotes: Quotes, name: str) -> np.ndarray:
+def stated_unit(cells: Cells, name: str) -> str | None:
+    unit = cells.options.maturity_unit or cells.columns.units.get(name) or name
+    return unit if unit in PER_YEAR else None
+
+
+def unit_by_dates(cells: Cells, name: str, expiry: np.ndarray, date: np.ndarray | None) -> str | None:
+    """The unit of a column of numbers, going by the expiry dates beside it. The header's, if they say nothing."""
+    stated = stated_unit(cells, name)
+    values = parse_numbers(cells[name], cells.decimal_mark(name)).values
+    if date is None:  # differences from the nearest expiry serve as well
+        nearest = np.argmin(np.where(np.isnan(expiry + values), np.inf, expiry))
+        date, values = expiry[nearest], values - values[nearest]
+    ratios = (expiry - date) / values
+    ratios = ratios[(expiry - date > 3) & (values > 0)]
+    if cells.options.maturity_unit or not len(ratios):
+        return stated
+    days = float(np.median(ratios))
+    unit = min(PER_YEAR, key=lambda unit: abs(np.log(days * PER_YEAR[unit] / 365)))
+    gap = days * PER_YEAR[unit] / 365
+    about = f"one unit of {cells.header(name)} is {days:.3g} calendar days between the dates"
+    if not (0.5 < gap < 2 if unit == stated else 0.85 < gap < 1.5):
+        raise InputError(
+            f"{cells.table.name}: {about}. Say what it is with --maturity-unit, or correct the dates."
+        )
+    if stated not in (unit, None):
+        cells.notes.append(f"The unit is {unit}, whatever the header says: {about}.")
+    elif abs(gap - 1) > 0.2:
+        cells.notes.append(f"Check the maturities: {about}. --columns '{name}=' ignores the column.")
+    return unit
+
+
+def read_years(cells: Cells, quotes: Quotes, name: str, unit: str | None) -> np.ndarray:
     if cells.decide("tenors", lambda: any(parse_tenor(cell) >= 0 for cell in cells[name].sample(8))):
         years = cells[name].map(parse_tenor)
         cells.complain(np.isnan(years), name, "a tenor such as 30d, 6m or 2y")
     else:
         values = cells.numbers(name).values
         cells.complain(~(values >= 0) if cells.are_priced else np.isnan(values), name, "a number, at least 0")
-        unit = cells.options.maturity_unit or cells.columns.units.get(name) or name
-        if unit not in _PER_YEAR:
+        if "price" in quotes or "bid" in quotes:
+            quotes.maturity_header = cells.header(name)
+        if unit is None:
             unit = cells.decide("maturity unit", lambda: _infer_unit(cells, quotes, name, values))
-        years = values / _PER_YEAR[unit]
+        years = values / PER_YEAR[unit]
     cells.complain(years > 100, name, "at most 100 years (--maturity-unit sets its unit)")
     return years
 

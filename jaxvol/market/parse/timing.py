@@ -3,19 +3,16 @@
 import numpy as np
 
 from jaxvol.errors import InputError
-from jaxvol.market.parse import titles
+from jaxvol.market.parse import hours
 from jaxvol.market.parse.cells import Cells
 from jaxvol.market.parse.date_order import read_dates
-from jaxvol.market.parse.symbols import MORNING_ROOTS
-from jaxvol.market.parse.tenors import is_tenor, read_years
+from jaxvol.market.parse.missing_dates import A_DATE, expiry_from_outside, infer_date
+from jaxvol.market.parse.symbols import names_only_the_month
+from jaxvol.market.parse.tenors import PER_YEAR, is_tenor, read_years, stated_unit, unit_by_dates
 from jaxvol.market.quotes import Quotes
-from jaxvol.tables.columns import Column
-from jaxvol.tables.dates import Dates, depends_on_order, is_date, parse_dates, to_date, to_days, weekday
+from jaxvol.tables.dates import Dates, is_date, parse_date, to_date, to_days
 from jaxvol.tables.numbers import parse_numbers
-from jaxvol.tables.text import clean, listed, shown
-
-MORNING_DAYS = 6.5 / 24  # from the 9:30 open to the 16:00 close
-_A_DATE = "a date such as 2024-06-21"
+from jaxvol.tables.text import clean
 
 
 def read_timing(cells: Cells, quotes: Quotes) -> None:
@@ -25,38 +22,55 @@ def read_timing(cells: Cells, quotes: Quotes) -> None:
     """
     options = cells.options
     numeric, columns = cells.decide("timing columns", lambda: _columns(cells))
-    days = parse_numbers(cells["days"]).values if "days" in cells and "expiry" in columns else None
-    parsed, order = read_dates(cells, columns, days)
     has_expiry = "expiry" in columns or "symbol" in cells
     prefers_dates = has_expiry and (not quotes.tidy or (cells.are_priced and options.date is not None))
     if options.expiry and (numeric or has_expiry) and (cells.are_priced or not has_expiry):
         raise InputError(
             f"{quotes.name} says when its options expire, and has no expiry date for --expiry to pick. Leave it out."
         )
+    days = parse_numbers(cells["days"]).values if "days" in cells and "expiry" in columns else None
+    dates, order = read_dates(cells, columns, days)
+    given = {
+        role: _given(cells, text)
+        for role in ("date", "expiry")
+        if ":" in (text := getattr(options, role) or "")
+    }
+    zone = cells.decide("zone", lambda: hours.exchange_zone(cells, dates | given, quotes.coin))
+    local = {role: hours.on_clock(each, zone) for role, each in dates.items()}
 
     if "expiry" in columns:
-        quotes["expiry"] = np.floor(parsed["expiry"].days)
+        quotes["expiry"] = np.floor(local["expiry"].days)
         if prefers_dates or not numeric:
-            cells.complain(np.isnan(quotes["expiry"]), columns["expiry"], _A_DATE)
+            cells.complain(np.isnan(quotes["expiry"]), columns["expiry"], A_DATE)
+        if cells.symbols:  # New York's evening may be stored as the next midnight in UTC
+            is_late = (dates["expiry"].offset == 0) & (quotes["expiry"] == cells.symbols.expiry + 1)
+            quotes["expiry"] = quotes["expiry"] - is_late
     elif cells.symbols:
         quotes["expiry"] = cells.symbols.expiry
         cells.complain(np.isnan(cells.symbols.expiry), "symbol", "an option symbol")
+        if names_only_the_month(cells["symbol"].sample(1)[0]):
+            quotes.notes.append(
+                "The names give only a month. Expiries are on the exchange's usual day, holidays aside."
+            )
     elif not numeric:
-        quotes["expiry"] = _expiry_from_outside(cells, quotes, order)
+        quotes["expiry"] = expiry_from_outside(cells, quotes, order)
 
-    if "date" in parsed:
-        cells.complain(np.isnan(parsed["date"].days), "date", _A_DATE)
-        quotes["clock"] = _filled(cells, parsed["date"].days)
+    if "date" in local:
+        cells.complain(np.isnan(local["date"].days), "date", A_DATE)
+        quotes["clock"] = _filled(cells, local["date"].days)
         quotes["date"] = np.floor(quotes["clock"])
     elif options.date:
-        quotes["date"] = to_days(options.date)
-    elif "expiry" in quotes and (
-        date := cells.decide("date", lambda: _infer_date(cells, quotes, order, days))
-    ):
-        quotes["date"] = date
+        quotes["date"] = (
+            np.floor(hours.on_clock(given["date"], zone).days) if "date" in given else to_days(options.date)
+        )
+    elif "expiry" in quotes:
+        if days is not None:
+            days = days * (365 / PER_YEAR[_unit(cells, quotes, "days") or "days"])
+        if date := cells.decide("date", lambda: infer_date(cells, quotes, order, days)):
+            quotes["date"] = date
 
     if numeric and not (prefers_dates and "date" in quotes):
-        quotes["maturity"] = read_years(cells, quotes, numeric)
+        quotes["maturity"] = read_years(cells, quotes, numeric, _unit(cells, quotes, numeric))
         unused = "; --date changes nothing" if cells.are_priced and options.date else ""
         if unused or not cells.are_priced:
             quotes.notes.append(
@@ -64,16 +78,41 @@ def read_timing(cells: Cells, quotes: Quotes) -> None:
             )
     elif "date" not in quotes:
         raise InputError(
-            f"{quotes.name} does not say when it was quoted. Give the day with --date YYYY-MM-DD."
+            f"{quotes.name} does not say when it was quoted. Give the day with --date YYYY-MM-DD, "
+            "or name its column with --columns 'date=HEADER'."
         )
-    elif (
-        len(parsed) == 2
-        and (exact := _exact_days(cells, quotes, parsed["date"], parsed["expiry"])) is not None
-    ):
-        quotes["maturity"] = exact / 365
-        quotes.notes.append("Maturity is the time between the file's quote and expiry times, over 365 days.")
     else:
-        _count_days(cells, quotes)
+        moments = given | {
+            role: each for role, each in dates.items() if _is_timed(cells, quotes, role, local)
+        }
+        if (
+            options.expiry and moments.get("expiry") is given.get("expiry") is not None
+        ):  # its hour serves for all
+            shift = quotes["expiry"] - to_days(options.expiry)
+            moments["expiry"] = given["expiry"]._replace(days=given["expiry"].days + shift)
+        _between_dates(cells, quotes, moments, zone)
+
+
+def _given(cells: Cells, text: str) -> Dates:
+    days, offset = (np.full(len(cells.rows), value) for value in parse_date(text) or (np.nan, np.nan))
+    return Dates(days, offset, np.isnan(days))
+
+
+def _unit(cells: Cells, quotes: Quotes, name: str) -> str | None:
+    if "expiry" not in quotes or quotes.finished:
+        return stated_unit(cells, name)
+    return cells.decide(
+        f"unit of {name}", lambda: unit_by_dates(cells, name, quotes["expiry"], quotes.columns.get("date"))
+    )
+
+
+def _is_timed(cells: Cells, quotes: Quotes, role: str, local: dict[str, Dates]) -> bool:
+    """Midnight throughout marks plain days, except for quotes of a market that is open then."""
+    if hours.has_times(local[role]) or role == "expiry":
+        return hours.has_times(local[role])
+    is_at_eight = "expiry" in local and np.allclose(local["expiry"].days % 1, hours.COIN_EXPIRY)
+    is_stamp = not np.isnan(local[role].offset).all() or "time" in cells.header(role).lower()
+    return bool((quotes.coin or is_at_eight) and is_stamp)
 
 
 def _columns(cells: Cells) -> tuple[str | None, dict[str, str]]:
@@ -105,133 +144,70 @@ def _filled(cells: Cells, dates: np.ndarray) -> np.ndarray:
     return dates[np.maximum.accumulate(np.where(known, np.arange(len(dates)), np.argmax(known)))]
 
 
-def _one_date(quotes: Quotes, text: str, order: str | None, remedy: str) -> float | None:
-    found = titles.dates_in(text, order) or titles.dates_in(text, None)
-    if len(found) > 1:
-        raise InputError(
-            f"{quotes.name}: the date in {shown(text)} may have the day or the month first. "
-            f"Say which with --date-order dmy or --date-order mdy, or give {remedy}."
+def _between_dates(cells: Cells, quotes: Quotes, moments: dict[str, Dates], zone: str | None) -> None:
+    """`moments` are those of the date and the expiry that have a time of day."""
+    if quotes.coin:
+        moments = {role: each._replace(offset=np.nan_to_num(each.offset)) for role, each in moments.items()}
+        moments.setdefault(
+            "expiry", Dates(quotes["expiry"] + hours.COIN_EXPIRY, 0 * quotes["expiry"], np.zeros(0))
         )
-    return found.pop() if found else None
+    if len({np.isnan(each.offset).all() for each in moments.values()}) == 2 and zone:
+        moments = {
+            role: hours.on_clock(each, zone)._replace(offset=np.nan * each.days)
+            for role, each in moments.items()
+        }
+    if len(moments) == 2 and len({np.isnan(each.offset).all() for each in moments.values()}) == 1:
+        start, end = (moments[role].days - np.nan_to_num(moments[role].offset) for role in ("date", "expiry"))
+        quotes["maturity"] = (end - _snapshot(cells, quotes, start)) / 365
+        origin = (
+            "the quote's time and the expiry at 08:00 UTC"
+            if quotes.coin
+            else "the file's quote and expiry times"
+        )
+        quotes.notes.append(f"Maturity is the time between {origin}, over 365 days.")
+        return
 
-
-def _expiry_from_outside(cells: Cells, quotes: Quotes, order: str | None) -> np.ndarray | float:
-    given = cells.options.expiry
-    sections = titles.by_section(
-        cells, lambda text: _one_date(quotes, titles.expiry_text(text), order, "ISO dates")
-    )
-    if sections is not None and (not given or np.ptp(sections) > 0):
-        quotes.notes.append("Expiries are from the headings above the quotes.")
-        return sections
-    present = [name for name in ("maturity", "years", "days", "expiry") if name in cells]
-    if present and (not given or len(cells[present[0]].distinct[1]) > 1):
-        cells.complain(np.ones(len(quotes), bool), present[0], f"a number or {_A_DATE}")
-        raise InputError(cells.describe(0))
-    if given:
-        return to_days(given)
-    if not ("date" in cells or cells.are_priced) and (
-        named := _one_date(quotes, quotes.name, order, "--expiry")
+    # A tidy file's Saturday is taken at its word, unless it has quotes and is the one after a third Friday.
+    settled = quotes["expiry"] if quotes.coin else hours.settlement_days(quotes["expiry"])
+    if (settled < quotes["expiry"]).any() and (
+        not quotes.tidy or ("bid" in quotes and _are_monthly(quotes, settled))
     ):
-        quotes.notes.append(f"The expiry {to_date(named)} is from the file's name; --expiry overrides it.")
-        return named
-    raise InputError(
-        f"{quotes.name} has no maturity, days or expiry column. Add one, name yours with "
-        "--columns 'expiry=HEADER', or give a single expiry with --expiry YYYY-MM-DD."
-    )
-
-
-def _infer_date(cells: Cells, quotes: Quotes, order: str | None, days: np.ndarray | None) -> float | None:
-    expiry = quotes["expiry"]
-
-    def report(date: float, origin: str) -> float:
-        if weekday(date) >= 5 and not quotes.coin:
-            date, origin = date - weekday(date) + 4, f"the Friday before {origin}"
-        quotes.notes.append(f"The quote date {to_date(date)} is {origin}; --date overrides it.")
-        return float(date)
-
-    if days is not None:
-        implied = np.round(expiry - days)
-        if np.mean(implied == np.nanmedian(implied)) > 0.9:
-            return report(np.nanmedian(implied), "the expiry less the days to expiry")
-        return None
-    traded, trades = (
-        _latest_trades(cells["last_trade"].cells(), order) if "last_trade" in cells else (np.nan, 0)
-    )
-    # A title may date the export rather than the quotes, so a busy day of trades outranks it.
-    titled = _titled_date(cells, quotes, order) if trades < 5 else None
-    if titled is not None and not titled < traded:
-        return report(titled, "the date in the file's title or footer")
-    if trades:
-        return report(traded, "the day of the latest trade")
-    named = titles.dates_in(quotes.name, order)
-    if ("expiry" in cells or "symbol" in cells) and len(named) == 1:
-        date = named.pop()
-        if date <= np.nanmin(expiry) and date < np.nanmax(expiry):
-            return report(date, "the date in the file's name")
-    return None
-
-
-def _titled_date(cells: Cells, quotes: Quotes, order: str | None) -> float | None:
-    texts = titles.quote_date_texts(cells, labelled="symbol" not in cells)
-    dates = sorted({date for text in texts if (date := _one_date(quotes, text, order, "--date")) is not None})
-    dates = [date for date in dates if date not in quotes["expiry"]] or dates[:1]  # not a section's heading
-    if len(dates) > 1:
-        raise InputError(
-            f"The titles and footers of {quotes.name} have several dates: "
-            f"{listed([str(to_date(date)) for date in dates])}. Give the day of the quotes with --date."
-        )
-    return dates[0] if dates else None
-
-
-def _latest_trades(column: np.ndarray, order: str | None) -> tuple[float, int]:
-    """The last day with trades, and how many contracts traded then: none if the dates are ambiguous."""
-    hours = Column(
-        np.array([str(cell).partition(":")[0] for cell in column], object)
-    )  # many times, few hours
-    orders = [order] if order else ["mdy", "dmy"] if any(map(depends_on_order, hours.sample())) else ["mdy"]
-    readings = [parse_dates(hours, each).days for each in orders]
-    blanks = [np.isnan(days).sum() for days in readings]
-    if blanks[0] == blanks[-1] and not np.array_equal(readings[0], readings[-1], equal_nan=True):
-        return np.nan, 0
-    days = np.floor(readings[np.argmin(blanks)])
-    latest = np.fmax.reduce(days)
-    return float(latest), int(np.sum(days == latest))
-
-
-def _exact_days(cells: Cells, quotes: Quotes, date: Dates, expiry: Dates) -> np.ndarray | None:
-    """Days between timestamps, if both columns have times of day on comparable clocks."""
-    if (date.days % 1 == 0).any() or (expiry.days % 1 == 0).any():
-        return None
-    if np.isnan(date.offset).all() != np.isnan(expiry.offset).all():
-        return None
-    if cells.are_priced:  # each has its own moment, where a chain's quotes are one snapshot
-        return expiry.days - np.nan_to_num(expiry.offset) - (date.days - np.nan_to_num(date.offset))
-    dates, day = np.unique(quotes["date"], return_inverse=True)
-    latest = np.full(len(dates), -np.inf)
-    np.fmax.at(latest, day, date.days - np.nan_to_num(date.offset))
-    return expiry.days - np.nan_to_num(expiry.offset) - latest[day]
-
-
-def _count_days(cells: Cells, quotes: Quotes) -> None:
-    expiry = quotes["expiry"]
-    saturday = (weekday(expiry) == 5) & (expiry < to_days("2016-01-01"))
-    if saturday.any() and not quotes.tidy:
-        quotes["expiry"] = expiry = expiry - saturday
+        quotes["expiry"] = settled
         quotes.notes.append(
             "Saturday expiries, as listed until 2015, are moved to the Friday when they settled."
         )
-    quotes["morning"] = morning = _morning(cells)
-    quotes["maturity"] = (expiry - quotes["date"] - MORNING_DAYS * morning) / 365
+    quotes["morning"] = morning = hours.settle_in_the_morning(cells)
+    days = quotes["expiry"] - quotes["date"] - hours.MORNING_DAYS * morning
     less = ", less 6.5 hours for morning settlement (AM)" if morning.any() else ""
+    if "date" in moments and (zone or not (moments["date"].offset == 0).any()):
+        clock = _snapshot(cells, quotes, hours.on_clock(moments["date"], zone).days)
+        to_close = np.maximum(hours.CLOSE - clock % 1, 0) * _hours_matter(cells, quotes)
+        days += to_close
+        less += ", plus the hours from the quote to a close at 16:00" * bool(to_close.any())
+    quotes["maturity"] = days / 365
     quotes.notes.append(f"Maturity is calendar days over 365 (Actual/365 Fixed){less}.")
 
 
-def _morning(cells: Cells) -> np.ndarray:
-    if "settlement" in cells:
-        words = cells["settlement"].map(lambda cell: clean(cell).lower().removesuffix(".0").replace(".", ""))
-        yes = ("1", "true") if "am" in cells.header("settlement").lower() else ()
-        if yes or np.isin(words, ("am", "pm")).any():
-            return np.isin(words, ("am", *yes))
-    if cells.roots is None:
-        return np.zeros(len(cells.rows), bool)
-    return cells.roots.map(lambda root: clean(root).upper() in MORNING_ROOTS)
+def _are_monthly(quotes: Quotes, settled: np.ndarray) -> bool:
+    return all(
+        16 <= to_date(day).day <= 22 for day in np.unique(quotes["expiry"][settled < quotes["expiry"]])
+    )
+
+
+def _snapshot(cells: Cells, quotes: Quotes, times: np.ndarray) -> np.ndarray:
+    """A chain's quotes of one day are taken as made at the latest of their times. Each contract has its own."""
+    if cells.are_priced:
+        return times
+    dates, day = np.unique(quotes["date"], return_inverse=True)
+    latest = np.full(len(dates), -np.inf)
+    np.fmax.at(latest, day, times)
+    return latest[day]
+
+
+def _hours_matter(cells: Cells, quotes: Quotes) -> np.ndarray | bool:
+    """Days count from close to close, unless the user gives the hour or wants options that expire today."""
+    options, is_today = cells.options, quotes["expiry"] == quotes["date"]
+    if ":" in (options.date or "") or (options.min_days is not None and options.min_days < 1):
+        return True
+    is_picked = options.expiry is not None and (quotes["date"] == to_days(options.expiry)).any()
+    return is_today if cells.are_priced else bool(is_picked or is_today.all())

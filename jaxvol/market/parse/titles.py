@@ -14,7 +14,7 @@ _SPOT = re.compile(
     r"(?:[A-Z]+ )?\$?(\d[\d.,]*\d)(?![\d/:-])",
     re.IGNORECASE,
 )
-_EXPIRY_WORD = re.compile(r"\b(expir|exp\b|maturity|verfall)", re.IGNORECASE)
+_EXPIRY_WORD = re.compile(r"\b(expir|exp\b|maturity|verfall)|到期|만기", re.IGNORECASE)
 _DATE_WORD = re.compile(
     r"\b(as of|as on|date|quote|download|export|generated|created|updated)|@", re.IGNORECASE
 )
@@ -30,7 +30,7 @@ def _outside(cells: Cells) -> list[str]:
     return [text for line, text in _lines(cells) if not cells.rows[0] < line < cells.rows[-1]]
 
 
-def spot(cells: Cells, strikes: np.ndarray) -> float | None:
+def spot(cells: Cells, strikes: np.ndarray | None) -> float | None:
     """A price in the titles that is labelled as the underlying's, or follows its name, amid the strikes."""
     titles = [row for line, row in cells.table.titles if line < cells.rows[0]]
     texts = [match[1] for row in titles for match in _SPOT.finditer(" | ".join(row)[:_LONGEST])]
@@ -38,7 +38,7 @@ def spot(cells: Cells, strikes: np.ndarray) -> float | None:
     for text in texts:
         for mark in ("point", "comma"):
             value = parse_number(text, mark)
-            if value and (strikes < value).any() and (strikes > value).any():
+            if value and (strikes is None or ((strikes < value).any() and (strikes > value).any())):
                 return value
     return None
 
@@ -84,3 +84,13 @@ def by_section(cells: Cells, read: Callable[[str], float | None]) -> np.ndarray 
         return None
     lines, values = map(np.array, zip(*found, strict=True))
     return values[np.searchsorted(lines, cells.rows) - 1]
+
+
+def section_date(cells: Cells, order: str | None) -> float | None:
+    """The quote date, if the headings give each expiry with its calendar days left, and agree."""
+    dates = set()
+    for _, text in _lines(cells):
+        left = re.search(r"(\d+) ?(?:calendar days|days|dte|个自然日|天)", text, re.IGNORECASE)
+        if left and len(expiries := dates_in(expiry_text(text), order)) == 1:
+            dates.add(expiries.pop() - int(left[1]))
+    return dates.pop() if len(dates) == 1 else None

@@ -1,0 +1,142 @@
+"""Whether what was read makes sense as a whole. A misreading that gets this far would look like a result."""
+
+import numpy as np
+
+from jaxvol.errors import InputError
+from jaxvol.market.options import ReadOptions
+from jaxvol.market.quotes import Quotes, group_median, rank_in_group, straddles
+from jaxvol.pricing.black import black_implied_vol, intrinsic_value
+
+_MIXED = (
+    "so it seems to mix underlyings. Pick one with --underlying, by the name that it has in the file; "
+    "or check the strikes and prices."
+)
+_INCONSISTENT = ("outside the no-arbitrage bounds", "stale", "outlier", "arbitrage")
+
+
+def check_forwards(quotes: Quotes, has_spot: bool) -> None:
+    """Forwards must lie near each other and the spot, and an expiry's pairs must imply only one."""
+    maturities, first, expiry = np.unique(quotes["maturity"], return_index=True, return_inverse=True)
+    forwards, apart = quotes["forward"][first], np.diff(maturities)
+    jumps = abs(np.diff(np.log(forwards)))
+    for allowed, is_refused in ((np.log(2) + apart, True), (0.15 + 0.3 * apart, False)):
+        if (jumps > allowed).any():
+            i = np.argmax(jumps - allowed)
+            gap = " and ".join(f"{forwards[j]:.6g} at {maturities[j] * 365:.4g} days" for j in (i, i + 1))
+            if is_refused:
+                raise InputError(f"{quotes.name} has forwards of {gap}, {_MIXED}")
+            quotes.notes.append(f"The forwards {gap} are far apart. Check that they are of one underlying.")
+    spot = quotes["spot"][first[0]]
+    if has_spot and (gap_to_spot := abs(np.log(forwards[0] / spot))) > 0.05 + 0.3 * maturities[0]:
+        both = f"spot {spot:.10g} is far from the nearest forward, {forwards[0]:.6g}"
+        if gap_to_spot > np.log(2) + maturities[0]:
+            raise InputError(f"{quotes.name}: the {both}. Give the right one with --spot.")
+        if not any("looks stale" in note for note in quotes.notes):
+            quotes.notes.append(f"The {both}. If it is wrong, give --spot.")
+    if "price" in quotes:
+        _check_pairs(quotes, expiry)
+
+
+def _check_pairs(quotes: Quotes, expiry: np.ndarray) -> None:
+    """Stale pairs scatter. Those of a second underlying agree on a forward amid their own strikes."""
+    call, put = straddles(quotes)
+    strike, group, count = quotes["strike"][call], expiry[call], expiry.max() + 1
+    implied = strike + (quotes["price"][call] - quotes["price"][put]) / quotes["discount"][call]
+    is_off = abs(np.log(implied / quotes["forward"][call])) > 0.07
+    if is_off.sum() < 3:
+        return
+
+    def middle(among: np.ndarray) -> np.ndarray:  # one of the values, where a median may fall between two
+        rank = rank_in_group(np.where(among, implied, np.inf), group)
+        is_middle = among & (rank == np.bincount(group, among, count)[group] // 2)
+        return group_median(np.where(is_middle, implied, np.nan), group, count)[group]
+
+    main = middle(implied > 0)
+    other = middle(abs(np.log(implied / main)) > 0.15)
+    agrees = abs(implied / other - 1) < 0.01
+    below, above = (np.bincount(group, agrees & side, count) for side in (strike < other, strike >= other))
+    enough = np.maximum(3, 0.1 * np.bincount(group, minlength=count))
+    if (is_mixed := (below > 0) & (above > 0) & (below + above >= enough)).any():
+        i = np.flatnonzero(agrees & is_mixed[group])[0]
+        raise InputError(
+            f"{quotes.name} implies forwards of {main[i]:.6g} and of {other[i]:.6g} for one "
+            f"expiry (see row {quotes['row'][call[i]]}), {_MIXED}"
+        )
+
+
+def doubt_spot(quotes: Quotes) -> None:
+    """Without parity, only the prices deep in the money can contradict the spot: they are all but intrinsic."""
+    sign = np.where(quotes["is_call"], 1, -1)
+    forward, price = quotes["forward"], quotes["price"] / quotes["discount"]
+    half_spread = np.nan_to_num(quotes["ask"] - quotes["bid"]) / 2 if "bid" in quotes else 0 * price
+    time_value = (price - sign * (forward - quotes["strike"])) / forward
+    is_deep = (sign * (forward - quotes["strike"]) > 0) & (price > 0)
+    is_below = is_deep & (time_value + half_spread / forward < -0.003)
+    if is_below.sum() >= max(3, 0.25 * is_deep.sum()):
+        evidence = is_below
+    else:
+        # True time values fall fast with the depth. A wrong spot sets a floor under them all.
+        depth = _depth(quotes)[0]
+        evidence = is_deep & (depth > 1.5) & (quotes["maturity"] == quotes["maturity"].min())
+        if evidence.sum() < 3 or np.ptp(depth[evidence]) < 0.7:
+            return
+        floor = (time_value - half_spread / forward)[is_deep].min()
+        if floor < 0.003 or time_value[evidence].max() > 1.5 * floor:
+            return
+    shift = float(
+        np.median((sign * time_value)[evidence & (quotes["maturity"] == quotes["maturity"][evidence].min())])
+    )
+    quotes.notes.append(
+        f"The spot {quotes['spot'][0]:.10g} looks too {'high' if shift < 0 else 'low'} for these prices: those deep "
+        f"in the money suggest about {quotes['spot'][0] * (1 + shift):.4g}, unless they are stale. "
+        "Check --spot, --rate and --dividend-yield."
+    )
+
+
+def _depth(quotes: Quotes) -> tuple[np.ndarray, np.ndarray]:
+    """How far in the money each quote is, in standard deviations, and its expiry's vol near the money."""
+    maturities, expiry = np.unique(quotes["maturity"], return_inverse=True)
+    x = np.log(quotes["forward"] / quotes["strike"])
+    order = np.lexsort((abs(x), expiry))
+    nearest = order[np.arange(len(x)) - np.searchsorted(expiry[order], expiry[order]) < 3]
+    contract = (quotes[name][nearest] for name in ("forward", "strike", "maturity", "is_call"))
+    vols = black_implied_vol((quotes["price"] / quotes["discount"])[nearest], *contract)
+    vol = group_median(np.where(vols > 0, vols, np.nan), expiry[nearest], len(maturities))[expiry]
+    return np.where(quotes["is_call"], x, -x) / (vol * np.sqrt(quotes["maturity"])), vol
+
+
+def find_stale(quotes: Quotes) -> np.ndarray:
+    """Quotes deep in the money that were made at another spot, which there is no parity to expose.
+
+    The change of spot shows as time value: far more than a skew explains, or more than nearer strikes have.
+    """
+    depth, near = _depth(quotes)
+    stale = (depth > 1.5) & (quotes["iv"] > near * (1.3 + 0.45 * depth))
+    intrinsic = quotes["discount"] * intrinsic_value(quotes["forward"], quotes["strike"], quotes["is_call"])
+    slack = 0.002 * quotes["forward"] + (
+        np.nan_to_num(quotes["ask"] - quotes["bid"]) if "bid" in quotes else 0
+    )
+    time_value = quotes["price"] - intrinsic
+    for maturity in np.unique(quotes["maturity"][depth > 1.5]):
+        these = np.flatnonzero((quotes["maturity"] == maturity) & (depth > 0))
+        these = these[np.argsort(depth[these])]
+        least = np.minimum.accumulate((time_value + slack)[these])
+        stale[these] |= (depth[these] > 1.5) & (time_value[these] > least)
+    return stale
+
+
+def check_result(quotes: Quotes, options: ReadOptions) -> None:
+    """Vols that point to a wrong unit of maturity, and a large share of quotes that contradict the rest."""
+    typical, days = float(np.median(quotes["iv"])), quotes["maturity"] * 365
+    if quotes.maturity_header and not options.maturity_unit and not 0.015 < typical < 2:
+        cause = f"vols are typically {typical:.1%}, with {quotes.maturity_header} read as up to {days.max():.3g} days"
+        if typical > 2 and days.max() < 5 and (np.round(days, 9) % 1).all():
+            raise InputError(f"{quotes.name}: the {cause}. Say what its unit is with --maturity-unit.")
+        quotes.notes.append(f"The {cause}. If that is not its unit, give --maturity-unit.")
+    count = sum(len(quotes.dropped.get(reason, ())) for reason in _INCONSISTENT)
+    judged = len(quotes) + count
+    if count > max(3, 0.25 * judged):
+        quotes.notes.append(
+            f"{count:,} of {judged:,} quotes contradict the carry or their neighbours, and are dropped. So many "
+            "suggest a wrong spot, rate, date or unit, stale prices, or several underlyings."
+        )

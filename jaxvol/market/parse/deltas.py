@@ -1,0 +1,79 @@
+"""Vols quoted by delta, as in FX: "ATM", "25D Put", and risk reversals and butterflies."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from jaxvol.market.parse.cells import Cells
+from jaxvol.market.quotes import Quotes
+from jaxvol.tables.numbers import any_number
+from jaxvol.tables.text import clean
+
+_KINDS = {
+    "call": "c|calls?",
+    "put": "p|puts?",
+    "reversal": "rr|r|risk ?reversal",
+    "butterfly": "bf|b|fly|butterfly|str|strangle|ss",
+}
+_KIND = "(?P<kind>" + "|".join(_KINDS.values()) + ")"
+_SIZE = r"(?P<size>\d*\.?\d+) ?%? ?(?:d|delta|δ)? ?"
+_PAIR = r"(?:[a-z]{3} |[a-z]{6} )?"
+_SPELLINGS = [
+    re.compile(spelling)
+    for spelling in (
+        rf"{_PAIR}{_SIZE}{_KIND}(?: [a-z]{{3}})?",
+        rf"{_PAIR}{_KIND} ?(?:d ?)?{_SIZE}",
+        rf"{_SIZE}(?P<kind>)",
+    )
+]
+
+
+def parse_delta(cell: Any) -> tuple[str, float] | None:
+    """A label's kind and its delta from 0 to 1. A bare delta is a call's, or a put's if it is negative."""
+    if (value := any_number(cell)) == value:
+        kind, size = "put" if value < 0 else "", abs(value)
+    elif re.fullmatch(
+        rf"{_PAIR}(atmf?|at the money|dns?)", text := re.sub(r"[\s_-]+", " ", clean(cell).lower())
+    ):
+        return "atm", 0.0
+    elif match := next(filter(None, (spelling.fullmatch(text) for spelling in _SPELLINGS)), None):
+        kind = next((kind for kind, words in _KINDS.items() if re.fullmatch(words, match["kind"])), "")
+        size = float(match["size"])
+    else:
+        return None
+    return (kind, size if size < 1 else size / 100) if 0 < size < 100 else None
+
+
+def read_deltas(cells: Cells, quotes: Quotes, vols: np.ndarray) -> np.ndarray:
+    """Set `delta`: a call's, a put's below zero, or 0 at the money. Returns the vol at each.
+
+    A risk reversal's row becomes the call, ATM + BF + RR/2, and a butterfly's the put, ATM + BF − RR/2.
+    """
+    kind = cells["delta"].map(lambda cell: (parse_delta(cell) or ("?",))[0])
+    size = cells["delta"].map(lambda cell: (parse_delta(cell) or (np.nan,))[-1], float)
+    cells.complain(kind == "?", "delta", "a delta such as 25C, 10P, ATM, 25RR or 25BF")
+    is_put = np.isin(kind, ("put", "butterfly")) | ((kind == "") & ~quotes["is_call"])
+    quotes["delta"] = np.where(is_put, -size, size)
+    quotes["strike"] = 2 + quotes["delta"]  # which tells quotes apart until the carry gives the real one
+    is_spread = np.isin(kind, ("reversal", "butterfly"))
+    if not is_spread.any():
+        return vols
+    smiles = list(
+        zip(quotes.columns.get("date", 0 * size).tolist(), quotes["maturity"].tolist(), strict=True)
+    )
+    given: dict[Any, float] = dict(
+        zip(zip(smiles, kind.tolist(), size.tolist(), strict=True), vols.tolist(), strict=True)
+    )
+    vols = vols.copy()
+    for i in np.flatnonzero(is_spread):
+        atm, butterfly, reversal = (
+            given.get((smiles[i], *part), np.nan)
+            for part in (("atm", 0), ("butterfly", size[i]), ("reversal", size[i]))
+        )
+        vols[i] = atm + butterfly + np.sign(quotes["delta"][i]) * reversal / 2
+    quotes.notes.append(
+        "Wings are ATM + butterfly ± half the risk reversal (call less put). "
+        "The butterfly is taken as the smile's, not as a broker's one-vol strangle."
+    )
+    return vols

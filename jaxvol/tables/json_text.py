@@ -1,0 +1,124 @@
+"""JSON and JSON Lines as a table.
+
+The rows are the innermost objects of the commonest kind. Objects within a row are flattened, as in
+"details.strike". What surrounds a row is added under headers that begin with "parent.": the values of the
+objects that hold it, and the keys that lead to it, as "parent.key1" and so on. pandas' layouts are read too.
+"""
+
+import json
+import re
+from collections import Counter
+from collections.abc import Iterator
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from jaxvol.errors import InputError
+from jaxvol.tables import limits
+from jaxvol.tables.columns import Chunk, Column, NoTable, Table
+
+PARENT = "parent."
+_MOST_VALUES = 8_000_000  # each is a Python object of up to about 100 bytes
+_SPACE = re.compile(r"\s*")
+
+Record = dict[str, Any]
+
+
+def is_json(start: str) -> bool:
+    return bool(re.match(r'\s*(\{\s*["}]|\[\s*(\{|\[|\]\s*$))', start))
+
+
+def open_json(name: str, text: str) -> Table:
+    """Rows are numbered by position, from 0."""
+    if sum(map(text.count, ",{[\n")) > _MOST_VALUES:
+        raise InputError(
+            f"{name} is over the limit of {_MOST_VALUES:,} values of JSON. Split it, or save it as CSV."
+        )
+    try:
+        found = list(_records(list(_documents(text)), {}, 0))
+    except (ValueError, RecursionError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError(f"{name} is not valid JSON ({error}). Download or save it again.") from None
+    limits.check(name, rows=len(found))
+    if not found:
+        raise NoTable(f"{name} is JSON with no list of records in it. Export the rows as records or as CSV.")
+    usual = set(Counter(tuple(own) for own, _ in found).most_common(1)[0][0])
+    found = [
+        (own, around) for own, around in found if 2 * len(usual & own.keys()) > min(len(own), len(usual))
+    ]
+    own_keys = dict.fromkeys(chain.from_iterable(own for own, _ in found))
+    outer_keys = dict.fromkeys(chain.from_iterable({id(around): around for _, around in found}.values()))
+    headers = [*own_keys, *(PARENT + key for key in outer_keys)]
+    limits.check(name, columns=len(headers), cells=len(found) * len(headers) * 5)
+    columns = (
+        Column(np.fromiter((pair[part].get(key) for pair in found), object, len(found)))
+        for part, keys in enumerate((own_keys, outer_keys))
+        for key in keys
+    )
+    return Table(name, headers, iter([Chunk.of(columns, np.arange(len(found)))]))
+
+
+def _documents(text: str) -> Iterator[Any]:
+    decoder, at = json.JSONDecoder(), 0
+    while (at := _SPACE.match(text, at).end()) < len(text):  # type: ignore[union-attr]
+        document, at = decoder.raw_decode(text, at)
+        yield document
+
+
+def _records(node: Any, around: Record, depth: int) -> Iterator[tuple[Record, Record]]:
+    """Each innermost object, flattened, with what surrounds it."""
+    if isinstance(node, list):
+        if len(node) > 1 and _is_flat_list(node[0]) and all(isinstance(cell, str) for cell in node[0]):
+            node = [dict(zip(node[0], row, strict=False)) for row in node[1:] if isinstance(row, list)]
+        for item in node:
+            yield from _records(item, around, depth)
+    elif isinstance(node, dict) and node:
+        node = _from_pandas(node) if not depth else node
+        if isinstance(node, list):
+            yield from _records(node, around, depth + 1)
+            return
+        inner = {key: value for key, value in node.items() if _holds_records(value)}
+        own = dict(_flattened(node, ""))
+        if own and not inner:
+            yield own, around
+        limits.check("The JSON", columns=len(around) + len(own))
+        for key, value in inner.items():
+            yield from _records(value, {**around, **own, f"key{depth + 1}": key}, depth + 1)
+
+
+def _is_flat_list(value: Any) -> bool:
+    return isinstance(value, list) and bool(value) and not isinstance(value[0], dict | list)
+
+
+def _holds_records(value: Any) -> bool:
+    if isinstance(value, dict):
+        return any(map(_holds_records, value.values()))
+    return isinstance(value, list) and bool(value) and isinstance(value[0], dict)
+
+
+def _flattened(node: Record, prefix: str) -> Iterator[tuple[str, Any]]:
+    for key, value in node.items():
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{prefix}{key[:100]}.")
+        elif not isinstance(value, list):
+            yield prefix + key, value
+
+
+def _from_pandas(node: Record) -> Any:
+    """The layouts "split", "columns" and "index", and a dict of lists, as records. Others are left alone."""
+    values = list(node.values())
+    if _is_flat_list(node.get("columns")) and isinstance(node.get("data"), list):
+        rows = zip(node.get("index") or range(len(node["data"])), node["data"], strict=False)
+        return [{"index": i, **dict(zip(map(str, node["columns"]), row, strict=False))} for i, row in rows]
+    if len(lists := {key: value for key, value in node.items() if _is_flat_list(value)}) > 1:
+        if not any(map(_holds_records, values)) and len(set(map(len, lists.values()))) == 1:
+            return [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
+    elif len(values) > 1 and all(isinstance(v, dict) and v and v.keys() == values[0].keys() for v in values):
+        if any(map(_holds_records, values)):
+            return node
+        if all(key.isdigit() for key in values[0]):
+            return [{"index": i, **{key: cells[i] for key, cells in node.items()}} for i in values[0]]
+        return [{"index": key, **row} for key, row in node.items()]
+    return node
