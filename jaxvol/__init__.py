@@ -40,13 +40,23 @@ if TYPE_CHECKING:
     from jaxvol.models.non_affine import NonAffine as NonAffine
     from jaxvol.models.regime_he_chen import RegimeHeChen as RegimeHeChen
     from jaxvol.models.regime_heston import RegimeHeston as RegimeHeston
+    from jaxvol.pricing.curve import Curve as Curve
     from jaxvol.pricing.european import price as price
     from jaxvol.pricing.european import price_with_error as price_with_error
     from jaxvol.pricing.implied import implied_vol as implied_vol
     from jaxvol.pricing.sensitivities import greeks as greeks
+    from jaxvol.pricing.surface import model_vol as model_vol
+    from jaxvol.pricing.surface import model_vol_with_error as model_vol_with_error
+    from jaxvol.report.page import compare_fits as compare_fits
+    from jaxvol.report.page import write_report as write_report
     from jaxvol.runtime.devices import use_device as use_device
+    from jaxvol.simulation.american import american_price as american_price
+    from jaxvol.simulation.asian import asian_price as asian_price
+    from jaxvol.simulation.barrier import barrier_price as barrier_price
     from jaxvol.simulation.monte_carlo import simulate_price as simulate_price
     from jaxvol.simulation.monte_carlo import simulate_swaps as simulate_swaps
+    from jaxvol.simulation.samples import simulate_paths as simulate_paths
+    from jaxvol.swaps.forward_start import forward_start_price as forward_start_price
     from jaxvol.swaps.strikes import variance_swap as variance_swap
     from jaxvol.swaps.strikes import volatility_swap as volatility_swap
 
@@ -81,6 +91,16 @@ _HOMES = {
     "calibrate": "calibration.calibrator",
     "calibrate_many": "calibration.calibrator",
     "Fit": "calibration.fit",
+    "Curve": "pricing.curve",
+    "model_vol": "pricing.surface",
+    "model_vol_with_error": "pricing.surface",
+    "forward_start_price": "swaps.forward_start",
+    "simulate_paths": "simulation.samples",
+    "asian_price": "simulation.asian",
+    "barrier_price": "simulation.barrier",
+    "american_price": "simulation.american",
+    "compare_fits": "report.page",
+    "write_report": "report.page",
     "use_device": "runtime.devices",
 }
 __all__ = list(_HOMES)

@@ -63,6 +63,10 @@ def test_the_promised_names():
         RegimeHeston FractionalDoubleHeston GarchDiffusion NonAffine price price_with_error greeks implied_vol
         variance_swap volatility_swap simulate_price simulate_swaps Chain read_chain ChainPricer calibrate Fit
         use_device read_days calibrate_many
+        Curve model_vol model_vol_with_error
+        forward_start_price
+        simulate_paths asian_price barrier_price american_price
+        compare_fits write_report
     """
     assert sorted(jaxvol.__all__) == sorted(promised.split())
     assert all(getattr(jaxvol, name).__doc__ for name in jaxvol.__all__)

@@ -17,7 +17,7 @@ SHARED: dict[str, Any] = {"v0": 0.03, "kappa": 10.0, "sigma": 0.1, "rho": -0.5}
 LEVEL: dict[str, Any] = {"theta0": 0.03, "theta_drift": 0.01, "theta_vol": 0.01}
 MODEL = jaxvol.RegimeHeChen(**SHARED, **LEVEL, v_bar=[0.08, 0.02], switch_rates=[10, 20])
 MATURITIES = np.linspace(0.25, 2.0, 8)
-SWAPS = {"variance": jaxvol.variance_swap, "volatility": jaxvol.volatility_swap}
+SWAPS: dict[str, Any] = {"variance": jaxvol.variance_swap, "volatility": jaxvol.volatility_swap}
 PATHS = 50_000
 PRINTED_BOUND = 0.006
 

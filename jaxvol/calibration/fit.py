@@ -1,6 +1,7 @@
 """The result of a calibration, and its stored form."""
 
 import copy
+import functools
 import json
 import math
 import os
@@ -12,15 +13,21 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 import pandas as pd
+from jax import Array
+from jax.typing import ArrayLike
 
 import jaxvol
+from jaxvol.calibration.expiries import maturities_of
 from jaxvol.errors import InputError
 from jaxvol.files import write_text
 from jaxvol.models import model_from_dict
 from jaxvol.models.base import Model
+from jaxvol.pricing.curve import Curve, summary_curve
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from jaxvol.pricing.sensitivities import Greeks
 
 FORMAT = 1
 _PLAIN_FIELDS = (
@@ -54,6 +61,12 @@ class Fit:
         settings: The arguments of `calibrate` that reproduce the fit.
         data: The chain's summary: its source, what was inferred and what was dropped.
         versions: Of jaxvol and JAX.
+
+    Example:
+        >>> import jaxvol
+        >>> fit = jaxvol.calibrate(jaxvol.read_chain("data/sample_chain.csv"), "heston")
+        >>> print(f"{100 * fit.metrics['iv_rmse']:.2f} {fit.price(strike=5000, expiry='2025-12-19'):.0f}")
+        0.23 266
     """
 
     model: Model
@@ -70,15 +83,177 @@ class Fit:
         default_factory=lambda: {"jaxvol": jaxvol.__version__, "jax": jax.__version__}
     )
 
+    @functools.cached_property
+    def curve(self) -> Curve:
+        """The chain's spot, forwards and discount factors, for any pricer's `curve=`."""
+        return summary_curve(self.data)
+
+    def price(
+        self,
+        *,
+        strike: ArrayLike,
+        maturity: ArrayLike | None = None,
+        expiry: Any = None,
+        is_call: ArrayLike = True,
+        spot: ArrayLike | None = None,
+    ) -> Array:
+        """European prices under the fitted model, on the fit's own curve.
+
+        Args:
+            strike: In the spot's currency. The arguments broadcast.
+            maturity: In years from the fit's date.
+            expiry: In place of `maturity`, dates or ISO text. One that was quoted keeps its quotes' maturity,
+                and any other is calendar days from the fit's date over 365.
+            is_call: True for a call, False for a put.
+            spot: Another spot than the chain's. The forwards move in proportion.
+
+        Returns:
+            Discounted prices, as from `jaxvol.price`.
+
+        Raises:
+            InputError: If an argument is out of range, or an expiry is not a date from the fit's own on.
+
+        Example:
+            >>> import jaxvol
+            >>> fit = jaxvol.calibrate(jaxvol.read_chain("data/sample_chain.csv"), "heston")
+            >>> print(f"{fit.price(strike=4800, maturity=0.5, is_call=False):.0f}")
+            131
+        """
+        return jaxvol.price(self.model, **self._terms(strike, maturity, expiry, spot), is_call=is_call)
+
+    def greeks(
+        self,
+        *,
+        strike: ArrayLike,
+        maturity: ArrayLike | None = None,
+        expiry: Any = None,
+        is_call: ArrayLike = True,
+        spot: ArrayLike | None = None,
+    ) -> "Greeks":
+        """European prices and their derivatives, on the fit's own curve.
+
+        Args:
+            strike: In the spot's currency. The arguments broadcast.
+            maturity: In years from the fit's date.
+            expiry: In place of `maturity`, dates or ISO text. One that was quoted keeps its quotes' maturity,
+                and any other is calendar days from the fit's date over 365.
+            is_call: True for a call, False for a put.
+            spot: Another spot than the chain's. The forwards move in proportion.
+
+        Returns:
+            The named tuple of `jaxvol.greeks`.
+
+        Raises:
+            InputError: If an argument is out of range, or an expiry is not a date from the fit's own on.
+
+        Example:
+            >>> import jaxvol
+            >>> fit = jaxvol.calibrate(jaxvol.read_chain("data/sample_chain.csv"), "heston")
+            >>> print(f"{fit.greeks(strike=5000, maturity=0.5).delta:.2f}")
+            0.67
+        """
+        return jaxvol.greeks(self.model, **self._terms(strike, maturity, expiry, spot), is_call=is_call)
+
+    def implied_vol(
+        self,
+        *,
+        strike: ArrayLike,
+        maturity: ArrayLike | None = None,
+        expiry: Any = None,
+        spot: ArrayLike | None = None,
+    ) -> Array:
+        """The fitted model's Black-Scholes vols, on the fit's own curve.
+
+        Args:
+            strike: In the spot's currency. The arguments broadcast.
+            maturity: In years from the fit's date.
+            expiry: In place of `maturity`, dates or ISO text. One that was quoted keeps its quotes' maturity,
+                and any other is calendar days from the fit's date over 365.
+            spot: Another spot than the chain's. The forwards move in proportion.
+
+        Returns:
+            Vols, where 0.2 is 20%. Where one is NaN, `jaxvol.model_vol_with_error` says why.
+
+        Raises:
+            InputError: If an argument is out of range, or an expiry is not a date from the fit's own on.
+
+        Example:
+            >>> import jaxvol
+            >>> fit = jaxvol.calibrate(jaxvol.read_chain("data/sample_chain.csv"), "heston")
+            >>> print(f"{fit.implied_vol(strike=4000, maturity=0.5):.2f}")
+            0.23
+        """
+        return jaxvol.model_vol(self.model, **self._terms(strike, maturity, expiry, spot))
+
+    def density(
+        self,
+        *,
+        strike: ArrayLike,
+        maturity: ArrayLike | None = None,
+        expiry: Any = None,
+        spot: ArrayLike | None = None,
+    ) -> Array:
+        """The risk-neutral density of the underlying's price at a maturity, from the model's transform.
+
+        Args:
+            strike: In the spot's currency. The arguments broadcast.
+            maturity: In years from the fit's date.
+            expiry: In place of `maturity`, dates or ISO text. One that was quoted keeps its quotes' maturity,
+                and any other is calendar days from the fit's date over 365.
+            spot: Another spot than the chain's. The forwards move in proportion.
+
+        Returns:
+            Probability per unit of price at each strike, so that it integrates to 1. It is NaN at a maturity
+            of 0, and where its estimated error passes about 1% of its peak.
+
+        Raises:
+            InputError: If an argument is out of range, or an expiry is not a date from the fit's own on.
+
+        Example:
+            >>> import jaxvol
+            >>> fit = jaxvol.calibrate(jaxvol.read_chain("data/sample_chain.csv"), "heston")
+            >>> print(f"{fit.density(strike=5000, maturity=0.5):.4f}")
+            0.0007
+        """
+        from jaxvol.pricing.surface import density
+
+        return density(self.model, **self._terms(strike, maturity, expiry, spot))
+
+    def _terms(self, strike: Any, maturity: Any, expiry: Any, spot: Any) -> dict[str, Any]:
+        if (maturity is None) == (expiry is None):
+            raise InputError("Give either maturity= in years, or expiry= as dates.")
+        return {
+            "curve": self.curve if spot is None else self.curve.with_spot(spot),
+            "strike": strike,
+            "maturity": maturity if expiry is None else maturities_of(expiry, self.data),
+        }
+
     def to_dict(self, *, quotes: bool = False) -> dict[str, Any]:
-        """The JSON form, with the table of quotes on request."""
+        """The JSON form.
+
+        Args:
+            quotes: Whether to include the table of quotes.
+
+        Returns:
+            Plain dicts, lists and numbers, with None for what is not finite.
+        """
         plain = {name: getattr(self, name) for name in _PLAIN_FIELDS}
         table = {"quotes": {name: self.quotes[name].tolist() for name in self.quotes}} if quotes else {}
         return json_ready({"format": FORMAT, "model": self.model.to_dict(), **plain, **table})
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Fit":
-        """The fit that `to_dict` describes. Its `quotes` is empty if the table was left out."""
+        """The fit that `to_dict` describes.
+
+        Args:
+            stored: The JSON form.
+
+        Returns:
+            The fit. Its `quotes` is empty if the table was left out.
+
+        Raises:
+            InputError: If this is not a fit, or is of a later format.
+        """
         _check_format(stored)
         if missing := [name for name in ("model", *_PLAIN_FIELDS) if name not in stored]:
             raise InputError(
@@ -92,7 +267,14 @@ class Fit:
         return cls(model=model_from_dict(stored["model"]), quotes=table, **plain)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the whole fit, quotes included, as JSON."""
+        """Write the whole fit, quotes included, as JSON.
+
+        Args:
+            path: The file, which is replaced whole or not at all.
+
+        Raises:
+            InputError: If the file cannot be written.
+        """
         parts = (
             f" {json.dumps(key)}: {json.dumps(value)}" for key, value in self.to_dict(quotes=True).items()
         )
@@ -100,7 +282,17 @@ class Fit:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Fit":
-        """Read what `save`, `--out` or `--json` wrote."""
+        """Read what `save`, `--out` or `--json` wrote.
+
+        Args:
+            path: The JSON file.
+
+        Returns:
+            The fit.
+
+        Raises:
+            InputError: If the file cannot be read, is not a fit, or is of a later format.
+        """
         return cls.from_dict(_read_json(path))
 
     def plot(self) -> "Figure":
@@ -129,11 +321,20 @@ def model_in(stored: Any) -> Model:
     return model_from_dict(stored)
 
 
+def summary_in(stored: Any) -> dict[str, Any] | None:
+    """The chain's summary in the JSON form of a fit, for `summary_curve` and `maturities_of`. A bare model has none."""
+    return stored.get("data") if isinstance(stored.get("model"), Mapping) else None
+
+
 def read_model(path: str | os.PathLike[str]) -> Model:
     """The model in a JSON file that holds a fit or a bare model."""
+    return read_model_and_summary(path)[0]
+
+
+def read_model_and_summary(path: str | os.PathLike[str]) -> tuple[Model, dict[str, Any] | None]:
     stored = _read_json(path)
     try:
-        return model_in(stored)
+        return model_in(stored), summary_in(stored)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

@@ -20,7 +20,7 @@ from jaxvol.cli.terminal import print_error
 from jaxvol.errors import InputError, naming_flags, unknown_name
 from jaxvol.runtime import cache
 
-COMMANDS = ("demo", "calibrate", "chain", "price", "swap", "run", "serve", "models", "devices")
+COMMANDS = ("demo", "calibrate", "chain", "price", "swap", "surface", "run", "serve", "models", "devices")
 _LONG_LIVED = ("price", "run", "serve")
 _WITH_KEYWORDS = ("run", "serve")  # whose reading options are keys of a study or fields of a form
 _FAILED, _BAD_INPUT, _INTERRUPTED, _CLOSED_PIPE = 1, 2, 130, 141

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from jaxvol.models.base import Model
 
 _KINDS = ("variance", "volatility")
+_PAYOFFS = ("absolute-returns", _ROOT := "root-variance")
 _COLUMNS = {
     "variance_strike": "Variance strike",
     "variance_standard_error": "Std error",
@@ -40,8 +41,23 @@ def swap(
             metavar="CHOICE", help="variance or volatility. By default, each that the terms define."
         ),
     ] = None,
-    rate: Annotated[float, typer.Option(help="Continuous interest rate: 0.05 is 5%.")] = 0.0,
-    dividend_yield: Annotated[float, typer.Option(help="Continuous dividend yield: 0.02 is 2%.")] = 0.0,
+    payoff: Annotated[
+        str,
+        typer.Option(
+            metavar="CHOICE",
+            help="Of the volatility swap: He and Lin's absolute-returns, or the market's root-variance.",
+        ),
+    ] = "absolute-returns",
+    rate: Annotated[
+        float | None, typer.Option(help="Continuous interest rate: 0.05 is 5%. 0 by default.")
+    ] = None,
+    dividend_yield: Annotated[
+        float | None, typer.Option(help="Continuous dividend yield: 0.02 is 2%. 0 by default.")
+    ] = None,
+    use_curve: Annotated[
+        bool,
+        typer.Option("--use-curve", help="Take the forwards from the fit, in place of a rate and a yield."),
+    ] = False,
     simulate: Annotated[
         bool, typer.Option("--simulate", help="Use Monte Carlo, as a model that is not affine always does.")
     ] = False,
@@ -59,84 +75,118 @@ def swap(
     if continuous and observations is not None:
         raise InputError("--continuous has no --observations. Leave one of them out.")
     count = None if continuous else 252 if observations is None else observations
-    kinds = _kinds(kind, returns, continuous)
-    terms = {"observations": count, "rate": rate, "dividend_yield": dividend_yield}
+    has_rates = rate is not None or dividend_yield is not None
+    if use_curve and has_rates:
+        raise InputError(
+            "--use-curve takes the rates from the fit. Leave it out, or --rate and --dividend-yield."
+        )
+    kinds = _kinds(kind, returns, payoff, continuous)
+    rates = {"rate": rate or 0.0, "dividend_yield": dividend_yield or 0.0}
 
     with progress("Pricing"), on_device(device):
-        from jaxvol.calibration.fit import read_model
+        from jaxvol.calibration.fit import read_model_and_summary
+        from jaxvol.pricing.curve import summary_curve
+        from jaxvol.swaps.forward_transform import is_affine
 
-        model = read_model(params)
-        draws = {"paths": paths, "seed": seed} if simulate or not _is_affine(model) else {}
+        model, summary = read_model_and_summary(params)
+        if use_curve and summary is None:
+            raise InputError(
+                f"{params} is a bare model, with no curve. Pass a fit, or leave out --use-curve."
+            )
+        terms = {
+            "observations": count,
+            **({"curve": summary_curve(summary)} if use_curve and summary is not None else rates),
+        }
+        has_formula = is_affine(model) and (continuous or payoff != _ROOT or "volatility" not in kinds)
+        draws = {"paths": paths, "seed": seed} if simulate or not has_formula else {}
         if draws and continuous:
             raise InputError(
                 f"Simulating {model.name} needs discrete sampling. Replace --continuous with --observations."
             )
         price = _by_simulation if draws else _by_formula
         try:
-            rows = [price(model, years, kinds, returns, terms | draws) for years in maturities]
+            rows = [price(model, years, kinds, returns, payoff, terms | draws) for years in maturities]
         except InputError as error:
             raise InputError(_in_flags(str(error))) from None
-    result = {"format": 1, "model": model.to_dict(), **terms, "returns": returns, **draws, "swaps": rows}
+    carry = dict.fromkeys(rates) | {"use_curve": True} if use_curve else rates
+    chosen = {"returns": returns} | ({"payoff": payoff} if payoff == _ROOT else {})
+    result = {
+        "format": 1,
+        "model": model.to_dict(),
+        "observations": count,
+        **carry,
+        **chosen,
+        **draws,
+        "swaps": rows,
+    }
     if as_json:
         print_json(result)
-    else:
-        _print_strikes(result)
+        return
+    _print_strikes(result)
+    if summary is not None and not (use_curve or has_rates):
+        print_line("The rate and the yield are taken as 0. --use-curve takes the fit's own forwards.")
 
 
-def _kinds(kind: str | None, returns: str, continuous: bool) -> tuple[str, ...]:
+def _kinds(kind: str | None, returns: str, payoff: str, continuous: bool) -> tuple[str, ...]:
+    if payoff not in _PAYOFFS:
+        raise unknown_name("--payoff", payoff, _PAYOFFS)
     if returns not in ("simple", "log"):
         raise unknown_name("--returns", returns, ("simple", "log"))
     if kind is not None and kind not in _KINDS:
         raise unknown_name("--kind", kind, _KINDS)
-    has_volatility = returns == "simple" and not continuous
+    has_volatility = payoff == _ROOT or (returns == "simple" and not continuous)
     if kind == "volatility" and not has_volatility:
         raise InputError(
-            "A volatility swap is defined on discrete simple returns. Leave out --continuous and --returns."
+            "A volatility swap is defined on discrete simple returns. Leave out --continuous and --returns, "
+            "or use --payoff root-variance."
         )
     return (kind,) if kind else _KINDS if has_volatility else ("variance",)
 
 
-def _is_affine(model: "Model") -> bool:
-    from jaxvol.swaps.forward_transform import require_affine
-
-    try:
-        require_affine(model)
-    except InputError:
-        return False
-    return True
-
-
 def _in_flags(message: str) -> str:
     """The pricers' remedies, as they are spelt on the command line."""
-    return message.replace("jaxvol.simulate_swaps", "--simulate").replace('returns="log"', "--returns log")
+    flags = {
+        'jaxvol.simulate_swaps with payoff="root-variance"': "--observations",
+        "jaxvol.simulate_swaps": "--simulate",
+        'returns="log"': "--returns log",
+        "observations=None": "--continuous",
+    }
+    for keyword, flag in flags.items():
+        message = message.replace(keyword, flag)
+    return message
 
 
 def _by_formula(
-    model: "Model", years: float, kinds: tuple[str, ...], returns: str, terms: dict[str, Any]
+    model: "Model", years: float, kinds: tuple[str, ...], returns: str, payoff: str, terms: dict[str, Any]
 ) -> dict[str, float]:
     row = {"maturity": years}
     if "variance" in kinds:
         row["variance_strike"] = float(jaxvol.variance_swap(model, maturity=years, returns=returns, **terms))
     if "volatility" in kinds:
-        row["volatility_strike"] = float(jaxvol.volatility_swap(model, maturity=years, **terms))
+        row["volatility_strike"] = float(
+            jaxvol.volatility_swap(model, maturity=years, payoff=payoff, **terms)
+        )
     return _finite(row)
 
 
 def _by_simulation(
-    model: "Model", years: float, kinds: tuple[str, ...], returns: str, terms: dict[str, Any]
+    model: "Model", years: float, kinds: tuple[str, ...], returns: str, payoff: str, terms: dict[str, Any]
 ) -> dict[str, float]:
     import jax
 
-    from jaxvol.swaps.forward_transform import second_moment_explodes
-    from jaxvol.swaps.strikes import Refusal, checked_observations, refusal
+    from jaxvol.swaps.forward_transform import is_affine, second_moment_explodes
+    from jaxvol.swaps.strikes import Refusal, refusal
+    from jaxvol.swaps.terms import checked_observations
 
     # A sample's mean is finite even where the true one is not.
     period: Any = years / checked_observations(terms["observations"])
-    can_check = "variance" in kinds and returns == "simple" and _is_affine(model)
+    can_check = "variance" in kinds and returns == "simple" and is_affine(model)
     explodes = jax.jit(lambda model: second_moment_explodes(model.dynamics(), period, years - period))
     if can_check and explodes(model):
         raise refusal("variance", model, years, Refusal.EXPLODES)
-    estimates = jaxvol.simulate_swaps(model, maturity=years, returns=returns, **terms)._asdict()
+    estimates = jaxvol.simulate_swaps(
+        model, maturity=years, returns=returns, payoff=payoff, **terms
+    )._asdict()
     return _finite({"maturity": years} | {k: float(x) for k, x in estimates.items() if k.startswith(kinds)})
 
 
@@ -150,12 +200,19 @@ def _finite(row: dict[str, float]) -> dict[str, float]:
 
 def _print_strikes(result: dict[str, Any]) -> None:
     count, rows = result["observations"], result["swaps"]
+    is_flat = "use_curve" not in result
+    carry = (
+        f"rate {result['rate']:g}, dividend yield {result['dividend_yield']:g}"
+        if is_flat
+        else "the fit's curve"
+    )
     print_line(
         f"{result['model']['model']}: {result['returns']} returns, "
-        f"{'sampled continuously' if count is None else f'{count:,} observations'}, "
-        f"rate {result['rate']:g}, dividend yield {result['dividend_yield']:g}",
+        f"{'sampled continuously' if count is None else f'{count:,} observations'}, {carry}",
         style="bold",
     )
+    if "payoff" in result:
+        print_line("The volatility swap pays the root of the realised variance of log returns.")
     if "paths" in result:
         print_line(f"Simulated from the model's dynamics: {result['paths']:,} paths, seed {result['seed']}.")
     if "variance_strike" in rows[0]:

@@ -1,6 +1,7 @@
 """The quotes of one underlying on one day, ready to fit, with an account of how they were obtained."""
 
 import datetime
+import functools
 import os
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxvol.errors import InputError
 from jaxvol.files import spreadsheet_text, write_text
+from jaxvol.pricing.curve import Curve, summary_curve
 
 FORMAT = 1
 COLUMNS = (
@@ -32,6 +34,12 @@ class Chain:
         notes: What was inferred or assumed, one sentence each.
         dropped_rows: For each reason, the source lines of the quotes dropped for it. A line that holds a
             call beside a put is two quotes.
+
+    Example:
+        >>> import jaxvol
+        >>> chain = jaxvol.read_chain("data/sample_chain.csv")
+        >>> print(len(chain), chain.date, f"{chain.curve.forward(0.5):.1f}")
+        269 2025-06-04 5062.9
     """
 
     quotes: pd.DataFrame
@@ -39,6 +47,11 @@ class Chain:
     date: datetime.date | None = None
     notes: tuple[str, ...] = ()
     dropped_rows: dict[str, tuple[int, ...]] = field(default_factory=dict)
+
+    @functools.cached_property
+    def curve(self) -> Curve:
+        """The spot, and the forwards and discount factors of the quoted expiries, for any pricer's `curve=`."""
+        return summary_curve(self.to_dict())
 
     @property
     def dropped(self) -> dict[str, int]:
@@ -63,7 +76,23 @@ class Chain:
         )
 
     def select(self, mask: ArrayLike) -> "Chain":
-        """The chain of the quotes where `mask` is true. The others are counted as "not selected"."""
+        """The chain of the quotes where `mask` is true. The others are counted as "not selected".
+
+        Args:
+            mask: One True or False for each row of `quotes`.
+
+        Returns:
+            A new chain.
+
+        Raises:
+            InputError: If the mask has another length or type, or keeps nothing.
+
+        Example:
+            >>> import jaxvol
+            >>> chain = jaxvol.read_chain("data/sample_chain.csv")
+            >>> print(len(chain.select(chain.quotes.maturity < 0.25)))
+            91
+        """
         keep = np.asarray(mask)
         if keep.dtype != bool or keep.shape != (len(self),):
             raise InputError(
@@ -109,7 +138,14 @@ class Chain:
         }
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write the quotes as a tidy file, which `read_chain` reads back without filtering it again."""
+        """Write the quotes as a tidy file, which `read_chain` reads back without filtering it again.
+
+        Args:
+            path: The CSV file, which is replaced whole or not at all.
+
+        Raises:
+            InputError: If the file cannot be written.
+        """
         table = self.quotes.assign(expiry=self.quotes["expiry"].map(spreadsheet_text), jaxvol_format=FORMAT)
         if self.date:
             table.insert(1, "date", self.date.isoformat())

@@ -30,7 +30,8 @@ from jaxvol.swaps.forward_transform import (
     require_affine,
     second_moment_explodes,
 )
-from jaxvol.swaps.strikes import Refusal, checked_observations, checked_terms, refusal
+from jaxvol.swaps.strikes import Refusal, refusal
+from jaxvol.swaps.terms import checked_observations, checked_terms
 from jaxvol.transforms.dynamics import Dynamics, Regimes
 from jaxvol.transforms.square_root import riccati
 from jaxvol.transforms.time_integral import Factors

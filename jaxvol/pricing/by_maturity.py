@@ -17,12 +17,16 @@ import numpy as np
 from jax import lax
 
 from jaxvol.models.base import Model
-from jaxvol.pricing.contracts import Contracts, is_traced
-from jaxvol.runtime.compiled import Program
+from jaxvol.pricing.arguments import any_traced, is_traced
+from jaxvol.pricing.contracts import Contracts
+from jaxvol.pricing.programs import ModelProgram
 from jaxvol.runtime.devices import active_devices, is_cpu, sharded
 
 _TRANSFORM_COST = 32  # of one row's transform, in contracts
 _CPU_BLOCK = 8192  # values per working array, so that a block stays in the cache
+_GPU_BLOCK = 2**21
+_GPU_BYTES = 2**31  # for a block's transforms, which leaves room for the caller's own derivatives
+_FREQUENCIES = {"cos": 5, "gil-pelaez": 3, "saddle-point": 4}  # evaluated at once, relative to Lewis's panel
 
 
 class Tiles(NamedTuple):
@@ -64,14 +68,15 @@ def arrange(group: np.ndarray, width: int, rows: int) -> Tiles:
     return Tiles(source, slot, used)
 
 
-def by_maturity(price_rows: Callable[[Contracts], Any], contracts: Contracts) -> Any:
+def by_maturity(price_rows: Callable[[Any], Any], contracts: Any) -> Any:
     """Apply `price_rows`, which takes maturities (rows, 1) and other fields (rows, columns).
 
     Its results, a pytree of arrays (rows, columns, ...), come back in the contracts' own shape.
+    `contracts` is a `Contracts`, or any named tuple with a `maturity`.
     """
     shape = np.broadcast_shapes(*(field.shape for field in contracts))
     if math.prod(shape) == 0:
-        one = Contracts(*(np.ones((1, 1), field.dtype) for field in contracts))
+        one = type(contracts)(*(np.ones((1, 1), field.dtype) for field in contracts))
         return jax.tree.map(
             lambda x: jnp.zeros(shape + x.shape[2:], x.dtype), jax.eval_shape(price_rows, one)
         )
@@ -79,13 +84,11 @@ def by_maturity(price_rows: Callable[[Contracts], Any], contracts: Contracts) ->
     return grouping(price_rows, contracts, shape)
 
 
-def _by_broadcast_axes(
-    price_rows: Callable[[Contracts], Any], contracts: Contracts, shape: tuple[int, ...]
-) -> Any:
+def _by_broadcast_axes(price_rows: Callable[[Any], Any], contracts: Any, shape: tuple[int, ...]) -> Any:
     """Traced maturities cannot be compared, so contracts share one only along axes where it broadcasts."""
     own = (1,) * (len(shape) - contracts.maturity.ndim) + contracts.maturity.shape
     axes = sorted(range(len(shape)), key=lambda axis: own[axis] == 1)
-    rows = Contracts(
+    rows = type(contracts)(
         *(jnp.broadcast_to(f, shape).transpose(axes).reshape(math.prod(own), -1) for f in contracts)
     )
 
@@ -96,9 +99,7 @@ def _by_broadcast_axes(
     return jax.tree.map(restore, price_rows(rows._replace(maturity=contracts.maturity.reshape(-1, 1))))
 
 
-def _by_equal_values(
-    price_rows: Callable[[Contracts], Any], contracts: Contracts, shape: tuple[int, ...]
-) -> Any:
+def _by_equal_values(price_rows: Callable[[Any], Any], contracts: Any, shape: tuple[int, ...]) -> Any:
     maturities, group = np.unique(contracts.maturity, return_inverse=True)
     group = np.broadcast_to(group.reshape(contracts.maturity.shape), shape).ravel()
     sizes = np.bincount(group)
@@ -118,16 +119,24 @@ def _by_equal_values(
 
     maturity = maturities[group[tiles.source[:, :1]]]
     maturity[tiles.used :] = 0  # an expired row costs nothing
-    return jax.tree.map(restore, price_rows(Contracts(*map(gather, contracts))._replace(maturity=maturity)))
+    return jax.tree.map(
+        restore, price_rows(type(contracts)(*map(gather, contracts))._replace(maturity=maturity))
+    )
 
 
-def in_blocks(price_rows: Callable[[Contracts], Any], rows: Contracts) -> Any:
+def row_bytes(model: Model) -> int:
+    """An upper estimate of the memory that one row's transform takes on a GPU."""
+    return 2**20 if model.is_costly() else 2**16 if model.can_rebound else 2**12
+
+
+def in_blocks(price_rows: Callable[[Any], Any], rows: Any, bytes_per_row: int, copies: int = 1) -> Any:
     """Apply `price_rows` to a block of rows at a time, which bounds memory and keeps a hard row
-    from slowing the others."""
+    from slowing the others. `copies` counts a value and the derivatives that are carried with it."""
     # XLA's simplifier moves a broadcast scalar past one operation per pass, and logs an error after fifty.
     rows = jax.tree.map(lax.optimization_barrier, rows)
     count, width = rows.strike.shape
-    block = max(1, (_CPU_BLOCK if is_cpu() else 256 * _CPU_BLOCK) // max(16, width))
+    on_gpu = min(_GPU_BLOCK // max(16, width), _GPU_BYTES // bytes_per_row) // copies
+    block = max(1, _CPU_BLOCK // max(16, width) if is_cpu() else on_gpu)
     if count <= block:
         return price_rows(rows)
     spare = -count % block
@@ -136,24 +145,27 @@ def in_blocks(price_rows: Callable[[Contracts], Any], rows: Contracts) -> Any:
 
 
 class RowPricer:
-    """`kernel(model, rows, method)` in blocks, compiled. Concrete rows are sharded over the devices."""
+    """`kernel(model, rows, method)` in blocks, compiled. Concrete rows are sharded over the devices.
 
-    def __init__(self, kernel: Callable[[Model, Contracts, str], Any]) -> None:
-        def run(static: tuple[Any, ...], model: Model, rows: Contracts) -> Any:
-            method, devices = static[:2]
+    `has_derivatives` says that the kernel carries one by each parameter, and so needs smaller blocks.
+    """
+
+    def __init__(self, kernel: Callable[[Model, Contracts, str], Any], has_derivatives: bool = False) -> None:
+        def run(static: tuple[str, tuple[Any, ...]], model: Model, rows: Contracts) -> Any:
+            method, devices = static
+            size = row_bytes(model) * _FREQUENCIES.get(method, 1)
+            copies = 4 + sum(leaf.size for leaf in jax.tree.leaves(model)) if has_derivatives else 1
 
             def on_one_device(model: Model, rows: Contracts) -> Any:
-                return in_blocks(lambda block: kernel(model, block, method), rows)
+                return in_blocks(lambda block: kernel(model, block, method), rows, size, copies)
 
             return sharded(on_one_device, devices)(model, rows)
 
         run.__name__ = kernel.__name__
-        self._traceable, self._program = jax.jit(run, static_argnums=0), Program(run)
+        self._program = ModelProgram(run)
 
     def __call__(self, model: Model, rows: Contracts, method: str) -> Any:
         devices = active_devices()
-        if any(map(is_traced, jax.tree.leaves((model, rows)))):
-            return self._traceable((method, devices[:1]), model, rows)
-        options = tuple(model.static_values().values())
-        static = (method, devices if len(rows.strike) >= len(devices) else devices[:1], type(model), options)
-        return self._program(static, model, rows)
+        if len(devices) > 1 and (len(rows.strike) < len(devices) or any_traced(model, rows)):
+            devices = devices[:1]
+        return self._program((method, devices), model, rows)

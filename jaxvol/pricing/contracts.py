@@ -8,6 +8,16 @@ import numpy as np
 
 from jaxvol.errors import InputError
 from jaxvol.models.base import Model
+from jaxvol.pricing.arguments import common_shape, is_traced, rate_array, real_array, refuse_where
+from jaxvol.pricing.curve import Curve
+from jaxvol.transforms.dynamics import Dynamics
+
+
+class _Default(float):
+    """A number that can be told from an equal one that the caller gave."""
+
+
+NO_RATE = _Default(0.0)
 
 
 class Contracts(NamedTuple):
@@ -33,21 +43,6 @@ class Contracts(NamedTuple):
         return is_finite & (self.spot > 0) & (self.strike > 0) & (self.maturity >= 0)
 
 
-def is_traced(value: Any) -> bool:
-    return isinstance(value, jax.core.Tracer)
-
-
-def real_array(name: str, value: Any) -> Any:
-    """`value` in JAX's default float type: a NumPy array unless it is traced."""
-    dtype = jax.dtypes.canonicalize_dtype(float)
-    if is_traced(value) or (isinstance(value, list | tuple) and any(map(is_traced, value))):
-        return jnp.asarray(value, dtype)
-    try:
-        return np.asarray(value, dtype)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be a number or an array of numbers, but is {value!r:.80}.") from None
-
-
 def as_contracts(*numbers: Any, is_call: Any) -> Contracts:
     """Arrays of spot, strike, maturity, rate and dividend yield that broadcast, and a boolean type."""
     if not is_traced(is_call):
@@ -55,27 +50,49 @@ def as_contracts(*numbers: Any, is_call: Any) -> Contracts:
         if is_call.dtype != bool and not (is_call.dtype.kind in "iufO" and np.isin(is_call, (0, 1)).all()):
             raise InputError('is_call must be True or False. For a column of words, pass column == "call".')
     contracts = Contracts(*map(real_array, Contracts._fields, numbers), is_call.astype(bool))  # type: ignore[call-arg]
-    try:
-        np.broadcast_shapes(*(field.shape for field in contracts))
-    except ValueError:
-        shapes = {name: field.shape for name, field in contracts._asdict().items() if field.shape}
-        raise InputError(
-            f"These shapes do not broadcast: {shapes}. Give one value, or one per contract."
-        ) from None
+    common_shape(contracts._asdict())
     return contracts
+
+
+def user_contracts(
+    spot: Any, strike: Any, maturity: Any, rate: Any, dividend_yield: Any, is_call: Any, curve: Curve | None
+) -> Contracts:
+    """`as_contracts` for a public pricer, where a curve may stand for the spot, the rate and the yield."""
+    if curve is not None:
+        check_curve(curve, spot, rate, dividend_yield)
+        spot, rate, dividend_yield = curve.spot, curve.rate(maturity), curve.dividend_yield(maturity)
+    elif spot is None:
+        raise InputError("spot must be a number or an array of numbers, but is None. Give spot=, or curve=.")
+    else:
+        rate, dividend_yield = rate_array("rate", rate), rate_array("dividend_yield", dividend_yield)
+    return as_contracts(spot, strike, maturity, rate, dividend_yield, is_call=is_call)
+
+
+def check_curve(curve: Any, spot: Any, rate: Any, dividend_yield: Any) -> None:
+    if not isinstance(curve, Curve):
+        raise InputError(f"curve must be a jaxvol.Curve, such as fit.curve, not {curve!r:.80}.")
+    if spot is not None:
+        raise InputError("A curve holds its own spot. To move it, pass curve=curve.with_spot(spot).")
+    if rate is not NO_RATE or dividend_yield is not NO_RATE:
+        raise InputError("A curve holds its own rates. Leave out rate and dividend_yield, or curve.")
 
 
 def refuse_invalid(contracts: Contracts) -> Contracts:
     """Raise for a concrete spot, strike or maturity out of range. NaN, which means missing, passes."""
     for name in ("spot", "strike", "maturity"):
-        value = getattr(contracts, name)
-        if is_traced(value):
-            continue
-        bad, wording = (value < 0, "at least 0 (in years)") if name == "maturity" else (value <= 0, "above 0")
-        if bad.any():
-            place = f" at index {np.argwhere(bad)[0].tolist()}" if value.ndim else ""
-            raise InputError(f"{name} must be {wording}, but is {value[bad].flat[0]}{place}.")
+        if not is_traced(value := getattr(contracts, name)):
+            if name == "maturity":
+                refuse_where(value < 0, name, value, "at least 0 (in years)")
+            else:
+                refuse_where(value <= 0, name, value, "above 0")
     return contracts
+
+
+def dynamics_if_any(model: Model) -> Dynamics | None:
+    try:
+        return model.dynamics()
+    except (InputError, NotImplementedError):
+        return None
 
 
 def single_model(model: Any) -> Model:

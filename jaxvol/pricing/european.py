@@ -2,6 +2,7 @@
 
 import importlib
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,36 +13,54 @@ from jaxvol.errors import unknown_name
 from jaxvol.models.base import Model
 from jaxvol.pricing.black import intrinsic_value
 from jaxvol.pricing.by_maturity import RowPricer, by_maturity
-from jaxvol.pricing.contracts import (
-    Contracts,
-    as_contracts,
-    refuse_invalid,
-    single_model,
-)
+from jaxvol.pricing.contracts import NO_RATE, Contracts, refuse_invalid, single_model, user_contracts
+from jaxvol.pricing.curve import Curve
 from jaxvol.pricing.status import PriceResult, Status, error_limit
 
 #: Each is the module of that name in `fourier`, with a function `invert` like `lewis.invert`.
-METHODS = ("lewis", "cos", "gil-pelaez")
+METHODS = ("lewis", "cos", "gil-pelaez", "saddle-point")
 Inversion = Callable[[Model, Array, Array, Array], tuple[Array, Array, Array]]
 
 
 def price(
     model: Model,
     *,
-    spot: ArrayLike,
+    spot: ArrayLike | None = None,
     strike: ArrayLike,
     maturity: ArrayLike,
-    rate: ArrayLike = 0.0,
-    dividend_yield: ArrayLike = 0.0,
+    rate: ArrayLike = NO_RATE,
+    dividend_yield: ArrayLike = NO_RATE,
+    curve: Curve | None = None,
     is_call: ArrayLike = True,
     method: str = "lewis",
 ) -> Array:
-    """Prices of European options. Maturity is in years, and rates are continuously compounded.
+    """Prices of European options. The contracts' arguments broadcast, and it works under jit, vmap and grad.
 
-    The contracts' arguments broadcast, and the call works under jit, vmap and grad. A price that
-    cannot be trusted is NaN, and `price_with_error` says why. `method` is "lewis", "cos" or "gil-pelaez".
+    Args:
+        model: One parameter set, such as `jaxvol.Heston(...)` or `fit.model`.
+        spot: Today's price of the underlying.
+        strike: In the spot's currency.
+        maturity: In years.
+        rate: Continuously compounded: 0.05 is 5%.
+        dividend_yield: Continuously compounded.
+        curve: In place of `spot`, `rate` and `dividend_yield`.
+        is_call: True for a call, False for a put.
+        method: The Fourier inversion: "lewis", "cos" or "gil-pelaez", each good to a small fraction of the
+            forward, or the slower "saddle-point", which keeps the digits of the tiniest prices.
+
+    Returns:
+        Discounted prices. One that cannot be trusted is NaN, and `price_with_error` says why.
+
+    Raises:
+        InputError: If a spot, strike or maturity is out of range, is a date or is None, or shapes differ.
+
+    Example:
+        >>> import jaxvol
+        >>> model = jaxvol.Heston(v0=0.04, kappa=1.5, theta=0.04, sigma=0.5, rho=-0.7)
+        >>> print(f"{jaxvol.price(model, spot=100, strike=100, maturity=1, rate=0.03):.4f}")
+        8.8027
     """
-    contracts = refuse_invalid(as_contracts(spot, strike, maturity, rate, dividend_yield, is_call=is_call))
+    contracts = refuse_invalid(user_contracts(spot, strike, maturity, rate, dividend_yield, is_call, curve))
     model, method = single_model(model), checked_method(method)
     return by_maturity(lambda rows: _pricer(model, rows, method).price, contracts)
 
@@ -49,16 +68,43 @@ def price(
 def price_with_error(
     model: Model,
     *,
-    spot: ArrayLike,
+    spot: ArrayLike | None = None,
     strike: ArrayLike,
     maturity: ArrayLike,
-    rate: ArrayLike = 0.0,
-    dividend_yield: ArrayLike = 0.0,
+    rate: ArrayLike = NO_RATE,
+    dividend_yield: ArrayLike = NO_RATE,
+    curve: Curve | Any = None,
     is_call: ArrayLike = True,
     method: str = "lewis",
 ) -> PriceResult:
-    """`price`, with each price's estimated error, status and reason. An invalid contract gets a status."""
-    contracts = as_contracts(spot, strike, maturity, rate, dividend_yield, is_call=is_call)
+    """`price`, with each price's estimated error, and the reason for any that is missing.
+
+    Args:
+        model: One parameter set, such as `jaxvol.Heston(...)` or `fit.model`.
+        spot: Today's price of the underlying.
+        strike: In the spot's currency.
+        maturity: In years.
+        rate: Continuously compounded: 0.05 is 5%.
+        dividend_yield: Continuously compounded.
+        curve: In place of `spot`, `rate` and `dividend_yield`.
+        is_call: True for a call, False for a put.
+        method: The Fourier inversion, as in `price`.
+
+    Returns:
+        A named tuple of `price`, `error` (absolute, in the price's currency) and `status` (0 where all is
+        well), whose `reason` gives each status in words. A contract out of range gets a status.
+
+    Raises:
+        InputError: If an argument is not numeric, or the shapes do not broadcast.
+
+    Example:
+        >>> import jaxvol
+        >>> model = jaxvol.Heston(v0=0.04, kappa=1.5, theta=0.04, sigma=0.5, rho=-0.7)
+        >>> result = jaxvol.price_with_error(model, spot=100, strike=[100, -1], maturity=1)
+        >>> print(result.status, result.reason[0])
+        [0 1] ok
+    """
+    contracts = user_contracts(spot, strike, maturity, rate, dividend_yield, is_call, curve)
     model, method = single_model(model), checked_method(method)
     return by_maturity(lambda rows: _pricer(model, rows, method), contracts)
 
@@ -70,16 +116,16 @@ def checked_method(method: str) -> str:
 
 
 def price_by_method(model: Model, rows: Contracts, method: str) -> PriceResult:
-    return price_rows(
-        model, rows, importlib.import_module(f"jaxvol.pricing.fourier.{method.replace('-', '_')}").invert
-    )
+    invert = importlib.import_module(f"jaxvol.pricing.fourier.{method.replace('-', '_')}").invert
+    return price_rows(model, rows, invert, is_relative=method == "saddle-point")
 
 
 _pricer = RowPricer(price_by_method)
 
 
-def price_rows(model: Model, rows: Contracts, invert: Inversion) -> PriceResult:
-    """Price contracts laid out with one maturity to a row."""
+def price_rows(model: Model, rows: Contracts, invert: Inversion, is_relative: bool = False) -> PriceResult:
+    """Price contracts laid out with one maturity to a row. `is_relative` says that `invert` rounds a price
+    in proportion to its size, and not to the forward."""
     is_valid, has_valid_model = rows.is_valid(), model.is_valid()
     # Harmless stand-ins keep an invalid contract out of the loops, and out of the others' gradients.
     maturity = jnp.where(
@@ -93,6 +139,8 @@ def price_rows(model: Model, rows: Contracts, invert: Inversion) -> PriceResult:
 
     if model.has_transform:
         value, error, failure = invert(model, maturity, strike, rows.is_call)
+        if is_relative:
+            rounding *= abs(value) / ceiling
         error += rounding
         is_inside = (value >= floor - error) & (value <= ceiling + error)
         status = jnp.where(is_inside, Status.OK.value, Status.OUTSIDE_BOUNDS.value)

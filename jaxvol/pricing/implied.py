@@ -10,8 +10,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxvol.errors import InputError
+from jaxvol.pricing.arguments import is_traced, real_array
 from jaxvol.pricing.black import black_implied_vol
-from jaxvol.pricing.contracts import Contracts, as_contracts, is_traced, real_array, refuse_invalid
+from jaxvol.pricing.contracts import NO_RATE, Contracts, refuse_invalid, user_contracts
+from jaxvol.pricing.curve import Curve
 from jaxvol.runtime.compiled import Program
 from jaxvol.runtime.devices import is_cpu
 
@@ -21,18 +23,40 @@ _BLOCK = 4096  # quotes at a time on a CPU, so that the working arrays stay in i
 def implied_vol(
     prices: ArrayLike,
     *,
-    spot: ArrayLike,
+    spot: ArrayLike | None = None,
     strike: ArrayLike,
     maturity: ArrayLike,
-    rate: ArrayLike = 0.0,
-    dividend_yield: ArrayLike = 0.0,
+    rate: ArrayLike = NO_RATE,
+    dividend_yield: ArrayLike = NO_RATE,
+    curve: Curve | None = None,
     is_call: ArrayLike = True,
 ) -> Array:
-    """Black-Scholes vols of European prices: 0 at the intrinsic value, NaN outside the no-arbitrage bounds.
+    """Black-Scholes vols of European prices. The arguments broadcast, and it works under jit, vmap and grad.
 
-    The arguments broadcast, and the call works under jit, vmap and grad.
+    For a model's own vols use `model_vol`, which knows how far each price can be trusted.
+
+    Args:
+        prices: Discounted prices, in the spot's currency.
+        spot: Today's price of the underlying.
+        strike: In the spot's currency.
+        maturity: In years.
+        rate: Continuously compounded: 0.05 is 5%.
+        dividend_yield: Continuously compounded.
+        curve: In place of `spot`, `rate` and `dividend_yield`.
+        is_call: True for a call, False for a put.
+
+    Returns:
+        Vols, where 0.2 is 20%: 0 at the intrinsic value, and NaN outside the no-arbitrage bounds.
+
+    Raises:
+        InputError: If a spot, strike or maturity is out of range, is a date or is None, or shapes differ.
+
+    Example:
+        >>> import jaxvol
+        >>> print(f"{jaxvol.implied_vol(7.9656, spot=100, strike=100, maturity=1):.4f}")
+        0.2000
     """
-    contracts = refuse_invalid(as_contracts(spot, strike, maturity, rate, dividend_yield, is_call=is_call))
+    contracts = refuse_invalid(user_contracts(spot, strike, maturity, rate, dividend_yield, is_call, curve))
     quotes = (real_array("prices", prices), contracts)
     leaves = jax.tree.leaves(quotes)
     try:

@@ -9,13 +9,17 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvol.models.base import Model
+from jaxvol.pricing.arguments import is_traced, namespace
 from jaxvol.pricing.by_maturity import RowPricer, by_maturity
 from jaxvol.pricing.contracts import (
+    NO_RATE,
     Contracts,
-    as_contracts,
+    dynamics_if_any,
     refuse_invalid,
     single_model,
+    user_contracts,
 )
+from jaxvol.pricing.curve import Curve, rate_slopes
 from jaxvol.pricing.european import checked_method, price_by_method
 
 
@@ -40,21 +44,56 @@ class Greeks(NamedTuple):
 def greeks(
     model: Model,
     *,
-    spot: ArrayLike,
+    spot: ArrayLike | None = None,
     strike: ArrayLike,
     maturity: ArrayLike,
-    rate: ArrayLike = 0.0,
-    dividend_yield: ArrayLike = 0.0,
+    rate: ArrayLike = NO_RATE,
+    dividend_yield: ArrayLike = NO_RATE,
+    curve: Curve | Any = None,
     is_call: ArrayLike = True,
     method: str = "lewis",
 ) -> Greeks:
-    """Prices and their derivatives, for the arguments of `price`. All are NaN where the price is."""
-    contracts = refuse_invalid(as_contracts(spot, strike, maturity, rate, dividend_yield, is_call=is_call))
+    """European prices and their derivatives. The contracts' arguments broadcast.
+
+    Args:
+        model: One parameter set, such as `jaxvol.Heston(...)` or `fit.model`.
+        spot: Today's price of the underlying.
+        strike: In the spot's currency.
+        maturity: In years.
+        rate: Continuously compounded: 0.05 is 5%.
+        dividend_yield: Continuously compounded.
+        curve: In place of `spot`, `rate` and `dividend_yield`.
+        is_call: True for a call, False for a put.
+        method: The Fourier inversion, as in `price`.
+
+    Returns:
+        A named tuple of `price`, `delta`, `gamma`, `theta` (per year), `rho`, `vega` and `parameters`, a dict
+        of the derivative by each parameter. Each is per unit change, and NaN where the price is. With a
+        curve, its forwards move with the spot, rho is by a parallel shift, and theta runs along the curve.
+
+    Raises:
+        InputError: If a spot, strike or maturity is out of range, is a date or is None, or shapes differ.
+
+    Example:
+        >>> import jaxvol
+        >>> model = jaxvol.Heston(v0=0.04, kappa=1.5, theta=0.04, sigma=0.5, rho=-0.7)
+        >>> greeks = jaxvol.greeks(model, spot=100, strike=100, maturity=1, rate=0.03)
+        >>> print(f"{greeks.delta:.4f} {greeks.parameters['sigma']:.4f}")
+        0.7024 -2.1740
+    """
+    contracts = refuse_invalid(user_contracts(spot, strike, maturity, rate, dividend_yield, is_call, curve))
     model, method = single_model(model), checked_method(method)
-    return by_maturity(lambda rows: _pricer(model, rows, method), contracts)
+    result, by_yield = by_maturity(lambda rows: _pricer(model, rows, method), contracts)
+    if curve is None:
+        return result
+    rate_slope, yield_slope = rate_slopes(curve, contracts.maturity)
+    theta, rho, by_yield = map(namespace(result).asarray, (result.theta, result.rho, by_yield))
+    theta = theta - rho * rate_slope - by_yield * yield_slope
+    return result._replace(theta=theta if is_traced(theta) else jax.device_put(theta))
 
 
-def _greek_rows(model: Model, rows: Contracts, method: str) -> Greeks:
+def _greek_rows(model: Model, rows: Contracts, method: str) -> tuple[Greeks, Array]:
+    """The Greeks at a constant rate and yield, and the derivative by the yield."""
     zero = jnp.zeros((), rows.spot.dtype)
 
     def with_spot(shift: Array) -> Array:
@@ -63,37 +102,39 @@ def _greek_rows(model: Model, rows: Contracts, method: str) -> Greeks:
     def with_model_and_time(model: Model, shift: Array) -> Array:
         return price_by_method(model, rows._replace(maturity=rows.maturity + shift), method).price
 
+    def with_rates(shift: Array, yield_shift: Array) -> Array:
+        moved = rows._replace(rate=rows.rate + shift, dividend_yield=rows.dividend_yield + yield_shift)
+        return price_by_method(model, moved, method).price
+
     def value_and_slope(function: Any, at: Array) -> Any:
         return jax.jvp(function, (at,), (zero + 1,))
 
     (value, delta), (_, gamma) = value_and_slope(functools.partial(value_and_slope, with_spot), zero)
     by_parameter, by_time = jax.jacfwd(with_model_and_time, (0, 1))(model, zero)
     if model.has_transform:  # the rate then acts through the forward and the discount factor alone
-        rho = rows.maturity * (rows.spot * delta - value)
+        by_yield = -rows.maturity * rows.spot * delta
+        rho = -by_yield - rows.maturity * value
     else:
-        rho = jax.jacfwd(
-            lambda shift: price_by_method(model, rows._replace(rate=rows.rate + shift), method).price
-        )(zero)
+        rho, by_yield = jax.jacfwd(with_rates, (0, 1))(zero, zero)
     parameters = {name: getattr(by_parameter, name) for name in model.parameters()}
     results = Greeks(
         value, delta, gamma, -by_time, rho, _vega(model, parameters, value * jnp.nan), parameters
     )
     missing = jnp.where(jnp.isnan(value), jnp.nan, zero)
-    return jax.tree.map(lambda x: x + missing.reshape(missing.shape + (1,) * (x.ndim - 2)), results)
+    return jax.tree.map(
+        lambda x: x + missing.reshape(missing.shape + (1,) * (x.ndim - 2)), (results, by_yield)
+    )
 
 
 def _vega(model: Any, parameters: dict[str, Array], missing: Array) -> Array:
     if "v0" not in parameters:
-        return parameters.get("sigma", missing)
-    dynamics = model.dynamics()
-    stochastic = sum(factor.v0 for factor in dynamics.factors)
+        by_sigma = parameters.get("sigma", missing)
+        return by_sigma if by_sigma.shape == missing.shape else missing
+    dynamics = dynamics_if_any(model)
+    stochastic = sum(factor.v0 for factor in dynamics.factors) if dynamics else model.v0.sum()
+    vol = jnp.sqrt(stochastic + (dynamics.constant_variance if dynamics else 0.0))
     by_log_v0 = jnp.tensordot(parameters["v0"], model.v0, model.v0.ndim)
-    return (
-        2
-        * jnp.sqrt(stochastic + dynamics.constant_variance)
-        * by_log_v0
-        / jnp.where(stochastic > 0, stochastic, 1)
-    )
+    return 2 * vol * by_log_v0 / jnp.where(stochastic > 0, stochastic, 1)
 
 
-_pricer = RowPricer(_greek_rows)
+_pricer = RowPricer(_greek_rows, has_derivatives=True)

@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     NOT_CONVERGED = 4
     OUTSIDE_BOUNDS = 5
     FORMULA_OUTSIDE_BOUNDS = 6
+    NO_TIME_VALUE = 7
 
 
 REASONS = {
@@ -39,6 +40,10 @@ REASONS = {
     Status.FORMULA_OUTSIDE_BOUNDS: (
         'the approximate formula gives this number, which is outside the no-arbitrage bounds; use formula="exact"'
     ),
+    Status.NO_TIME_VALUE: (
+        "the option's time value is too small beside the price's error to give a vol; use a strike nearer "
+        "the forward, or a longer maturity"
+    ),
 }
 
 
@@ -52,4 +57,8 @@ class PriceResult(NamedTuple):
     @property
     def reason(self) -> np.ndarray:
         """The status in words: "ok", or the cause and the remedy. Not available in traced code."""
-        return np.array([REASONS[status] for status in Status], dtype=object)[np.asarray(self.status)]
+        return reasons(self.status)
+
+
+def reasons(codes: Array) -> np.ndarray:
+    return np.array([REASONS[status] for status in Status], dtype=object)[np.asarray(codes)]

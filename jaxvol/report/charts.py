@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, StrMethodFormatter
 
 from jaxvol.report.smiles import Smile
@@ -29,7 +30,7 @@ class Residuals(NamedTuple):
 
 def bin_residuals(smiles: Sequence[Smile]) -> Residuals:
     """Moneyness is in standard deviations, so that a week's strikes spread as widely as a year's."""
-    distances = [np.log(s.strike / s.forward) / (_central_vol(s) * np.sqrt(s.maturity)) for s in smiles]
+    distances = [np.log(s.strike / s.forward) / (central_vol(s) * np.sqrt(s.maturity)) for s in smiles]
     low, high = np.percentile(np.concatenate(distances), [0.5, 99.5], method="nearest")
     count = int(np.clip(np.median([len(np.unique(row)) for row in distances]) * 0.6, 3, 30))
     edges = np.linspace(low - 0.01, high + 0.01, count + 1)
@@ -45,7 +46,7 @@ def bin_residuals(smiles: Sequence[Smile]) -> Residuals:
     return Residuals(cells, edges, max(float(min(reaches.max(), 2 * reaches.min())), 0.01))
 
 
-def _central_vol(smile: Smile) -> float:
+def central_vol(smile: Smile) -> float:
     is_known = smile.market > 0
     if not is_known.any():
         return 0.2
@@ -68,10 +69,7 @@ def draw_residuals(axes: Axes, smiles: Sequence[Smile], residuals: Residuals, in
     labelled = rows[: -1 : -(-len(smiles) // _MOST_ROW_LABELS)]
     axes.set_yticks(labelled + 0.5, [literal(smiles[row].expiry, 16) for row in labelled])
     axes.invert_yaxis()
-    bar = axes.figure.colorbar(mesh, ax=axes, extend="both", aspect=28, pad=0.02)
-    bar.set_label("Model − market, vol points", color=MUTED, fontsize=FONT_SIZE)
-    bar.ax.tick_params(labelcolor=MUTED, labelsize=FONT_SIZE, length=0)
-    bar.ax.spines[:].set_visible(False)
+    add_colour_bar(axes, mesh, "Model − market, vol points", "both")
 
 
 def draw_term_structure(axes: Axes, smiles: Sequence[Smile]) -> None:
@@ -85,13 +83,25 @@ def draw_term_structure(axes: Axes, smiles: Sequence[Smile]) -> None:
     axes.plot(place, market, "o", color=INK, markersize=4, mew=0, zorder=3)
     for index, model in enumerate(models):
         axes.plot(place, model, color=colour(index), linewidth=1.5, marker="x" if len(days) == 1 else "")
-    ticks = _DAY_TICKS[(0.9 * days[0] <= _DAY_TICKS) & (1.05 * days[-1] >= _DAY_TICKS)]
-    ticks = ticks[np.diff(np.sqrt(ticks), prepend=-np.inf) > np.ptp(place) / 18]
-    if len(ticks) < 3:
-        ticks = np.unique(np.linspace(days[0], days[-1], 4).round(0 if days[0] >= 2 else 2))
-    axes.set_xticks(np.sqrt(ticks), [f"{tick:g}" for tick in ticks])
+    axes.set_xticks(*day_ticks(days))
     axes.yaxis.set_major_formatter(StrMethodFormatter("{x:.6g}"))
     return None
+
+
+def day_ticks(days: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """Places and labels for an axis of the square root of these rising days."""
+    ticks = _DAY_TICKS[(0.9 * days[0] <= _DAY_TICKS) & (1.05 * days[-1] >= _DAY_TICKS)]
+    ticks = ticks[np.diff(np.sqrt(ticks), prepend=-np.inf) > np.ptp(np.sqrt(days)) / 18]
+    if len(ticks) < 3:
+        ticks = np.unique(np.linspace(days[0], days[-1], 4).round(0 if days[0] >= 2 else 2))
+    return np.sqrt(ticks), [f"{tick:g}" for tick in ticks]
+
+
+def add_colour_bar(axes: Axes, mesh: ScalarMappable, label: str, extend: str = "neither") -> None:
+    bar = axes.figure.colorbar(mesh, ax=axes, extend=extend, aspect=28, pad=0.02)
+    bar.set_label(label, color=MUTED, fontsize=FONT_SIZE)
+    bar.ax.tick_params(labelcolor=MUTED, labelsize=FONT_SIZE, length=0)
+    bar.ax.spines[:].set_visible(False)
 
 
 def draw_convergence(axes: Axes, fits: Sequence["Fit"]) -> None:

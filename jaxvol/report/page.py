@@ -1,24 +1,79 @@
-"""The HTML report of one fit, or of several models' fits to one chain."""
+"""The HTML report of one fit, or of several models' fits to one chain, and a table that compares fits."""
 
 import json
-from collections.abc import Sequence
+import os
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from jaxvol.errors import InputError
+from jaxvol.files import write_text
 from jaxvol.report import tables
 from jaxvol.report.html import DRAWING, fill
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from jaxvol.calibration.fit import Fit
 
 
-def render(fits: Sequence["Fit"]) -> str:
+def compare_fits(fits: Iterable["Fit"]) -> "pd.DataFrame":
+    """A table of fits, of one chain or of several.
+
+    Args:
+        fits: What `calibrate` or `Fit.load` returned.
+
+    Returns:
+        A row for each fit, in order, under its model's name. The columns are the chain's `source` and `date`,
+        the `status`, each of `metrics` (an `iv_rmse` of 0.0063 is 0.63 vol points), the count of `warnings`,
+        and the parameters, NaN where a model lacks one.
+
+    Raises:
+        InputError: If there is no fit, or an item is something else.
+
+    Example:
+        >>> import jaxvol
+        >>> fit = jaxvol.calibrate(jaxvol.read_chain("data/sample_chain.csv"), "heston")
+        >>> print(f"{jaxvol.compare_fits([fit]).loc['heston', 'iv_rmse']:.4f}")
+        0.0023
+    """
+    import pandas as pd
+
+    fits = _listed(fits)
+    summaries = [
+        {"source": fit.data["source"], "date": fit.data["date"], "status": fit.status}
+        | fit.metrics
+        | {"warnings": len(fit.warnings)}
+        for fit in fits
+    ]
+    values = [{name: value for name, value, *_ in tables.estimates(fit)} for fit in fits]
+    index = pd.Index(tables.labels(fits), name="model")
+    return pd.concat([pd.DataFrame(summaries, index), pd.DataFrame(values, index)], axis=1)
+
+
+def write_report(fits: "Fit | Iterable[Fit]", path: str | os.PathLike[str]) -> None:
+    """Write the HTML report that `jaxvol calibrate --report` does: one file, with no script or link outside it.
+
+    Args:
+        fits: One fit, or several of one chain to show side by side.
+        path: The file, which is replaced whole or not at all.
+
+    Raises:
+        InputError: If the fits are of different quotes, or the file cannot be written.
+
+    Example:
+        >>> import jaxvol
+        >>> fit = jaxvol.calibrate(jaxvol.read_chain("data/sample_chain.csv"), "heston")
+        >>> jaxvol.write_report(fit, "fit.html")
+    """
+    write_text(path, render(fits))
+
+
+def render(fits: "Fit | Iterable[Fit]") -> str:
     """One page that needs no network and runs no script. Any thread may call this."""
     from jaxvol.report.pictures import draw_pictures
     from jaxvol.report.style import colour
 
-    if not fits:
-        raise InputError("A report needs at least one fit.")
+    fits = _listed(fits)
     if any(fit.data["expiries"] != fits[0].data["expiries"] for fit in fits):
         raise InputError("These fits are of different quotes. Compare fits of one chain.")
     with DRAWING:
@@ -38,6 +93,18 @@ def render(fits: Sequence["Fit"]) -> str:
 def notebook_summary(fit: "Fit") -> str:
     """A fragment of HTML in the notebook's own table style. It draws nothing, so it shows at once."""
     return fill("notebook.html", fit=fit, tables=tables)
+
+
+def _listed(fits: Any) -> list["Fit"]:
+    from jaxvol.calibration.fit import Fit
+
+    listed = list(fits.values() if isinstance(fits, dict) else fits) if isinstance(fits, Iterable) else [fits]
+    if not listed:
+        raise InputError("A report or a comparison needs at least one fit.")
+    for item in listed:
+        if not isinstance(item, Fit):
+            raise InputError(f"Pass fits from jaxvol.calibrate or jaxvol.Fit.load, not {item!r:.200}.")
+    return listed
 
 
 def _settings(fits: Sequence["Fit"]) -> tables.Table:

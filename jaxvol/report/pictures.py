@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from jaxvol.report import charts
+from jaxvol.report import charts, surfaces
 from jaxvol.report.html import embed
 from jaxvol.report.smiles import Smile, draw_smile, prepare_axes, smiles_of
 from jaxvol.report.style import HALF_PAGE, new_figure
@@ -19,6 +19,7 @@ class Pictures(NamedTuple):
     smiles: Sequence[str] = ()
     residuals: Sequence[str] = ()
     term_structure: str | None = None
+    surfaces: Sequence[tuple[str, str]] = ()  # each fit's vols and its densities
 
 
 def draw_pictures(fits: Sequence["Fit"]) -> Pictures:
@@ -31,6 +32,10 @@ def draw_pictures(fits: Sequence["Fit"]) -> Pictures:
         _smiles(smiles),
         [_chart(charts.draw_residuals, smiles, residuals, index) for index in range(len(fits))],
         _chart(charts.draw_term_structure, smiles),
+        [
+            (_chart(surfaces.draw_vols, surface), _chart(surfaces.draw_densities, surface))
+            for surface in (surfaces.surface_of(fit, smiles) for fit in fits)
+        ],
     )
 
 

@@ -67,7 +67,7 @@ def _elements(name: str, value: Any, error: Any) -> Iterator[tuple[str, float, f
         yield name, value, error
 
 
-def _estimates(fit: "Fit") -> Iterator[tuple[str, float, float | None, str]]:
+def estimates(fit: "Fit") -> Iterator[tuple[str, float, float | None, str]]:
     values = fit.model.to_dict()
     for name, spec in fit.model.parameters().items():
         for element in _elements(name, values[name], fit.standard_errors.get(name)):
@@ -86,7 +86,7 @@ def parameters(fits: Sequence["Fit"], *, meanings: bool = False) -> Table:
         return _compared_parameters(fits)
     rows = [
         [name, number(value, ".6g"), _standard_error(error), "" if "[1]" in name else meaning]
-        for name, value, error, meaning in _estimates(fits[0])
+        for name, value, error, meaning in estimates(fits[0])
     ]
     width = 4 if meanings else 3
     return Table(["Parameter", *labels(fits), "Std error", "Meaning"][:width], [row[:width] for row in rows])
@@ -96,7 +96,7 @@ def _compared_parameters(fits: Sequence["Fit"]) -> Table:
     """A one-factor model's v0 shares a row with v0[0]. Namesakes with different meanings do not."""
     groups: dict[tuple[str, str], dict[str, tuple[set[str], list[str]]]] = {}
     for column, fit in enumerate(fits):
-        for name, value, error, meaning in _estimates(fit):
+        for name, value, error, meaning in estimates(fit):
             group = groups.setdefault((name.partition("[")[0], meaning), {})
             names, cells = group.setdefault(re.sub(r"(\[0\])+$", "", name), (set(), [""] * len(fits)))
             names.add(name)

@@ -1,1 +1,1 @@
-"""Monte Carlo paths of the models' dynamics, and prices from them."""
+"""Monte Carlo paths of the models' dynamics, and the prices of contracts on them."""

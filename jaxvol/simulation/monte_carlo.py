@@ -1,7 +1,6 @@
 """Monte Carlo prices of options and swaps under each model's true dynamics, whatever its `formula`."""
 
 import math
-import numbers
 from typing import Any, NamedTuple
 
 import jax
@@ -12,12 +11,16 @@ from jax.typing import ArrayLike
 
 from jaxvol.errors import InputError
 from jaxvol.models.base import Model
+from jaxvol.pricing.arguments import any_traced, is_traced, namespace
 from jaxvol.pricing.black import black_price, intrinsic_value
-from jaxvol.pricing.contracts import Contracts, as_contracts, is_traced, refuse_invalid, single_model
-from jaxvol.simulation.price_paths import Summary, simulate
-from jaxvol.swaps.strikes import check_returns, checked_observations, checked_terms
-
-_STEPS_PER_YEAR, _LEAST_STEPS = 250, 64
+from jaxvol.pricing.by_maturity import next_power
+from jaxvol.pricing.contracts import NO_RATE, Contracts, refuse_invalid, single_model, user_contracts
+from jaxvol.pricing.curve import Curve
+from jaxvol.pricing.programs import ModelProgram
+from jaxvol.simulation.conditional import summarise
+from jaxvol.simulation.estimates import batch_width, estimate, over_contracts
+from jaxvol.simulation.settings import checked_paths, checked_seed, step_count, without_derivatives
+from jaxvol.swaps.terms import check_payoff, check_returns, checked_observations, checked_terms
 
 
 class SimulatedPrice(NamedTuple):
@@ -41,43 +44,74 @@ class SimulatedSwaps(NamedTuple):
 def simulate_price(
     model: Model,
     *,
-    spot: ArrayLike,
+    spot: ArrayLike | None = None,
     strike: ArrayLike,
     maturity: ArrayLike,
-    rate: ArrayLike = 0.0,
-    dividend_yield: ArrayLike = 0.0,
+    rate: ArrayLike = NO_RATE,
+    dividend_yield: ArrayLike = NO_RATE,
+    curve: Curve | None = None,
     is_call: ArrayLike = True,
     paths: int = 100_000,
     steps: int | None = None,
     seed: int = 0,
 ) -> SimulatedPrice:
-    """`jaxvol.price` by simulation. Contracts of one maturity share their paths.
+    """`jaxvol.price` by simulation. The contracts' arguments broadcast, and those of one maturity share paths.
 
-    `steps` counts the time steps to each maturity: by default 250 a year, and at least 64. The standard
-    error leaves out their bias. A negative variance counts as 0 in every volatility, and keeps its drift.
+    Args:
+        model: One parameter set of a model that has dynamics.
+        spot: Today's price of the underlying.
+        strike: In the spot's currency.
+        maturity: In years.
+        rate: Continuously compounded: 0.05 is 5%.
+        dividend_yield: Continuously compounded.
+        curve: In place of `spot`, `rate` and `dividend_yield`.
+        is_call: True for a call, False for a put.
+        paths: At least 100. The standard error falls with its square root.
+        steps: Time steps to each maturity: by default 250 a year, at least 64, and more for a fast variance.
+        seed: The same seed gives the same numbers on the same device.
+
+    Returns:
+        A named tuple of `price`, `standard_error`, which leaves out the steps' bias, and `negative_share`,
+        the share of paths on which a variance went below 0.
+
+    Raises:
+        InputError: If an argument is out of range, the model has no dynamics, or under `jax.grad`.
+
+    Example:
+        >>> import jaxvol
+        >>> model = jaxvol.Heston(v0=0.04, kappa=1.5, theta=0.04, sigma=0.5, rho=-0.7)
+        >>> result = jaxvol.simulate_price(model, spot=100, strike=100, maturity=0.25)
+        >>> print(f"{result.price:.1f}")
+        3.8
     """
-    contracts = refuse_invalid(as_contracts(spot, strike, maturity, rate, dividend_yield, is_call=is_call))
-    model, contracts = _without_derivatives((single_model(model), contracts))
-    pairs, key = _checked_draws(paths, steps, seed)
-    shape = np.broadcast_shapes(*(field.shape for field in contracts))
-    flat = Contracts(*(jnp.broadcast_to(field, shape).ravel() for field in contracts))
+    contracts = refuse_invalid(user_contracts(spot, strike, maturity, rate, dividend_yield, is_call, curve))
+    model, contracts = without_derivatives((single_model(model), contracts))
+    pairs, seed = (checked_paths(paths) + 1) // 2, checked_seed(seed)
 
-    def at_maturity(years: Any, rows: Contracts) -> SimulatedPrice:
-        summary = simulate(model, years, 0 * years, 1, _step_count(steps, years), key, pairs)
-        return _option_prices(summary, rows, model.is_valid())
+    def at_maturity(rows: Contracts) -> SimulatedPrice:
+        width = batch_width(pairs, math.prod(np.broadcast_shapes(*(field.shape for field in rows))))
+        count = step_count(model, rows.maturity.reshape(()), steps)
+        return _option_prices(width, model, rows, count, np.int32(pairs), seed)
 
     if is_traced(contracts.maturity):
         if contracts.maturity.size != 1:
             raise InputError("Under jit, simulate one maturity at a time, or map over them with jax.vmap.")
-        results = at_maturity(contracts.maturity.reshape(()), flat)
-    else:
-        maturities = np.broadcast_to(contracts.maturity, shape).ravel()
-        results = SimulatedPrice(*(jnp.full(maturities.shape, jnp.nan, maturities.dtype),) * 3)
-        for years in np.unique(maturities[np.isfinite(maturities)]):
-            rows = np.flatnonzero(maturities == years)
-            parts = at_maturity(years, Contracts(*(field[rows] for field in flat)))
-            results = SimulatedPrice(*(x.at[rows].set(part) for x, part in zip(results, parts, strict=True)))
-    return SimulatedPrice(*(result.reshape(shape) for result in results))
+        return at_maturity(contracts)
+    shape = np.broadcast_shapes(*(field.shape for field in contracts))
+    flat = Contracts(*(namespace(field).broadcast_to(field, shape).ravel() for field in contracts))
+    xp = jnp if any_traced(model, contracts, seed) else np
+    results = xp.full((3, flat.maturity.size), np.nan, flat.maturity.dtype)
+    for years in np.unique(flat.maturity[np.isfinite(flat.maturity)]):
+        rows = np.flatnonzero(flat.maturity == years)
+        padded = np.resize(rows, max(next_power(len(rows)), 8))  # so that maturities share compiled code
+        parts = at_maturity(
+            Contracts(*(field[padded] for field in flat))._replace(maturity=np.asarray(years))
+        )
+        if xp is np:
+            results[:, rows] = np.array(parts)[:, : len(rows)]
+        else:
+            results = results.at[:, rows].set(jnp.stack(parts)[:, : len(rows)])
+    return SimulatedPrice(*(jnp.asarray(result.reshape(shape)) for result in results))
 
 
 def simulate_swaps(
@@ -85,121 +119,118 @@ def simulate_swaps(
     *,
     maturity: float,
     observations: int = 252,
-    rate: float = 0.0,
-    dividend_yield: float = 0.0,
+    rate: float = NO_RATE,
+    dividend_yield: float = NO_RATE,
+    curve: Curve | None = None,
     returns: str = "simple",
+    payoff: str = "absolute-returns",
     paths: int = 100_000,
     steps: int | None = None,
     seed: int = 0,
 ) -> SimulatedSwaps:
-    """`jaxvol.variance_swap` and `jaxvol.volatility_swap` from one simulation, for any model.
+    """`jaxvol.variance_swap` and `jaxvol.volatility_swap` from one simulation, for any model with dynamics.
 
-    `returns` applies to the variance swap; the volatility swap is on mean absolute simple returns.
-    `steps` is as in `simulate_price`, rounded up to a multiple of `observations`.
+    Args:
+        model: One parameter set of a model that has dynamics.
+        maturity: In years.
+        observations: N, the count of equally spaced returns up to the maturity T.
+        rate: Continuously compounded: 0.05 is 5%.
+        dividend_yield: Continuously compounded.
+        curve: In place of `rate` and `dividend_yield`.
+        returns: For the variance swap, "simple" or "log".
+        payoff: For the volatility swap, He and Lin's "absolute-returns", 100·√(π/2NT) · Σ |simple return|, or
+            the market's "root-variance", 100·√(Σ log return² / T).
+        paths: At least 100. The standard error falls with its square root.
+        steps: As in `simulate_price`, rounded up to a multiple of `observations`.
+        seed: The same seed gives the same numbers on the same device.
+
+    Returns:
+        A named tuple of `variance_strike` and `variance_standard_error` in variance points (400 is a volatility
+        of 20%), `volatility_strike` and `volatility_standard_error` in vol points, and `negative_share`.
+
+    Raises:
+        InputError: If an argument is out of range, the model has no dynamics, or under `jax.grad`.
+
+    Example:
+        >>> import jaxvol
+        >>> model = jaxvol.Heston(v0=0.04, kappa=1.5, theta=0.04, sigma=0.5, rho=-0.7)
+        >>> swaps = jaxvol.simulate_swaps(model, maturity=0.25, observations=63, payoff="root-variance")
+        >>> print(f"{swaps.volatility_strike:.0f}")
+        19
     """
     check_returns(returns)
-    observations = checked_observations(observations)
-    model, (years, carry) = _without_derivatives(
-        (single_model(model), checked_terms(maturity, rate, dividend_yield))
+    check_payoff(payoff)
+    count = np.int32(checked_observations(observations))
+    model, (years, carry), curve = without_derivatives(
+        (single_model(model), checked_terms(maturity, rate, dividend_yield, curve), curve)
     )
     if years.ndim:
         raise InputError(
             "simulate_swaps takes one maturity, rate and dividend yield. Call it once for each swap."
         )
-    pairs, key = _checked_draws(paths, steps, seed)
-    substeps = -(-_step_count(steps, years) // observations)
-    summary = simulate(model, years, carry, observations, substeps, key, pairs)
-    squares = summary.simple_squares if returns == "simple" else summary.log_squares
-    scales = 1e4 / years, 100 * jnp.sqrt(math.pi / (2 * observations * years))
-    results = _swap_strikes(summary, squares * scales[0], summary.absolutes * scales[1])
-    is_valid = model.is_valid() & (years > 0) & jnp.isfinite(years + carry)
-    return SimulatedSwaps(*(jnp.where(is_valid, result, jnp.nan) for result in results))
+    pairs, substeps = (checked_paths(paths) + 1) // 2, -(-step_count(model, years, steps) // count)
+    static, draws = (batch_width(pairs), returns, payoff), (substeps, np.int32(pairs), checked_seed(seed))
+    return _swap_strikes(static, model, years, carry, curve, count, *draws)
 
 
-@jax.jit
-def _option_prices(summary: Summary, rows: Contracts, has_valid_model: Array) -> SimulatedPrice:
+@ModelProgram
+def _option_prices(
+    width: int, model: Model, rows: Contracts, steps: Array, pairs: Array, seed: Array
+) -> SimulatedPrice:
+    maturity = rows.maturity.reshape(())
+    # Parameters out of range would give numbers, or a loop without end.
+    returns = (model.is_valid() & (maturity > 0) & (maturity < jnp.inf)).astype(jnp.int32)
     forward, discount = rows.forward_and_discount()
-    strikes, controls = rows.strike / forward, _controls(summary)
-    growth = jnp.exp(jnp.maximum(summary.log_growth, -80.0))
+    strikes = rows.strike / forward
 
-    def time_value(strike: Array) -> tuple[Array, Array]:
-        # A call is a put and a forward. With the stopped forward, no payoff has a heavy tail.
-        rest = jnp.where(strike > 1, jnp.exp(summary.stopped) - growth, 0.0)
-        return _estimate(black_price(growth, strike, summary.spread, 1.0, strike > 1) + rest, controls)
+    def time_values(group: tuple[Array]) -> tuple[Array, ...]:
+        def sample(key: Array) -> Any:
+            summary = summarise(model.dynamics(), maturity, jnp.zeros_like, returns, steps, width, key)
+            growth, strike = jnp.exp(jnp.maximum(summary.log_growth, -80.0)), group[0]
+            # A call is a put and a forward. With the stopped forward, no payoff has a heavy tail.
+            rest = jnp.where(strike > 1, jnp.exp(summary.stopped) - growth, 0.0)
+            value = black_price(growth, strike, summary.conditional_variance, 1.0, strike > 1) + rest
+            return [value], summary.controls(), [summary.is_negative]
 
-    value, error = lax.map(time_value, strikes)
-    scale = jnp.where(rows.is_valid() & has_valid_model, forward * discount, jnp.nan)
-    share = jnp.where(jnp.isnan(scale), jnp.nan, summary.is_negative.mean())
-    return SimulatedPrice(scale * (value + intrinsic_value(1.0, strikes, rows.is_call)), scale * error, share)
+        (value, share), (error,) = estimate(sample, jax.random.key(seed), pairs, width)
+        return value, error, share
+
+    value, error, share = over_contracts(time_values, (strikes,))
+    scale = jnp.where(rows.is_valid() & model.is_valid(), forward * discount, jnp.nan)
+    value += intrinsic_value(1.0, strikes, rows.is_call)
+    return SimulatedPrice(*jnp.broadcast_arrays(scale * value, scale * error, share + 0 * scale))
 
 
-@jax.jit
-def _swap_strikes(summary: Summary, variance: Array, volatility: Array) -> tuple[Array, ...]:
-    controls = _controls(summary)
-    return *_estimate(variance, controls), *_estimate(volatility, controls), summary.is_negative.mean()
+@ModelProgram
+def _swap_strikes(
+    static: tuple[int, str, str],
+    model: Model,
+    maturity: Array,
+    carry: Array,
+    curve: Curve | None,
+    *counts: Array,
+) -> SimulatedSwaps:
+    (width, returns, payoff), (observations, substeps, pairs, seed) = static, counts
+    is_valid = model.is_valid() & (maturity > 0) & jnp.isfinite(maturity + carry)
 
+    def log_growth(time: Array) -> Array:
+        return carry * time if curve is None else curve.log_growth(time)
 
-def _controls(summary: Summary) -> list[tuple[Array, Array]]:
-    """The control variates as an orthonormal set over the pairs: each one's deviations and its sample mean."""
-    basis: list[tuple[Array, Array]] = []
-    for control in (jnp.expm1(summary.stopped).mean(0), summary.surprise.mean(0)):
-        mean, moves = _regress(control, basis)
-        # One that is only rounding error, or that a handful of pairs dominate, would fit noise.
-        squares = jnp.sum(moves * moves)
-        is_useful = (squares > 1e4 * jnp.finfo(moves.dtype).eps ** 2 * moves.size) & (
-            jnp.max(moves * moves) < squares / 2
+    def sample(key: Array) -> Any:
+        count = jnp.where(is_valid, observations, 0)
+        summary = summarise(model.dynamics(), maturity, log_growth, count, substeps, width, key)
+        squares, controls = (
+            summary.simple_squares if returns == "simple" else summary.log_squares,
+            summary.controls(),
         )
-        scale = jnp.where(is_useful, lax.rsqrt(squares), 0.0)
-        basis.append((moves * scale, mean * scale))
-    return basis
+        volatility = summary.absolutes * jnp.sqrt(math.pi / (2 * observations * maturity))
+        if payoff == "root-variance":
+            volatility = jnp.sqrt(summary.drawn_squares / maturity)
+            controls.append(
+                (summary.drawn_squares - summary.log_squares) * lax.rsqrt(summary.log_squares + 1e-30)
+            )
+        return [1e4 * squares / maturity, 100 * volatility], controls, [summary.is_negative]
 
-
-def _regress(values: Array, basis: list[tuple[Array, Array]]) -> tuple[Array, Array]:
-    """The mean that `values` would have if the controls' means were 0, and the residuals."""
-    mean = values.mean()
-    residuals = values - mean
-    for moves, offset in basis:
-        slope = jnp.sum(moves * residuals)
-        mean, residuals = mean - slope * offset, residuals - slope * moves
-    return mean, residuals
-
-
-def _estimate(payoffs: Array, controls: list[tuple[Array, Array]]) -> tuple[Array, Array]:
-    mean, residuals = _regress(payoffs.mean(0), controls)
-    pairs = residuals.size
-    return mean, jnp.sqrt(jnp.sum(residuals * residuals) / (pairs * (pairs - 1 - len(controls))))
-
-
-def _checked_draws(paths: Any, steps: Any, seed: Any) -> tuple[int, Array]:
-    """The number of antithetic pairs, and the random key."""
-    limits = {"paths": (paths, 100, 10**8), "steps": (1 if steps is None else steps, 1, 10**7)}
-    if not is_traced(seed):
-        limits["seed"] = (seed, 0, 2**32 - 1)
-    for name, (value, low, high) in limits.items():
-        is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-        if not (is_number and low <= value <= high and value % 1 == 0):
-            raise InputError(f"{name} must be a whole number from {low} to {high:,}, not {value!r:.80}.")
-    return (int(paths) + 1) // 2, jax.random.key(seed if is_traced(seed) else np.uint32(seed))
-
-
-def _step_count(steps: int | None, maturity: Any) -> Any:
-    if steps is not None:
-        return int(steps)
-    xp: Any = jnp if is_traced(maturity) else np
-    wanted = xp.clip(xp.ceil(_STEPS_PER_YEAR * xp.nan_to_num(maturity)), _LEAST_STEPS, 10**7)
-    return wanted.astype(int) if is_traced(maturity) else int(wanted)
-
-
-def _without_derivatives(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: _refuse_derivative(leaf) if is_traced(leaf) else leaf, tree)
-
-
-@jax.custom_jvp
-def _refuse_derivative(value: Array) -> Array:
-    return value
-
-
-@_refuse_derivative.defjvp
-def _no_derivative(primals: Any, tangents: Any) -> Any:
-    # Pathwise derivatives would miss the jumps, the switches and the atom at zero variance.
-    raise InputError("A simulation has no derivatives. Use jaxvol.greeks, or differences with a fixed seed.")
+    means, errors = estimate(sample, jax.random.key(seed), pairs, width)
+    results = means[0], errors[0], means[1], errors[1], means[2]
+    return SimulatedSwaps(*(jnp.where(is_valid, result, jnp.nan) for result in results))

@@ -17,14 +17,20 @@ class Step(NamedTuple):
     """The new variance and shift of its level, and what the step adds to the price's law.
 
     Given the variance's path the return is lognormal, with `log_growth` the log of its mean and
-    `spread` the variance of its log. `surprise` is the new variance less its expectation.
+    `conditional_variance` the variance of its log. `innovation` is the new variance less its expectation.
+    `diffusion` is the part of the return that moves with the variance, of mean 0 and `diffusion_variance`.
+    `covariation` is that of the variance with the log price.
     """
 
     variance: Array
     shift: Array
     log_growth: Array
-    spread: Array
-    surprise: Array
+    conditional_variance: Array
+    innovation: Array
+    integrated_variance: Array
+    covariation: Array
+    diffusion: Array
+    diffusion_variance: Array
 
 
 def normals_needed(factor: Factor) -> int:
@@ -53,17 +59,27 @@ def step_factor(factor: Factor, v: Array, shift: Array, share: Any, dt: Array, n
     level = mean(factor.theta) + shift + level_move / 2
 
     scheme = _quadratic_exponential if factor.power == 0.5 else _lognormal
-    surprise, shock = scheme(jnp.maximum(v, 0.0), jnp.maximum(level, 0.0), kappa, sigma, dt, normals[0])
+    innovation, shock = scheme(jnp.maximum(v, 0.0), jnp.maximum(level, 0.0), kappa, sigma, dt, normals[0])
     if factor.noise is not None:
         duration = -jnp.expm1(-2 * kappa * dt) / (2 * kappa)
-        surprise += root_mean_square(factor.noise) * jnp.sqrt(duration) * normals[-1]
+        innovation += root_mean_square(factor.noise) * jnp.sqrt(duration) * normals[-1]
 
     rise = -jnp.expm1(-kappa * dt)
-    expected_area = level * dt + (v - level) * rise / kappa
-    area = jnp.maximum(expected_area + surprise * jnp.tanh(kappa * dt / 2) / kappa, 0.0)
-    log_growth = rho * shock * jnp.sqrt(jnp.maximum(expected_area, 0.0)) - rho**2 * area / 2
-    following = v + (level - v) * rise + surprise
-    return Step(following, shift + level_move, log_growth, (1 - rho**2) * area, surprise)
+    expected = level * dt + (v - level) * rise / kappa
+    integral = jnp.maximum(expected + innovation * jnp.tanh(kappa * dt / 2) / kappa, 0.0)
+    expected = jnp.maximum(expected, 0.0)
+    diffusion = rho * shock * jnp.sqrt(expected)
+    return Step(
+        variance=v + (level - v) * rise + innovation,
+        shift=shift + level_move,
+        log_growth=diffusion - rho**2 * integral / 2,
+        conditional_variance=(1 - rho**2) * integral,
+        innovation=innovation,
+        integrated_variance=integral,
+        covariation=rho * sigma * integral * (1.0 if factor.power == 0.5 else jnp.sqrt(integral / dt)),
+        diffusion=diffusion,
+        diffusion_variance=rho**2 * expected,
+    )
 
 
 def _quadratic_exponential(
@@ -71,7 +87,7 @@ def _quadratic_exponential(
 ) -> tuple[Array, Array]:
     """Andersen's scheme, which matches two moments and has an atom at 0, so it needs no Feller condition.
 
-    Returns the variance's surprise, and the same scaled to unit variance. Nothing is divided by sigma.
+    Returns the variance's innovation, and the same scaled to unit variance. Nothing is divided by sigma.
     """
     rise = -jnp.expm1(-kappa * dt)
     expected = v + (level - v) * rise
@@ -97,6 +113,6 @@ def _lognormal(
     """Strang splitting for the GARCH diffusion: half the reversion, exact lognormal noise, and the rest."""
     decay = jnp.exp(-kappa * dt / 2)
     width = sigma * jnp.sqrt(dt) + 1e-12
-    surprise = decay * (level + (v - level) * decay) * jnp.expm1(width * (z - width / 2))
-    # The price is driven by √v dW, which is the surprise in √v.
-    return surprise, jnp.expm1(width / 2 * (z - width / 4)) / jnp.sqrt(jnp.expm1(width**2 / 4))
+    innovation = decay * (level + (v - level) * decay) * jnp.expm1(width * (z - width / 2))
+    # The price is driven by √v dW, which is the innovation in √v.
+    return innovation, jnp.expm1(width / 2 * (z - width / 4)) / jnp.sqrt(jnp.expm1(width**2 / 4))

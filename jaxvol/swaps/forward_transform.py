@@ -1,7 +1,8 @@
 """The transform of a return that starts in the future, for any affine model.
 
 Over the return itself the Riccati equations are those of an option. From its start back to today
-they run on with u = 0.
+they run on with u = 0, or with u = −i for a payoff that is in proportion to the price at the start. Both
+have no source term, and the second only replaces κ by κ − ρσ in the variance's equation.
 """
 
 import math
@@ -35,23 +36,33 @@ _MEAN_DECAY = tuple((-1) ** n / math.factorial(n + 1) for n in reversed(range(9)
 _LOG_RATIO = tuple((-1) ** n / (n + 1) for n in reversed(range(12)))
 
 
-def require_affine(model: Model) -> Model:
-    try:
-        factors = model.dynamics().factors
-    except NotImplementedError:
-        raise InputError(f"Swaps need the model's dynamics. Write {type(model).__name__}.dynamics.") from None
-    if any(factor.power != 0.5 or jnp.ndim(factor.sigma) for factor in factors):
+def is_affine(model: Model) -> bool:
+    return not any(factor.power != 0.5 or jnp.ndim(factor.sigma) for factor in model.dynamics().factors)
+
+
+def require_affine(model: Model, contracts: str = "swaps", remedy: str = "jaxvol.simulate_swaps") -> Model:
+    if not is_affine(model):
         raise InputError(
-            f"The {model.name} model is not affine, so its swaps have no formula. Use jaxvol.simulate_swaps."
+            f"The {model.name} model is not affine, so its {contracts} have no formula. Use {remedy}."
         )
     return model
 
 
 class ForwardReturn(Model):
-    """The return of `model` over the `period` that ends at the maturity, as a model that pricers take."""
+    """The return of `model` over the `period` that ends at the maturity, as a model that pricers take.
+
+    With `in_shares`, each outcome is weighted by the price, over its forward, at the return's start.
+    """
 
     model: Model
     period: Any
+    in_shares: bool = False
+
+    def __post_init__(self) -> None:
+        """Nothing is checked, since the model and the period are leaves and may be traced."""
+
+    def is_valid(self) -> Array:
+        return self.model.is_valid()
 
     def log_cf(self, u: Array, maturity: Array) -> Array:
         return self._log_transform(riccati, u, u, maturity)
@@ -81,15 +92,17 @@ class ForwardReturn(Model):
         progress = jax.tree.map(
             lambda x: jnp.broadcast_to(x, x.shape[: x.ndim - len(shape)] + shape), progress
         )
-        progress = _back_to_today(self.model, progress, factors, regimes, jnp.maximum(end - self.period, 0.0))
+        start = jnp.maximum(end - self.period, 0.0)
+        progress = _back_to_today(self.model, progress, factors, regimes, start, self.in_shares)
         return exponent + log_transform(progress, factors, regimes, end)
 
-    def _flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[str, ...]]:
-        return [(jax.tree_util.GetAttrKey(name), value) for name, value in vars(self).items()], ()
+    def _flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        leaves = [(jax.tree_util.GetAttrKey(name), vars(self)[name]) for name in ("model", "period")]
+        return leaves, (self.in_shares,)
 
     @classmethod
-    def _unflatten(cls, options: tuple[str, ...], leaves: Any) -> Self:
-        return cls(model=leaves[0], period=leaves[1])
+    def _unflatten(cls, static: tuple[Any, ...], leaves: Any) -> Self:
+        return cls(model=leaves[0], period=leaves[1], in_shares=static[0])
 
 
 def log_independent_parts(dynamics: Dynamics, u: Array, period: Array) -> Array:
@@ -130,7 +143,7 @@ def second_moment_explodes(dynamics: Dynamics, period: Array, start: Array) -> A
 def memory(kappa: Array, time: Array) -> Array:
     """(1 − exp(−κt))/κ."""
     x = kappa * time
-    is_short = x < _SERIES_RADIUS
+    is_short = abs(x) < _SERIES_RADIUS
     series = horner(_MEAN_DECAY, jnp.where(is_short, x, 0.0))
     return time * jnp.where(is_short, series, (1 - jnp.exp(-x)) / jnp.where(is_short, 1.0, x))
 
@@ -148,10 +161,17 @@ def before_return(factors: Factors, value: Array, integral: Array, time: Array) 
 
 
 def _back_to_today(
-    model: Model, start: Progress, factors: Factors, regimes: Regimes | None, duration: Array
+    model: Model,
+    start: Progress,
+    factors: Factors,
+    regimes: Regimes | None,
+    duration: Array,
+    in_shares: bool = False,
 ) -> Progress:
-    def solve(time: Array) -> tuple[Array, Array]:
-        return before_return(factors, start.value, start.integral, time)
+    reverting = factors._replace(kappa=factors.kappa - factors.rho * factors.sigma) if in_shares else factors
 
-    speed = lax.stop_gradient(factors.kappa + factors.sigma**2 * abs(start.value) / 2).max(0)[0]
+    def solve(time: Array) -> tuple[Array, Array]:
+        return before_return(reverting, start.value, start.integral, time)
+
+    speed = lax.stop_gradient(abs(reverting.kappa) + factors.sigma**2 * abs(start.value) / 2).max(0)[0]
     return integrate(start, factors, regimes, solve, duration, speed, exact_rule(model))

@@ -1,23 +1,23 @@
 """Fair strikes of variance and volatility swaps under the affine models."""
 
 import enum
-import functools
 import math
-import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxvol.errors import InputError, unknown_name
+from jaxvol.errors import InputError
 from jaxvol.models.base import Model
-from jaxvol.pricing.by_maturity import in_blocks
-from jaxvol.pricing.contracts import Contracts, is_traced, real_array, single_model
+from jaxvol.pricing.arguments import is_traced
+from jaxvol.pricing.by_maturity import in_blocks, row_bytes
+from jaxvol.pricing.contracts import NO_RATE, Contracts, single_model
+from jaxvol.pricing.curve import Curve
 from jaxvol.pricing.fourier import lewis
+from jaxvol.pricing.programs import ModelProgram
 from jaxvol.swaps.forward_transform import (
     ForwardReturn,
     expected_variance,
@@ -25,9 +25,9 @@ from jaxvol.swaps.forward_transform import (
     require_affine,
     second_moment_explodes,
 )
+from jaxvol.swaps.root_variance import expected_root, has_laplace_transform
+from jaxvol.swaps.terms import check_payoff, check_returns, checked_observations, checked_terms
 
-RETURNS = ("simple", "log")
-MAX_OBSERVATIONS = 100_000
 _RELATIVE_ERROR_LIMIT = 1e-4
 
 
@@ -54,12 +54,13 @@ _REASONS = {
 
 
 class _Swap(NamedTuple):
-    """`carry` is the rate less the dividend yield. There are more `slots` than observations, so that swaps
-    share compiled code; the spare ones repeat the last return, and count for nothing."""
+    """`carry` is the rate less the dividend yield, unless there is a `curve`. There are more `slots` than
+    observations, so that swaps share compiled code; the spare ones repeat the last return, and count for nothing."""
 
     model: Model
     maturity: Array
     carry: Array
+    curve: Curve | None
     observations: Array
     slots: int
 
@@ -75,12 +76,15 @@ class _Swap(NamedTuple):
     def ends(self) -> Array:
         return self.period * jnp.minimum(jnp.arange(1, self.slots + 1), self.observations)
 
+    @property
+    def drifts(self) -> Array:
+        """The log growth of the forward over each return."""
+        if self.curve is None:
+            return jnp.full(self.slots, self.carry * self.period)
+        return self.curve.log_growth(self.ends) - self.curve.log_growth(self.ends - self.period)
+
     def total(self, by_slot: Array) -> Array:
         return jnp.where(jnp.arange(self.slots) < self.observations, by_slot.ravel(), 0.0).sum()
-
-
-#: Gives a swap's strike and a `Refusal`.
-_Strike = Callable[[_Swap], tuple[Array, Array]]
 
 
 def variance_swap(
@@ -88,76 +92,88 @@ def variance_swap(
     *,
     maturity: ArrayLike,
     observations: int | None = 252,
-    rate: ArrayLike = 0.0,
-    dividend_yield: ArrayLike = 0.0,
+    rate: ArrayLike = NO_RATE,
+    dividend_yield: ArrayLike = NO_RATE,
+    curve: Curve | None = None,
     returns: str = "simple",
 ) -> Array:
-    """The fair strike in variance points (400 is a volatility of 20%): the mean of 100²/T · Σ return².
+    """The fair strike of a variance swap: the mean of 100²/T · Σ return². It works under jit, vmap and grad.
 
-    `observations` counts the equally spaced returns up to the maturity, in years; None samples continuously.
-    `returns` is "simple" or "log". A strike that does not exist raises InputError, or is NaN in traced code.
+    Args:
+        model: One parameter set of an affine model.
+        maturity: In years. It broadcasts with the rate and the yield.
+        observations: N, the count of equally spaced returns up to the maturity. None samples continuously.
+        rate: Continuously compounded: 0.05 is 5%.
+        dividend_yield: Continuously compounded.
+        curve: In place of `rate` and `dividend_yield`.
+        returns: "simple", as He and Lin define the swap, or "log", as the market does.
+
+    Returns:
+        The strike in variance points: 400 is a volatility of 20%.
+
+    Raises:
+        InputError: For terms out of range, a model that is not affine, or a strike that does not exist.
+            In traced code such a strike is NaN.
+
+    Example:
+        >>> import jaxvol
+        >>> model = jaxvol.Heston(v0=0.04, kappa=1.5, theta=0.04, sigma=0.5, rho=-0.7)
+        >>> print(f"{jaxvol.variance_swap(model, maturity=1, observations=None):.2f}")
+        400.00
     """
     check_returns(returns)
-    if observations is None:
-        strike = _continuous_simple if returns == "simple" else _continuous_log
-    else:
-        strike = _simple_variance if returns == "simple" else _log_variance
-        observations = checked_observations(observations)
-    return _price("variance", strike, model, observations or 1, maturity, rate, dividend_yield)
+    count = 1 if observations is None else checked_observations(observations)
+    sampling = "continuous" if observations is None else "discrete"
+    return _price("variance", f"{sampling} {returns}", model, count, maturity, rate, dividend_yield, curve)
 
 
 def volatility_swap(
     model: Model,
     *,
     maturity: ArrayLike,
-    observations: int = 252,
-    rate: ArrayLike = 0.0,
-    dividend_yield: ArrayLike = 0.0,
+    observations: int | None = 252,
+    rate: ArrayLike = NO_RATE,
+    dividend_yield: ArrayLike = NO_RATE,
+    curve: Curve | None = None,
+    payoff: str = "absolute-returns",
 ) -> Array:
-    """The fair strike in vol points, on mean absolute simple returns: the mean of 100·√(π/2NT) · Σ |return|.
+    """The fair strike of a volatility swap. It works under jit, vmap and grad.
 
-    `observations`, N, counts the equally spaced returns up to the maturity T, in years. A strike that
-    cannot be trusted raises InputError, or is NaN in traced code.
+    Args:
+        model: One parameter set of an affine model.
+        maturity: In years. It broadcasts with the rate and the yield.
+        observations: N, the count of equally spaced returns up to the maturity. None samples continuously.
+        rate: Continuously compounded: 0.05 is 5%.
+        dividend_yield: Continuously compounded.
+        curve: In place of `rate` and `dividend_yield`.
+        payoff: "absolute-returns" is He and Lin's 100·√(π/2NT) · Σ |simple return|, for a count of returns.
+            "root-variance" is the market's 100·√(Σ log return² / T), which has a formula only when sampled
+            continuously. `simulate_swaps` prices it for a count of returns.
+
+    Returns:
+        The strike in vol points: 20 is a volatility of 20%.
+
+    Raises:
+        InputError: For terms out of range, a model or a sampling that has no formula, or a strike that
+            cannot be trusted. In traced code such a strike is NaN.
+
+    Example:
+        >>> import jaxvol
+        >>> model = jaxvol.Heston(v0=0.04, kappa=1.5, theta=0.04, sigma=0.5, rho=-0.7)
+        >>> print(f"{jaxvol.volatility_swap(model, maturity=1, observations=None, payoff='root-variance'):.2f}")
+        18.44
     """
-    observations = checked_observations(observations)
-    return _price("volatility", _volatility, model, observations, maturity, rate, dividend_yield)
-
-
-def check_returns(returns: Any) -> None:
-    if not isinstance(returns, str) or returns not in RETURNS:
-        raise unknown_name("kind of returns", returns, RETURNS)
-
-
-def checked_observations(observations: Any) -> int:
-    if is_traced(observations):
-        raise InputError("observations must be a Python int. Under jit, make it a static argument.")
-    is_whole = isinstance(observations, numbers.Real) and not isinstance(observations, bool)
-    if not (is_whole and 1 <= observations <= MAX_OBSERVATIONS and observations % 1 == 0):
+    check_payoff(payoff)
+    if payoff == "absolute-returns":
+        count = checked_observations(observations)
+    elif observations is None and has_laplace_transform(single_model(model).dynamics()):
+        count = 1
+    else:
         raise InputError(
-            f"observations must be a whole number from 1 to {MAX_OBSERVATIONS:,}, not {observations!r:.80}."
+            "A swap on the root of realised variance has a formula only with observations=None, and for "
+            'square-root factors with fixed levels. Use jaxvol.simulate_swaps with payoff="root-variance".'
         )
-    return int(observations)
-
-
-def checked_terms(maturity: Any, rate: Any, dividend_yield: Any) -> tuple[Any, Any]:
-    """The maturity, and the rate less the dividend yield, broadcast. NaN, which means missing, passes."""
-    given = {"maturity": maturity, "rate": rate, "dividend_yield": dividend_yield}
-    terms = {name: real_array(name, value) for name, value in given.items()}
-    for name, value in terms.items():
-        if is_traced(value):
-            continue
-        bad = np.isinf(value) | ((value <= 0) & (name == "maturity"))
-        if bad.any():
-            wording = "finite and above 0 (in years)" if name == "maturity" else "finite"
-            raise InputError(f"{name} must be {wording}, but is {value[bad].flat[0]}.")
-    shapes = {name: value.shape for name, value in terms.items()}
-    try:
-        shape = np.broadcast_shapes(*shapes.values())
-    except ValueError:
-        raise InputError(
-            f"These shapes do not broadcast: {shapes}. Give one value, or one per swap."
-        ) from None
-    return terms["maturity"] + np.zeros(shape, terms["rate"].dtype), terms["rate"] - terms["dividend_yield"]
+    return _price("volatility", payoff, model, count, maturity, rate, dividend_yield, curve)
 
 
 def refusal(kind: str, model: Model, maturity: float, code: int) -> InputError:
@@ -166,27 +182,34 @@ def refusal(kind: str, model: Model, maturity: float, code: int) -> InputError:
     )
 
 
-def _price(kind: str, strike: _Strike, model: Model, observations: int, *terms: ArrayLike) -> Array:
+def _price(kind: str, formula: str, model: Model, observations: int, *terms: Any) -> Array:
     model = require_affine(single_model(model))
     maturity, carry = checked_terms(*terms)
     if model.dynamics().regimes and maturity.dtype != np.float64:
         raise InputError("Swaps under regimes lose too many digits in float32. Set JAX_ENABLE_X64=1.")
     slots = 16 if observations <= 16 else 64 if observations <= 64 else 256 * math.ceil(observations / 256)
-    values, codes = _strikes(strike, model, maturity, carry, observations, slots)
+    values, codes = _strikes((formula, slots), model, maturity, carry, terms[-1], np.int32(observations))
     if not is_traced(values) and np.any(codes):
         first = np.flatnonzero(codes)[0]
         raise refusal(kind, model, maturity.flat[first], np.asarray(codes).flat[first])
     return values
 
 
-@functools.partial(jax.jit, static_argnames=("strike", "slots"))
+@ModelProgram
 def _strikes(
-    strike: _Strike, model: Model, maturity: Array, carry: Array, observations: int, slots: int
+    static: tuple[str, int],
+    model: Model,
+    maturity: Array,
+    carry: Array,
+    curve: Curve | None,
+    observations: Array,
 ) -> tuple[Array, Array]:
+    strike, slots = _FORMULAS[static[0]], static[1]
+
     def one_swap(terms: tuple[Array, Array]) -> tuple[Array, Array]:
         is_valid = (terms[0] > 0) & jnp.isfinite(terms[0] + terms[1]) & model.is_valid()
         maturity, carry = (jnp.where(is_valid, term, 1.0) for term in terms)
-        value, code = strike(_Swap(model, maturity, carry, jnp.asarray(observations), slots))
+        value, code = strike(_Swap(model, maturity, carry, curve, observations, slots))
         code = jnp.select(
             [~is_valid, code != 0, value < -1e-9, ~jnp.isfinite(value)],
             [Refusal.NONE.value, code, Refusal.NEGATIVE.value, Refusal.NOT_CONVERGED.value],
@@ -200,8 +223,7 @@ def _strikes(
 
 def _simple_variance(swap: _Swap) -> tuple[Array, Array]:
     excess = jnp.expm1(swap.returns.log_cf(jnp.asarray(-2j), swap.ends).real)
-    drift = swap.carry * swap.period
-    squares = jnp.expm1(drift) ** 2 + jnp.exp(2 * drift) * excess
+    squares = jnp.expm1(swap.drifts) ** 2 + jnp.exp(2 * swap.drifts) * excess
     explodes = second_moment_explodes(swap.model.dynamics(), swap.period, swap.maturity - swap.period)
     code = jnp.select([explodes, excess.min() < -1e-12], [Refusal.EXPLODES.value, Refusal.NEGATIVE.value])
     return 1e4 * swap.total(squares) / swap.maturity, code
@@ -209,16 +231,18 @@ def _simple_variance(swap: _Swap) -> tuple[Array, Array]:
 
 def _log_variance(swap: _Swap) -> tuple[Array, Array]:
     """The first two cumulants, by Cauchy's integral on a circle well inside the nearest singularity."""
-    crowding = sum(
+    inverse_radius = sum(
         f.sigma * memory(f.kappa, swap.period) * (1 + f.sigma * memory(f.kappa, swap.maturity))
         for f in swap.model.dynamics().factors
     )
     # Of eight points, the four on the left are mirror images.
-    u = lax.stop_gradient(0.1 / (1 + crowding)) * jnp.exp(1j * math.pi * (jnp.arange(4)[:, None] - 1.5) / 4)
+    u = lax.stop_gradient(0.1 / (1 + inverse_radius)) * jnp.exp(
+        1j * math.pi * (jnp.arange(4)[:, None] - 1.5) / 4
+    )
     exponent = swap.returns.log_cf(u, swap.ends)
     mean, variance = (exponent / u).imag.mean(0), -2 * (exponent / u**2).real.mean(0)
     code = jnp.where(variance.min() < -1e-10, Refusal.NEGATIVE.value, 0)
-    return 1e4 * swap.total(variance + (mean + swap.carry * swap.period) ** 2) / swap.maturity, code
+    return 1e4 * swap.total(variance + (mean + swap.drifts) ** 2) / swap.maturity, code
 
 
 def _continuous_log(swap: _Swap) -> tuple[Array, Array]:
@@ -246,18 +270,32 @@ def _continuous(swap: _Swap, from_jumps: Any) -> tuple[Array, Array]:
     return 1e4 * ((weights * stretch * growth / span) @ variance + from_jumps), code
 
 
-def _volatility(swap: _Swap) -> tuple[Array, Array]:
+def _absolute_returns(swap: _Swap) -> tuple[Array, Array]:
     """Each absolute return is a forward-starting straddle."""
-    strike = jnp.exp(-swap.carry * swap.period)
+    strike = jnp.exp(-swap.drifts)[:, None]
 
     def price_puts(rows: Contracts) -> tuple[Array, Array]:
-        strikes = strike + 0 * rows.maturity  # XLA's simplifier logs errors over a plain broadcast here
-        return lewis.invert(swap.returns, rows.maturity, strikes, jnp.zeros(strikes.shape, bool))[:2]
+        return lewis.invert(swap.returns, rows.maturity, rows.strike, jnp.zeros(rows.strike.shape, bool))[:2]
 
-    ends = swap.ends[:, None]
-    put, error = in_blocks(price_puts, Contracts(None, jnp.ones_like(ends), ends, None, None, None))
-    straddles = swap.total(2 * put + 1 - strike)
-    is_trusted = swap.total(2 * error - 1e-12) <= _RELATIVE_ERROR_LIMIT * straddles
+    rows = Contracts(None, strike, swap.ends[:, None], None, None, None)
+    put, error = in_blocks(price_puts, rows, 2 * row_bytes(swap.model))
+    straddles = swap.total((2 * put + 1 - strike) / strike)
+    is_trusted = swap.total((2 * error - 1e-12) / strike) <= _RELATIVE_ERROR_LIMIT * straddles
     failure = Refusal.NOT_A_TRANSFORM if swap.model.can_rebound else Refusal.NOT_CONVERGED
     scale = 100 * jnp.sqrt(math.pi / (2 * swap.observations * swap.maturity))
-    return scale * straddles / strike, jnp.where(is_trusted, 0, failure.value)
+    return scale * straddles, jnp.where(is_trusted, 0, failure.value)
+
+
+def _root_variance(swap: _Swap) -> tuple[Array, Array]:
+    return 100 * expected_root(swap.model.dynamics(), swap.maturity), jnp.zeros((), int)
+
+
+#: Each gives a swap's strike and a `Refusal`.
+_FORMULAS: dict[str, Callable[[_Swap], tuple[Array, Array]]] = {
+    "discrete simple": _simple_variance,
+    "discrete log": _log_variance,
+    "continuous simple": _continuous_simple,
+    "continuous log": _continuous_log,
+    "absolute-returns": _absolute_returns,
+    "root-variance": _root_variance,
+}

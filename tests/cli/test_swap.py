@@ -4,6 +4,8 @@ from pathlib import Path
 
 import pytest
 
+import jaxvol
+
 HESTON = {"model": "heston", "v0": 0.04, "kappa": 11.35, "theta": 0.022, "sigma": 0.618, "rho": -0.64}
 
 
@@ -63,3 +65,22 @@ def test_an_exploding_moment_is_refused_in_the_command_lines_words(refusal, meth
 )
 def test_bad_terms(refusal, flags, wording):
     assert wording in refusal(*saved(HESTON), *flags.split())
+
+
+def test_the_fit_s_curve_is_used_on_request_and_named_otherwise(cli, cli_json, refusal, root):
+    path = root / "tests" / "released" / "f8c66f4" / "fits" / "heston.json"
+    fit, command = (
+        jaxvol.Fit.load(path),
+        ("swap", "--params", path, "--kind", "variance", "--observations", 4),
+    )
+    for flags, carry in (((), {}), (("--use-curve",), {"curve": fit.curve})):
+        expected = float(jaxvol.variance_swap(fit.model, maturity=1, observations=4, **carry))
+        assert cli_json(*command, *flags)["swaps"][0]["variance_strike"] == expected
+        assert ("--use-curve" in cli(*command, *flags).out) != bool(flags)
+    assert "--rate" in refusal(*command, "--use-curve", "--rate", 0)
+    assert "bare model" in refusal(*saved(HESTON), "--use-curve")
+
+
+def test_the_root_of_realised_variance_is_below_that_of_the_variance_strike(cli_json):
+    (row,) = cli_json(*saved(HESTON), "--continuous", "--payoff", "root-variance")["swaps"]
+    assert 0.95 < row["volatility_strike"] / math.sqrt(row["variance_strike"]) < 0.99

@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 import jaxvol
+from jaxvol.models.parameters import NON_NEGATIVE, Parameter
 
 HESTON = jaxvol.Heston(v0=0.04, kappa=1.5, theta=0.06, sigma=0.6, rho=-0.7)
 CONTRACTS = {
@@ -121,3 +122,14 @@ def test_greeks_of_other_kinds_of_model(model):
             return jaxvol.price(model, **CONTRACTS | {name: CONTRACTS[name] + step})
 
         np.testing.assert_allclose(value, difference(moved, 1e-4), rtol=1e-5, err_msg=name)
+
+
+def test_greeks_need_no_dynamics():
+    class Plain(jaxvol.Model):
+        v0: float = Parameter("variance", NON_NEGATIVE, (0.001, 1.0)).field()
+
+        def log_cf(self, u, maturity):
+            return -self.v0 * maturity * u * (u + 1j) / 2
+
+    expected = jaxvol.greeks(jaxvol.BlackScholes(sigma=0.25), **CONTRACTS)
+    np.testing.assert_allclose(jaxvol.greeks(Plain(v0=0.0625), **CONTRACTS)[:6], expected[:6])

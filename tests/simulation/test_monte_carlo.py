@@ -8,7 +8,7 @@ import pytest
 
 import jaxvol
 from jaxvol.models import BUILT_IN
-from jaxvol.simulation.price_paths import simulate
+from jaxvol.simulation import monte_carlo
 from jaxvol.simulation.regime_paths import advance_paths, start_paths
 from jaxvol.transforms.dynamics import Regimes
 
@@ -139,13 +139,35 @@ def test_traced_code_gives_the_same_prices_and_nan_for_bad_parameters():
         jax.grad(lambda v0: run(v0, 0.5).sum())(0.04)
 
 
-def test_steps_change_neither_the_program_nor_its_memory():
-    def program(steps):
-        return simulate.lower(
-            HESTON, np.float64(1), np.float64(0), 1, steps, jax.random.key(0), 1024
-        ).as_text()
+def test_steps_and_paths_change_neither_the_program_nor_its_memory():
+    simulated()
+    programs = monte_carlo._option_prices._program._executables
+    before = len(programs)
+    simulated(steps=200, paths=102)
+    assert len(programs) == before
 
-    assert program(10) == program(1_000_000)
+
+def test_default_steps_follow_a_fast_variance_and_too_few_warn():
+    model = jaxvol.Heston(v0=6.252, kappa=547.1, theta=0.1674, sigma=28.84, rho=-0.211)
+    result = simulated(model, maturity=0.1, paths=40_000)
+    assert (abs(result.price - transform_calls(model, 0.1, 3000)) < 4 * result.standard_error).all()
+    with pytest.warns(UserWarning, match="steps=438"):
+        simulated(model, maturity=0.1, steps=64)
+
+
+def test_many_contracts_share_one_set_of_paths():
+    many = simulated(strike=np.resize(STRIKES, 200), paths=1000)
+    np.testing.assert_allclose(many.price, np.resize(simulated(paths=1000).price, 200), rtol=1e-9)
+
+
+def test_the_root_of_realised_variance_meets_the_formula_and_is_lower_when_sampled_seldom():
+    terms = {"maturity": 0.5, "payoff": "root-variance"}
+    continuous = jaxvol.volatility_swap(MODELS["bates"], **terms, observations=None)
+    often, seldom = (
+        jaxvol.simulate_swaps(MODELS["bates"], **terms, observations=count, paths=PATHS) for count in (500, 6)
+    )
+    assert abs(often.volatility_strike - continuous) < 4 * often.volatility_standard_error + 0.02
+    assert seldom.volatility_strike < continuous - 0.3
 
 
 @pytest.mark.parametrize(

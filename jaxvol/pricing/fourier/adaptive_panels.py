@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvol.kernels import filon
+from jaxvol.kernels.elementary import sincos
 from jaxvol.models.base import Model
 from jaxvol.pricing.fourier.truncation import find_bottom
 
@@ -29,6 +30,34 @@ class _March(NamedTuple):
     width: Array
     is_done: Array
     panels: Array
+
+
+def oscillatory_integral(coefficients: Array, slope: Array, centre: Array, half: Array, x: Array) -> Array:
+    """Re ∫ exp(iwx)·integrand dw over a panel, for every x of every row. `coefficients` are the Legendre
+    coefficients of the integrand less a linear phase of this `slope`."""
+    slope, centre, half = slope[:, None], centre[:, None], half[:, None]
+    real, imaginary = filon.oscillatory_integral(coefficients, half * (x + slope))
+    sin, cos = sincos(centre * x)
+    return half * (real * cos - imaginary * sin)
+
+
+def exponential_panel(
+    log_integrand: Callable[[Array], tuple[Array, Array]], x: Array, centre: Array, half: Array
+) -> Panel:
+    """The panel of Re ∫ exp(iwx + log_integrand(w)) dw, given that logarithm's real and imaginary parts."""
+    offset = half * jnp.asarray(filon.NODES, half.dtype)[:, None]
+    real, imaginary = log_integrand(centre + offset)
+    slope = lax.stop_gradient(
+        (imaginary[-1] - imaginary[0]) / jnp.where(half > 0, offset[-1] - offset[0], 1.0)
+    )
+    modulus, (sin, cos) = jnp.exp(real), sincos(imaginary - slope * offset)
+    parts = jnp.concatenate([modulus * cos, modulus * sin], 1)
+    coefficients = jnp.matmul(jnp.asarray(filon.TO_LEGENDRE, half.dtype), parts, precision="highest")
+    coefficients = coefficients.reshape(filon.ORDER, 2, -1)
+    # `march` takes the rest of the integral to be exp(last_modulus)/w, as for an integrand that falls as 1/w².
+    last_modulus = real[-1] + 2 * jnp.log(centre + half)
+    piece = oscillatory_integral(coefficients, slope, centre, half, x)
+    return Panel(piece, half * abs(coefficients[-2:]).sum((0, 1)), last_modulus)
 
 
 def march(

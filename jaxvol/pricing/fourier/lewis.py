@@ -18,7 +18,7 @@ from jaxvol.kernels import filon
 from jaxvol.kernels.elementary import fusion_barrier, log, sincos
 from jaxvol.models.base import Model
 from jaxvol.pricing.black import black_price
-from jaxvol.pricing.fourier.adaptive_panels import Panel, march
+from jaxvol.pricing.fourier.adaptive_panels import Panel, march, oscillatory_integral
 from jaxvol.pricing.fourier.forward_mode import by_forward_mode
 from jaxvol.pricing.status import Status
 
@@ -57,7 +57,7 @@ def _integrate(model: Model, maturity: Array, log_moneyness: Array, tolerance: f
 
     def panel(centre: Array, half: Array) -> Panel:
         coefficients, slope, last_modulus = _fit_panel(model, maturity, variance, centre, half)
-        piece = _oscillatory_integral(coefficients, slope, centre, half, log_moneyness)
+        piece = oscillatory_integral(coefficients, slope, centre, half, log_moneyness)
         return Panel(piece, half * abs(coefficients[-2:]).sum((0, 1)), last_modulus)
 
     allowed = jnp.maximum(max(tolerance, 8 * eps), solver_error / 100)
@@ -85,11 +85,3 @@ def _fit_panel(
     coefficients = jnp.matmul(jnp.asarray(filon.TO_LEGENDRE, half.dtype), parts, precision="highest")
     last_modulus = jnp.maximum(real[-1], log_black[-1])
     return coefficients.reshape(filon.ORDER, 2, -1), slope, last_modulus
-
-
-def _oscillatory_integral(coefficients: Array, slope: Array, centre: Array, half: Array, x: Array) -> Array:
-    """Re ∫ exp(iwx)·integrand dw over the panel, for every strike of every row."""
-    slope, centre, half = slope[:, None], centre[:, None], half[:, None]
-    real, imaginary = filon.oscillatory_integral(coefficients, half * (x + slope))
-    sin, cos = sincos(centre * x)
-    return half * (real * cos - imaginary * sin)

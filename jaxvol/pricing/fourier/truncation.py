@@ -1,4 +1,15 @@
-"""Where a formula that lets variance go negative stops being a characteristic function."""
+"""Where to cut off a transform that falls and then diverges.
+
+A Gaussian level or additive noise lets the variance go negative, and the affine formula is then not a
+characteristic function. To leading order it is that of a normal total variance V, of mean m and variance s²:
+
+    ln |φ(w)| ≈ ln E exp(−w²V/2) = −m w²/2 + s² w⁴/8,
+
+which falls to −m²/2s² at w² = 2m/s² and then grows without bound. As with an asymptotic series, the best
+that can be done is to stop at the smallest term: integrate up to the minimum w* of |φ|, and count
+|φ(w*)|/w*, the size of Lewis's integral beyond it had φ stayed there, as error. `find_bottom` locates w*
+by scanning ln w twice, the second time around the first scan's lowest point.
+"""
 
 import math
 from collections.abc import Callable

@@ -1,0 +1,119 @@
+"""Checks of a single argument, shared by the pricers, the swaps and the simulators."""
+
+import datetime
+import numbers
+import sys
+import warnings
+from types import FrameType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvol.errors import InputError
+
+_DATES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
+_TIMES = ("maturity", "maturities", "start", "times", "fixings", "monitoring", "exercise")
+_PRICERS = ("jaxvol.pricing.", "jaxvol.swaps.", "jaxvol.simulation.")
+
+
+def is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def any_traced(*trees: Any) -> bool:
+    return any(map(is_traced, jax.tree.leaves(trees)))
+
+
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` if anything is traced, and otherwise NumPy, so that host code compiles nothing."""
+    return jnp if any_traced(*trees) else np
+
+
+def real_array(name: str, value: Any) -> Any:
+    """`value` in JAX's default float type: a NumPy array unless it is traced."""
+    dtype = np.float64 if jax.enable_x64.value else np.float32
+    if type(value) is float:
+        return np.asarray(value, dtype)
+    if is_traced(value) or (isinstance(value, list | tuple) and any(map(is_traced, value))):
+        return jnp.asarray(value, dtype)
+    try:
+        array = np.asarray(value)
+        if not (fault := _not_a_number(name, array)):
+            # pandas turns its own missing value into NaN only if it is asked for floats.
+            return np.asarray(value if array.dtype == object else array, dtype)
+    except (TypeError, ValueError):
+        fault = f"is {value!r:.80}."
+    raise InputError(f"{name} must be a number or an array of numbers, but {fault}")
+
+
+def _not_a_number(name: str, array: np.ndarray) -> str | None:
+    """NumPy would cast a date to its count of ticks, and None to NaN."""
+    kinds = set(map(type, array.flat)) if array.dtype == object else {array.dtype.type}
+    if type(None) in kinds:
+        return "holds None. Give a number, or NaN for one that is missing."
+    if any(issubclass(kind, _DATES) for kind in kinds):
+        if name not in _TIMES:
+            return "holds dates or durations. Check which column you passed."
+        return (
+            'holds dates or durations. Give years, as in (expiry - today) / np.timedelta64(365, "D"). '
+            "A fit's own methods take dates as expiry=."
+        )
+    return "is complex. Pass its real part." if array.dtype.kind == "c" else None
+
+
+def rate_array(name: str, value: Any) -> Any:
+    """`real_array` of a rate or a yield, with a warning if it looks like a percentage."""
+    array = real_array(name, value)
+    if not is_traced(array) and (is_large := (abs(array) >= 1) & np.isfinite(array)).any():
+        first = array[is_large].flat[0]
+        warn(f"{name} is {first:g}, which means {first:.0%} a year. For {first:g}%, pass {first / 100:g}.")
+    return array
+
+
+def whole_number(name: str, value: Any, low: int, high: int) -> int:
+    if is_traced(value):
+        raise InputError(f"{name} must be a Python int. Under jit, make it a static argument.")
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool | np.timedelta64)
+    if not (is_number and low <= value <= high and value % 1 == 0):
+        raise InputError(f"{name} must be a whole number from {low} to {high:,}, not {value!r:.80}.")
+    return int(value)
+
+
+def refuse_where(is_bad: Any, name: str, value: np.ndarray, wanted: str) -> None:
+    if is_bad.any():
+        place = f" at index {np.argwhere(is_bad)[0].tolist()}" if value.ndim else ""
+        raise InputError(f"{name} must be {wanted}, but is {value[is_bad].flat[0]}{place}.")
+
+
+def increasing_times(name: str, value: Any) -> Any:
+    """A list of distinct times in years, from today on. One number counts as a list of one."""
+    times = real_array(name, value)
+    if times.ndim > 1 or not times.size:
+        raise InputError(f"{name} must be a list of one or more times in years, but has shape {times.shape}.")
+    times = times.reshape(-1)
+    if not is_traced(times):
+        refuse_where(~(np.isfinite(times) & (times >= 0)), name, times, "finite and at least 0 (in years)")
+        refuse_where(np.diff(times, prepend=-1) <= 0, name, times, "in increasing order, without repeats")
+    return times
+
+
+def common_shape(arrays: dict[str, Any], each: str = "contract") -> tuple[int, ...]:
+    shapes = {name: array.shape for name, array in arrays.items() if array.shape}
+    try:
+        return np.broadcast_shapes(*shapes.values()) if shapes else ()
+    except ValueError:
+        raise InputError(
+            f"These shapes do not broadcast: {shapes}. Give one value, or one per {each}."
+        ) from None
+
+
+def warn(message: str) -> None:
+    """Warn at the line that called the pricer. jaxvol's own callers check their input themselves."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").startswith(_PRICERS):
+        frame, level = frame.f_back, level + 1
+    if not (frame and frame.f_globals.get("__name__", "").startswith("jaxvol.")):
+        warnings.warn(message, stacklevel=level)

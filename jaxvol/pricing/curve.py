@@ -1,0 +1,190 @@
+"""Forwards and discount factors at any maturity, from those at a few."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxvol.errors import InputError
+from jaxvol.pricing.arguments import (
+    increasing_times,
+    is_traced,
+    namespace,
+    rate_array,
+    real_array,
+    refuse_where,
+)
+
+_LEAVES = ("spot", "maturities", "rates", "dividend_yields")
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Curve:
+    """A spot, with forwards and discount factors by maturity. Every pricer takes one as `curve=`.
+
+    The curve is exact at its maturities. Between them, and from today to the first, the logarithms of the
+    forward and of the discount factor are linear in time. Beyond the last, its zero rate and yield stay.
+
+    It is an immutable pytree of `spot`, `maturities`, `rates` and `dividend_yields`, so the gradient of a
+    price by a curve holds delta, and the sensitivity to each maturity's rate and yield.
+
+    Args:
+        spot: Today's price of the underlying.
+        maturities: Increasing times above 0, in years.
+        forwards: The forward at each maturity. Give these or `dividend_yields`.
+        discounts: The discount factor at each maturity. Give these or `rates`.
+        rates: Continuously compounded zero rates, one or one per maturity: 0.05 is 5%. 0 by default.
+        dividend_yields: Continuously compounded yields, likewise.
+
+    Raises:
+        InputError: If a value is out of range, the maturities are out of order, or the lengths differ.
+
+    Example:
+        >>> import jaxvol
+        >>> curve = jaxvol.Curve(spot=100, maturities=[0.5, 1], forwards=[101, 103], discounts=[0.98, 0.95])
+        >>> print(f"{curve.forward(0.75):.3f} {curve.discount(1):.3f}")
+        101.995 0.950
+    """
+
+    spot: Any
+    maturities: Any
+    rates: Any
+    dividend_yields: Any
+
+    def __init__(
+        self,
+        *,
+        spot: ArrayLike,
+        maturities: ArrayLike,
+        forwards: ArrayLike | None = None,
+        discounts: ArrayLike | None = None,
+        rates: ArrayLike | None = None,
+        dividend_yields: ArrayLike | None = None,
+    ) -> None:
+        if discounts is not None and rates is not None:
+            raise InputError("A curve takes discounts or rates. Leave one of them out.")
+        if forwards is not None and dividend_yields is not None:
+            raise InputError("A curve takes forwards or dividend_yields. Leave one of them out.")
+        today, times = _positive("spot", spot), _positive("maturities", maturities)
+        times = increasing_times("maturities", times)
+        if today.ndim:
+            raise InputError(f"A curve has one spot, not {today.shape}. For several, use curve.with_spot.")
+
+        def logarithm(name: str, given: Any) -> Any:
+            values = _positive(name, given)
+            return _one_each(name, namespace(values).log(values).reshape(-1), times)
+
+        def zero_rates(name: str, given: Any) -> Any:
+            values = rate_array(name, 0.0 if given is None else given)
+            if not is_traced(values):
+                refuse_where(~np.isfinite(values), name, values, "finite")
+            return _one_each(name, values, times) + 0 * times
+
+        rate = (
+            zero_rates("rates", rates) if discounts is None else 0 - logarithm("discounts", discounts) / times
+        )
+        if forwards is None:
+            paid = zero_rates("dividend_yields", dividend_yields)
+        else:
+            paid = rate - (logarithm("forwards", forwards) - namespace(today).log(today)) / times
+        vars(self).update(zip(_LEAVES, (today, times, rate, paid), strict=True))
+
+    def forward(self, maturity: ArrayLike) -> Any:
+        """The forward price at each maturity, in years."""
+        growth = self.log_growth(maturity)
+        return self.spot * namespace(growth).exp(growth)
+
+    def discount(self, maturity: ArrayLike) -> Any:
+        """Today's value of 1 paid at each maturity, in years."""
+        years = real_array("maturity", maturity)
+        exponent = -self.rate(years) * years
+        return namespace(exponent).exp(exponent)
+
+    def rate(self, maturity: ArrayLike) -> Any:
+        """The continuously compounded zero rate up to each maturity, in years."""
+        return self._interpolate(self.rates, maturity)[0]
+
+    def dividend_yield(self, maturity: ArrayLike) -> Any:
+        """The continuously compounded yield that, with `rate`, gives the forward at each maturity, in years."""
+        return self._interpolate(self.dividend_yields, maturity)[0]
+
+    def log_growth(self, maturity: ArrayLike) -> Any:
+        """ln(forward / spot) at each maturity, in years."""
+        years = real_array("maturity", maturity)
+        return self._interpolate(self.rates - self.dividend_yields, years)[0] * years
+
+    def with_spot(self, spot: ArrayLike) -> Self:
+        """The curve with every forward moved in proportion to a new spot. An array gives a price for each."""
+        return self.tree_unflatten((), (_positive("spot", spot), *(vars(self)[name] for name in _LEAVES[1:])))
+
+    def _interpolate(self, zero_rates: Any, maturity: ArrayLike) -> tuple[Any, Any]:
+        """The zero rate, and its slope in the maturity: at a knot, that on the earlier side."""
+        years = real_array("maturity", maturity)
+        xp = namespace(self.maturities, zero_rates, years)
+        if np.ndim(self.maturities) != 1:
+            raise InputError("This curve holds several curves. Map the call over them with jax.vmap.")
+        knots, zero_rates = xp.asarray(self.maturities), xp.asarray(zero_rates)
+        later = xp.searchsorted(knots, years)
+        is_between = (later > 0) & (later < len(knots))
+        earlier, later = xp.maximum(later - 1, 0), xp.minimum(later, len(knots) - 1)
+        # With rate·T linear in T, the rate is linear in 1/T.
+        span = xp.where(is_between, 1 / knots[earlier] - 1 / knots[later], 1.0)
+        gradient = (zero_rates[later] - zero_rates[earlier]) / span
+        inverse = 1 / xp.where(is_between, years, knots[later])
+        return zero_rates[later] - gradient * (inverse - 1 / knots[later]), gradient * inverse**2
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("A Curve cannot be changed. Build another, or use curve.with_spot.")
+
+    def __repr__(self) -> str:
+        return f"Curve({', '.join(f'{name}={vars(self)[name]}' for name in _LEAVES)})"
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[()]]:
+        """For JAX."""
+        return [(jax.tree_util.GetAttrKey(name), vars(self)[name]) for name in _LEAVES], ()
+
+    @classmethod
+    def tree_unflatten(cls, _: tuple[()], leaves: Any) -> Self:
+        """For JAX, which also puts gradients and placeholders in this structure, so nothing is checked."""
+        curve = object.__new__(cls)
+        vars(curve).update(zip(_LEAVES, leaves, strict=True))
+        return curve
+
+
+def rate_slopes(curve: Curve, maturity: ArrayLike) -> tuple[Any, Any]:
+    """The derivatives of the zero rate and of the yield by the maturity."""
+    return curve._interpolate(curve.rates, maturity)[1], curve._interpolate(curve.dividend_yields, maturity)[
+        1
+    ]
+
+
+def summary_curve(summary: Mapping[str, Any]) -> Curve:
+    """The curve in a chain's `to_dict`, which every stored fit holds."""
+    try:
+        spot, rows = summary["spot"], summary["expiries"]
+        maturities, forwards, discounts = (
+            np.array([row[name] for row in rows]) for name in ("maturity", "forward", "discount")
+        )
+    except (KeyError, TypeError):
+        raise InputError(
+            "This fit does not hold its chain's spot, forwards and discount factors. "
+            "Pass what `jaxvol calibrate --out` wrote, or give a spot and rates."
+        ) from None
+    return Curve(spot=spot, maturities=maturities, forwards=forwards, discounts=discounts)
+
+
+def _positive(name: str, value: Any) -> Any:
+    array = real_array(name, value)
+    if not is_traced(array):
+        refuse_where(~(np.isfinite(array) & (array > 0)), name, array, "finite and above 0")
+    return array
+
+
+def _one_each(name: str, values: Any, maturities: Any) -> Any:
+    if values.shape not in ((), maturities.shape):
+        raise InputError(
+            f"{name} has shape {values.shape}, and there are {len(maturities)} maturities. Give one for each."
+        )
+    return values

@@ -1,0 +1,103 @@
+"""Options whose strike is set at a future date, by the transform of the return from that date on."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxvol.models.base import Model
+from jaxvol.pricing.arguments import any_traced, common_shape, is_traced, real_array, refuse_where
+from jaxvol.pricing.by_maturity import by_maturity, in_blocks, row_bytes
+from jaxvol.pricing.contracts import NO_RATE, Contracts, refuse_invalid, single_model, user_contracts
+from jaxvol.pricing.curve import Curve
+from jaxvol.pricing.european import price_rows
+from jaxvol.pricing.fourier import lewis
+from jaxvol.pricing.programs import ModelProgram
+from jaxvol.swaps.forward_transform import ForwardReturn, require_affine
+
+
+class _OnReturn(NamedTuple):
+    """Options on the return from `start` to `maturity`, with the `strike` over that return's forward."""
+
+    strike: Any
+    start: Any
+    maturity: Any
+    is_call: Any
+
+
+def forward_start_price(
+    model: Model,
+    *,
+    spot: ArrayLike | None = None,
+    moneyness: ArrayLike,
+    start: ArrayLike,
+    maturity: ArrayLike,
+    rate: ArrayLike = NO_RATE,
+    dividend_yield: ArrayLike = NO_RATE,
+    curve: Curve | None = None,
+    is_call: ArrayLike = True,
+) -> Array:
+    """Prices of forward-start options. The arguments broadcast, and it works under jit, vmap and grad.
+
+    A call pays max(S(maturity) − moneyness · S(start), 0) at the maturity.
+
+    Args:
+        model: One parameter set of an affine model.
+        spot: Today's price of the underlying.
+        moneyness: The strike, as a multiple of the price at the start: 1 is at the money.
+        start: When the strike is set, in years from today.
+        maturity: In years from today, and no earlier than the start.
+        rate: Continuously compounded: 0.05 is 5%.
+        dividend_yield: Continuously compounded.
+        curve: In place of `spot`, `rate` and `dividend_yield`.
+        is_call: True for a call, False for a put.
+
+    Returns:
+        Discounted prices, good to 1e-8 of the spot under a closed-form transform. As in `price`, one that
+        cannot be trusted is NaN.
+
+    Raises:
+        InputError: If an argument is out of range, the shapes differ, or the model is not affine.
+
+    Example:
+        >>> import jaxvol
+        >>> model = jaxvol.Heston(v0=0.04, kappa=1.5, theta=0.04, sigma=0.5, rho=-0.7)
+        >>> print(f"{jaxvol.forward_start_price(model, spot=100, moneyness=1, start=1, maturity=2):.4f}")
+        6.4648
+    """
+    moneyness, start = real_array("moneyness", moneyness), real_array("start", start)
+    terms = refuse_invalid(user_contracts(spot, 1.0, maturity, rate, dividend_yield, is_call, curve))
+    common_shape(terms._asdict() | {"moneyness": moneyness, "start": start})
+    if not is_traced(moneyness):
+        refuse_where(moneyness <= 0, "moneyness", moneyness, "above 0")
+    if not any_traced(start, terms.maturity):
+        starts, ends = np.broadcast_arrays(start, terms.maturity)
+        refuse_where((starts < 0) | (starts > ends), "start", starts, "from 0 to the maturity (in years)")
+    model = require_affine(single_model(model), "forward-start options", "jaxvol.simulate_paths")
+    to_start = (terms.rate - terms.dividend_yield) * start if curve is None else curve.log_growth(start)
+    return _forward_starts(None, model, terms._replace(strike=moneyness), start, to_start)
+
+
+@ModelProgram
+def _forward_starts(
+    _: None, model: Model, terms: Contracts, start: Array, log_growth_to_start: Array
+) -> Array:
+    def price_block(rows: _OnReturn) -> Array:
+        period = rows.maturity - rows.start[:, :1]
+        is_live = (period > 0) & (rows.start[:, :1] >= 0)
+        returns = ForwardReturn(model=model, period=jnp.where(is_live, period, 1.0)[:, 0], in_shares=True)
+        one = jnp.ones_like(rows.strike)
+        ends = jnp.where(is_live, rows.maturity, 0.0)
+        return price_rows(
+            returns, Contracts(one, rows.strike, ends, 0 * one, 0 * one, rows.is_call), lewis.invert
+        ).price
+
+    forward, discount = terms.forward_and_discount()
+    strike = terms.strike * terms.spot * jnp.exp(log_growth_to_start) / forward
+    start, maturity = jnp.broadcast_arrays(start, terms.maturity)
+    options = _OnReturn(strike, start, maturity, terms.is_call)
+    value = by_maturity(lambda rows: in_blocks(price_block, rows, 2 * row_bytes(model)), options)
+    is_valid = terms.is_valid() & (start >= 0) & (start <= terms.maturity)
+    return forward * discount * value * jnp.where(is_valid, 1.0, jnp.nan)
