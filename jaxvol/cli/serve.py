@@ -19,7 +19,9 @@ def serve(
     store: Annotated[
         str | None,
         typer.Option(
-            "--store", metavar="DIR", help="Folder for jobs. The default is ~/.local/share/jaxvol/jobs."
+            "--store",
+            metavar="DIR",
+            help="Folder for jobs. The default is in your platform's folder for data.",
         ),
     ] = None,
     host: Annotated[
@@ -35,6 +37,12 @@ def serve(
         ),
     ] = None,
     device: DeviceOption = None,
+    keep_days: Annotated[
+        float | None,
+        typer.Option(
+            "--keep-days", metavar="DAYS", help="Remove jobs this long after they end. The default is never."
+        ),
+    ] = None,
 ) -> None:
     """Serve prices and calibrations over HTTP, with compiled code kept warm."""
     if not all(map(importlib.util.find_spec, ("fastapi", "uvicorn", "python_multipart"))):
@@ -47,4 +55,4 @@ def serve(
         print_line(f"Serving on {url} with jobs in {folder}. The API is described at /docs. Ctrl-C stops it.")
         sys.stdout.flush()
 
-    server.run(host, port, folder, token or None, device, announce)
+    server.run(host, port, folder, token or None, device, keep_days, announce)

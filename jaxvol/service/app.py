@@ -4,7 +4,7 @@ import contextlib
 import json
 import reprlib
 import sqlite3
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping
 from importlib.resources import files
 from typing import Any
 
@@ -19,10 +19,10 @@ import jaxvol
 from jaxvol.errors import InputError
 from jaxvol.service import calibrations, limits, pricing
 from jaxvol.service.guard import Guard
+from jaxvol.service.lanes import Lanes
 from jaxvol.service.runner import Runner
-from jaxvol.service.store import QueueFull, Store
+from jaxvol.service.store import JobStore, QueueFull
 
-_PRICING_THREADS = 8
 _PAGE_FILES = {
     "/": ("index.html", "text/html"),
     "/page.js": ("page.js", "text/javascript"),
@@ -35,25 +35,32 @@ _DESCRIPTION = f"""Prices and calibrations of Heston-family models.
 Limits: {limits.JSON_BYTES // 2**20} MB of JSON or a {limits.UPLOAD_BYTES // 2**20} MB upload (413);
 {limits.CONTRACTS:,} contracts, {limits.OBSERVATIONS:,} observations, {limits.QUOTES:,} quotes,
 {limits.EXPIRIES} expiries and {limits.EVALUATIONS:,} particles times generations (422);
-{limits.QUEUE} unfinished jobs and {limits.OPEN_REQUESTS} requests at once (429)."""
+about {limits.WORK // 1000} s of work in a request for prices (422);
+{limits.QUEUE} unfinished jobs, {limits.OPEN_REQUESTS} requests and {limits.LARGE_REQUESTS} large ones at once (429)."""
 
 
 class Refusal(BaseModel):
     detail: str
 
 
-def create_app(store: Store, *, token: str | None = None, device: str | None = None) -> FastAPI:
+def create_app(
+    store: JobStore,
+    *,
+    token: str | None = None,
+    device: str | None = None,
+    keep_days: float | None = None,
+    is_stopping: Callable[[], bool] = lambda: False,
+) -> FastAPI:
     @contextlib.asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
-        app.state.store, app.state.runner = store, Runner(store, device)
-        app.state.pricing_threads = anyio.CapacityLimiter(_PRICING_THREADS)
-        app.state.reading_thread, app.state.drawing_thread = (
-            anyio.CapacityLimiter(1),
-            anyio.CapacityLimiter(1),
-        )
+        app.state.store, app.state.runner, app.state.lanes = store, Runner(store, device), Lanes(is_stopping)
         app.state.runner.start()
         with contextlib.closing(app.state.runner):
-            yield
+            async with anyio.create_task_group() as tasks:
+                if keep_days is not None:
+                    tasks.start_soon(_remove_old_jobs, store, keep_days)
+                yield
+                tasks.cancel_scope.cancel()
 
     app = FastAPI(
         title="jaxvol",
@@ -75,9 +82,16 @@ def create_app(store: Store, *, token: str | None = None, device: str | None = N
 
     for path, (name, media_type) in _PAGE_FILES.items():
         app.add_route(path, _page_file(name, media_type), ["GET"], include_in_schema=False)
-    for kind in (InputError, RequestValidationError, QueueFull, sqlite3.OperationalError, 400):
+    for kind in (InputError, RequestValidationError, QueueFull, sqlite3.OperationalError, OSError, 400):
         app.add_exception_handler(kind, _refuse)
     return app
+
+
+async def _remove_old_jobs(store: JobStore, days: float) -> None:
+    while True:
+        with contextlib.suppress(sqlite3.OperationalError):  # such as a full disk, which requests report
+            await anyio.to_thread.run_sync(store.remove_older, days)
+        await anyio.sleep(min(max(days * 86400 / 10, 0.1), 60))
 
 
 def _page_file(name: str, media_type: str) -> Any:
@@ -93,6 +107,11 @@ async def _refuse(request: Request, error: Exception) -> Response:
     status, detail, headers = 422, str(error), {}
     if isinstance(error, RequestValidationError):
         detail = " ".join(_worded(fault) for fault in error.errors()[:3])
+    elif isinstance(cause := error.__cause__ if isinstance(error, HTTPException) else error, OSError):
+        status, detail = (
+            503,
+            f"The server cannot do this now ({cause.strerror or cause}). Check its disk, and try again.",
+        )
     elif isinstance(error, HTTPException):  # FastAPI's 400, for a body that it cannot take apart
         detail = f"The body cannot be read as JSON or as a form: {error.__cause__ or error.detail}"
     elif isinstance(error, QueueFull):

@@ -11,6 +11,7 @@ from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from jaxvol.service import limits
+from jaxvol.service.lanes import STOPPING
 
 #: These hold no data, and a browser cannot send a token when it opens a page.
 _OPEN_PATHS = ("/", "/page.js", "/page.css", "/health", "/docs", "/openapi.json")
@@ -39,8 +40,18 @@ class Guard:
             response = JSONResponse({"detail": refusal.detail}, refusal.status_code, refusal.headers)
             return await response(scope, receive, send)
         self._open_requests += has_body
+        has_begun = False
+
+        async def watched(message: Message) -> None:
+            nonlocal has_begun
+            has_begun = True
+            await send(message)
+
         try:
-            return await self._app(scope, _bounded(receive, most), send)
+            return await self._app(scope, _bounded(receive, most), watched)
+        except asyncio.CancelledError:  # the server is stopping and will wait no longer, which is no fault
+            if not has_begun:
+                await JSONResponse({"detail": STOPPING}, 503, {"Retry-After": "5"})(scope, receive, send)
         finally:
             self._open_requests -= has_body
 

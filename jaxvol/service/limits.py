@@ -10,7 +10,17 @@ SILENT_SECONDS = 30.0
 CONTRACTS = 100_000
 #: Distinct maturities for a model that solves a PDE for each.
 COSTLY_MATURITIES = 200
+#: The work of one request for prices, and of one piece of it, in about milliseconds of a CPU.
+WORK = 60_000
+PIECE = 500
+#: A request stops after computing for this long, whatever its work was thought to be.
+WORK_SECONDS = 180.0
 OBSERVATIONS = 10_000
+#: Beyond these, a swap or an upload is large, as is a request for prices of more than one piece.
+SMALL_OBSERVATIONS = 1_000
+SMALL_UPLOAD_BYTES = 4 * 2**20
+#: Large requests at once, and as many large uploads.
+LARGE_REQUESTS = 16
 
 QUOTES = 20_000
 EXPIRIES = 200

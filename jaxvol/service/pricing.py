@@ -1,6 +1,9 @@
 """The routes that answer at once: models, prices and swaps."""
 
-from collections.abc import Callable
+import contextlib
+import functools
+import time
+from collections.abc import Iterator
 from typing import Annotated, Any, Literal, NotRequired
 
 import anyio
@@ -16,9 +19,10 @@ from jaxvol.errors import InputError
 from jaxvol.market.parse.symbols import parse_type
 from jaxvol.models import describe_model, model_names
 from jaxvol.models.base import Model
-from jaxvol.pricing.european import METHODS
+from jaxvol.pricing.european import METHODS, checked_method
 from jaxvol.runtime.compiled import forget_all
 from jaxvol.service import limits
+from jaxvol.service.work import pieces
 from jaxvol.service.worker import holds_too_many_programs
 
 router = APIRouter(prefix="/v1")
@@ -103,49 +107,73 @@ def models() -> dict[str, Any]:
 
 @router.post("/price", summary="Price European options", response_model=Prices)
 async def price(body: PriceRequest, request: Request) -> Response:
-    return await _compute(request, _prices, body)
+    model, contracts, parts = await anyio.to_thread.run_sync(_planned, body)
+    lanes = request.app.state.lanes
+    lane = lanes.large if len(parts) > 1 else lanes.small[model.name, body.method]
+    prices, reasons = np.empty(len(body.contracts)), np.empty(len(body.contracts), object)
+    spent = 0.0
+
+    def price_part(part: np.ndarray) -> float:
+        start = time.monotonic()
+        with _programs_bounded():
+            prices[part], reasons[part] = _prices(
+                model, {k: v[part] for k, v in contracts.items()}, body.method
+            )
+        return time.monotonic() - start
+
+    with lane.place():
+        for part in parts:  # other large requests take their turns between the parts
+            if spent > limits.WORK_SECONDS:
+                raise InputError(
+                    f"This is over the limit of {limits.WORK_SECONDS:g} s of computing. Split it."
+                )
+            spent += await lane.run(request, functools.partial(price_part, part))
+    return _json(Prices.model_construct(prices=prices.tolist(), reasons=reasons.tolist()))  # NaN becomes null
 
 
 @router.post("/swaps", summary="Fair strikes of a variance swap and a volatility swap", response_model=Swaps)
 async def swaps(body: SwapRequest, request: Request) -> Response:
-    return await _compute(request, _swaps, body)
+    model, lanes = await anyio.to_thread.run_sync(parse_model, body.model), request.app.state.lanes
+    is_large = (body.observations or 0) > limits.SMALL_OBSERVATIONS
+    lane = lanes.large if is_large else lanes.small[model.name, "swaps"]
+    with lane.place():
+        return _json(await lane.run(request, lambda: _swaps(model, body)))
 
 
-async def _compute(request: Request, work: Callable[[Any], BaseModel], body: BaseModel) -> Response:
-    """Compute in threads of its own, so that a slow compilation holds up neither health nor jobs."""
-
-    def answer() -> Response:
-        try:
-            return Response(work(body).model_dump_json(), media_type="application/json")
-        finally:
-            if holds_too_many_programs():
-                forget_all()
-
-    return await anyio.to_thread.run_sync(answer, limiter=request.app.state.pricing_threads)
+def _json(answer: BaseModel) -> Response:
+    return Response(answer.model_dump_json(), media_type="application/json")
 
 
-def _prices(body: PriceRequest) -> Prices:
-    model, contracts = parse_model(body.model), body.contracts
-    numbers = {
-        name: np.array([contract.get(name, 0.0) for contract in contracts], float)
+@contextlib.contextmanager
+def _programs_bounded() -> Iterator[None]:
+    try:
+        yield
+    finally:
+        if holds_too_many_programs():
+            forget_all()
+
+
+def _planned(body: PriceRequest) -> tuple[Model, dict[str, np.ndarray], list[np.ndarray]]:
+    model, method = parse_model(body.model), checked_method(body.method)
+    contracts = {
+        name: np.array([contract.get(name, 0.0) for contract in body.contracts], float)
         for name in ("spot", "strike", "maturity", "rate", "dividend_yield")
     }
-    if model.is_costly() and len(np.unique(numbers["maturity"])) > limits.COSTLY_MATURITIES:
-        raise InputError(
-            f"The {model.name} model takes at most {limits.COSTLY_MATURITIES} distinct maturities in a request. "
-            "Split it."
-        )
-    is_call = np.array([contract.get("type") != "put" for contract in contracts], bool)
-    result = jaxvol.price_with_error(model, **numbers, is_call=is_call, method=body.method)
+    contracts["is_call"] = np.array([contract.get("type") != "put" for contract in body.contracts], bool)
+    return model, contracts, pieces(model, method, contracts["maturity"])
+
+
+def _prices(model: Model, contracts: dict[str, Any], method: str) -> tuple[np.ndarray, np.ndarray]:
+    result = jaxvol.price_with_error(model, **contracts, method=method)
     prices = np.asarray(result.price, float)
     reasons, is_ok = result.reason, np.asarray(result.status) == 0
     reasons[is_ok] = None
     reasons[is_ok & ~np.isfinite(prices)] = "the contract's numbers overflow"
-    return Prices.model_construct(prices=prices.tolist(), reasons=reasons.tolist())  # NaN is written as null
+    return prices, reasons
 
 
-def _swaps(body: SwapRequest) -> Swaps:
-    model = parse_model(body.model)
+@_programs_bounded()
+def _swaps(model: Model, body: SwapRequest) -> Swaps:
     terms = body.model_dump(exclude={"model", "returns"})
     strikes: dict[str, float | None] = {"variance_swap": None, "volatility_swap": None}
     reasons = {}

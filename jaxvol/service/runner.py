@@ -8,7 +8,7 @@ import time
 from typing import Any
 
 from jaxvol.service import worker
-from jaxvol.service.store import Job, Store
+from jaxvol.service.store import Job, JobStore
 
 _POLL_SECONDS = 0.05
 #: A cancelled job stops at its next stage, which keeps the worker warm. After this long it is killed.
@@ -18,7 +18,7 @@ _MOST_CRASHES = 2
 
 
 class Runner:
-    def __init__(self, store: Store, device: str | None) -> None:
+    def __init__(self, store: JobStore, device: str | None) -> None:
         self._store, self._device = store, device
         self._wake, self._closing = threading.Event(), threading.Event()
         self._thread = threading.Thread(target=self._serve, name="jaxvol-jobs", daemon=True)
@@ -86,7 +86,7 @@ class Runner:
                 self.stages = {job_id: content}
             if self._wake.is_set() and deadline == math.inf:
                 self._wake.clear()
-                if (self._store.find(job_id) or {}).get("cancelled"):
+                if (job := self._store.find(job_id)) is None or job["cancelled"]:
                     self._pipe.send(worker.STOP)
                     deadline = time.monotonic() + _GRACE_SECONDS
         self._end_worker()

@@ -7,23 +7,39 @@ import socket
 from collections.abc import Callable
 from pathlib import Path
 
+import platformdirs
+
 from jaxvol.errors import InputError
 from jaxvol.service.guard import is_loopback
-from jaxvol.service.store import Store
+from jaxvol.service.store import JobStore
 
 
 def default_store() -> Path:
+    """The platform's folder for a user's data, unless a variable names one or ~/.local/share has jobs."""
     base = os.environ.get("XDG_DATA_HOME") or os.environ.get("LOCALAPPDATA")
     try:
-        return Path(base or Path.home() / ".local" / "share") / "jaxvol" / "jobs"
+        existing = Path(base or Path.home() / ".local" / "share") / "jaxvol" / "jobs"
     except RuntimeError:
         raise InputError("There is no home folder to keep jobs in. Name a folder with --store.") from None
+    if base or os.path.isdir(existing):  # noqa: PTH112  (never raises)
+        return existing
+    return platformdirs.user_data_path("jaxvol", appauthor=False) / "jobs"
 
 
 def run(
-    host: str, port: int, folder: Path, token: str | None, device: str | None, announce: Callable[[str], None]
+    host: str,
+    port: int,
+    folder: Path,
+    token: str | None,
+    device: str | None,
+    keep_days: float | None,
+    announce: Callable[[str], None],
 ) -> None:
     """Serve until SIGINT or SIGTERM. `announce` gets the URL once connections are taken."""
+    if keep_days is not None and not keep_days > 0:
+        raise InputError(
+            f"--keep-days must be above zero, not {keep_days:g}. Leave it out to keep every job."
+        )
     if token is None and not is_loopback(host):
         raise InputError(
             f"--host {host} is open to other machines, so it needs a bearer token. "
@@ -40,12 +56,15 @@ def run(
 
     if device is not None:
         use_device(device)
-    with _listen(host, port) as listener, contextlib.closing(Store(folder)) as store:
-        app = create_app(store, token=token, device=device)
+    with _listen(host, port) as listener, contextlib.closing(JobStore(folder)) as store:
+        app = create_app(
+            store, token=token, device=device, keep_days=keep_days, is_stopping=lambda: server.should_exit
+        )
         config = uvicorn.Config(app, log_level="warning", ws="none", timeout_graceful_shutdown=5)
+        server: uvicorn.Server = uvicorn.Server(config)
         shown = f"[{host.strip('[]')}]" if ":" in host else host
         announce(f"http://{shown}:{listener.getsockname()[1]}")
-        uvicorn.Server(config).run([listener])
+        server.run([listener])
 
 
 def _listen(host: str, port: int) -> socket.socket:

@@ -2,7 +2,9 @@
 
 import contextlib
 import datetime
+import errno
 import json
+import os
 import secrets
 import sqlite3
 import threading
@@ -11,6 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxvol.errors import InputError
+from jaxvol.files import is_system_failure
 from jaxvol.service import limits
 
 FORMAT = 1
@@ -46,7 +49,7 @@ class Job(NamedTuple):
     fitting: dict[str, Any]
 
 
-class Store:
+class JobStore:
     """One server's jobs. Any thread may call it. Opening it puts interrupted jobs back in the queue."""
 
     def __init__(self, folder: Path) -> None:
@@ -58,6 +61,10 @@ class Store:
                 self._db = stack.enter_context(contextlib.closing(_connect(folder / "jobs.sqlite", 10)))
                 self._prepare(folder)
             except (OSError, sqlite3.Error) as error:
+                if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_FULL:
+                    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(folder)) from error
+                if isinstance(error, OSError) and is_system_failure(error):
+                    raise
                 cause = getattr(error, "strerror", None) or error
                 raise InputError(
                     f"Cannot keep jobs in {folder}: {cause}. Name another folder with --store."
@@ -131,11 +138,21 @@ class Store:
             if _end(db, job_id, "The job was cancelled."):
                 db.execute("UPDATE jobs SET cancelled = 1 WHERE id = ?", (job_id,))
 
+    def remove(self, job_id: str) -> bool:
+        """Forget a job with its fit and report. Returns False, and keeps it, if it has not ended."""
+        with self._transaction() as db:
+            return _remove(db, "id = ?", job_id) > 0
+
+    def remove_older(self, days: float) -> None:
+        """Forget the jobs that ended more than so many days ago."""
+        with self._transaction() as db:
+            _remove(db, "julianday('now') - julianday(finished) > ?", days)
+
     def count_crash(self, job_id: str) -> int:
         """How many workers have died on this job, this one included."""
         with self._transaction() as db:
             db.execute("UPDATE jobs SET crashes = crashes + 1 WHERE id = ?", (job_id,))
-            return db.execute("SELECT crashes FROM jobs WHERE id = ?", (job_id,)).fetchone()[0]
+            return (db.execute("SELECT crashes FROM jobs WHERE id = ?", (job_id,)).fetchone() or [0])[0]
 
     def find(self, job_id: str) -> dict[str, Any] | None:
         with self._transaction() as db:
@@ -156,7 +173,8 @@ class Store:
 
     def keep_report(self, job_id: str, page: str) -> None:
         with self._transaction() as db:
-            _put(db, job_id, "report", page)
+            if _get(db, job_id, "fit") is not None:  # it may have been removed meanwhile
+                _put(db, job_id, "report", page)
 
 
 def _connect(path: Path, patience: float) -> sqlite3.Connection:
@@ -191,6 +209,14 @@ def _end(db: sqlite3.Connection, job_id: str, error: str | None) -> bool:
     )
     db.execute("DELETE FROM parts WHERE id = ? AND kind = 'upload'", (job_id,))
     return changed.rowcount > 0
+
+
+def _remove(db: sqlite3.Connection, condition: str, value: object) -> int:
+    ended = f"FROM jobs WHERE NOT {_UNFINISHED} AND {condition}"
+    ids = [(row["id"],) for row in db.execute(f"SELECT id {ended}", (value,))]
+    for table in ("parts", "jobs"):
+        db.executemany(f"DELETE FROM {table} WHERE id = ?", ids)
+    return len(ids)
 
 
 def _put(db: sqlite3.Connection, job_id: str, kind: str, content: bytes | str) -> None:

@@ -41,7 +41,8 @@ def holds_too_many_programs() -> bool:
 
 def main(pipe: Connection, device: str | None) -> None:
     """Answer each `Job` with ("stage", text) messages, then ("end", outcome, whether to replace this process)."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches both processes, and the server decides
+    for number in (signal.SIGINT, signal.SIGTERM):  # these may reach both processes, and the server decides
+        signal.signal(number, signal.SIG_IGN)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     cache.turn_on()
     from jaxvol.calibration.calibrator import calibrate

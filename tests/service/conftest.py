@@ -3,6 +3,7 @@ import os
 import re
 import subprocess
 import sys
+import tempfile
 import time
 
 import httpx
@@ -14,11 +15,13 @@ PATIENCE = 300  # seconds; generous, since a cold worker compiles on a machine t
 class Server:
     """`jaxvol serve` in a process of its own, on a free loopback port."""
 
-    def __init__(self, store, token=None):
+    def __init__(self, store, token=None, *flags):
         environment = os.environ | {"JAXVOL_TOKEN": token or ""}
         command = [sys.executable, "-c", "from jaxvol.cli import main; main()", "serve"]
+        self.log = tempfile.TemporaryFile()  # noqa: SIM115
         self.process = subprocess.Popen(
-            [*command, "--port", "0", "--store", str(store)],
+            [*command, "--port", "0", "--store", str(store), *flags],
+            stderr=self.log,
             stdout=subprocess.PIPE,
             text=True,
             env=environment,
@@ -34,6 +37,12 @@ class Server:
         self.process.terminate()
         self.process.wait(PATIENCE)
         self.process.stdout.close()
+        sys.stderr.write(self.errors())
+        self.log.close()
+
+    def errors(self):
+        self.log.seek(0)
+        return self.log.read().decode()
 
     def post_job(self, content, name="chain.csv", **fields):
         return self.client.post("/v1/calibrations", files={"chain": (name, content)}, data=fields)

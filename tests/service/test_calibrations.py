@@ -160,3 +160,17 @@ def test_jobs_survive_kill_9_and_a_job_that_keeps_crashing_fails(start_server, t
         second.until(lambda: worker_of(second))
     assert "died twice" in second.job(running)["error"]
     assert second.wait(queued)["fit"]["model"] == finished["fit"]["model"]
+
+
+def test_an_ended_job_can_be_removed_and_an_unfinished_one_cannot(server, chain, long_job):
+    done = server.wait(server.submit(chain, **QUICK))["id"]
+    running = server.submit(chain, **long_job)
+
+    def remove(job_id):
+        return server.client.delete(f"/v1/calibrations/{job_id}?remove=true").status_code
+
+    assert (remove(running), remove(done), remove(done)) == (409, 204, 404)
+    assert server.client.delete(f"/v1/calibrations/{running}").is_success and remove(running) == 204
+    listed = [job["id"] for job in server.client.get("/v1/calibrations").json()["calibrations"]]
+    assert done not in listed and running not in listed
+    assert server.wait(server.submit(chain, **QUICK))["state"] == "done"

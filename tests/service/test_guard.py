@@ -15,7 +15,7 @@ from jaxvol import InputError
 from jaxvol.cli import invoke
 from jaxvol.service import limits
 from jaxvol.service.guard import Guard
-from jaxvol.service.store import Store
+from jaxvol.service.store import JobStore
 
 
 async def echo(request):
@@ -114,19 +114,19 @@ def test_a_taken_port_or_store_is_a_clear_error(server, capsys, tmp_path):
     assert invoke(["serve", "--port", str(httpx.URL(server.url).port), "--store", str(tmp_path)]) == 2
     assert "another --port" in capsys.readouterr().err
     with pytest.raises(InputError, match="Another server"):
-        Store(server.store)
+        JobStore(server.store)
 
 
 def test_a_newer_or_damaged_store_is_refused_and_left_alone(tmp_path):
-    Store(tmp_path).close()
+    JobStore(tmp_path).close()
     path = tmp_path / "jobs.sqlite"
     with contextlib.closing(sqlite3.connect(path)) as db:
         db.execute("PRAGMA user_version = 2")
     with pytest.raises(InputError, match=r"format 2.*Upgrade"):
-        Store(tmp_path)
+        JobStore(tmp_path)
     path.write_text("not a database, and not to be lost")
     with pytest.raises(InputError, match="Cannot keep jobs"):
-        Store(tmp_path)
+        JobStore(tmp_path)
     assert path.read_text() == "not a database, and not to be lost"
 
 

@@ -51,7 +51,7 @@ def test_drop_a_chain_choose_a_model_and_see_the_report(page, server, chain, tmp
         "[name=chain]", {"name": "bad.csv", "mimeType": "text/csv", "buffer": b"<i>a</i>,b\n1,2"}
     )
     page.click("#calibrate")
-    expect(page.locator("#error")).to_contain_text("no strike column (its headers: '<i>a</i>'", **WAIT)
+    expect(page.locator("#error")).to_contain_text("(its headers: '<i>a</i>'", **WAIT)
     expect(page.locator("#error")).to_be_in_viewport()
     page.screenshot(path=tmp_path / "error.png")
 
@@ -74,12 +74,15 @@ def test_drop_a_chain_choose_a_model_and_see_the_report(page, server, chain, tmp
     assert max(expiry["maturity"] for expiry in fit["data"]["expiries"]) <= 400 / 365
 
 
-def test_a_job_can_be_cancelled_from_the_page(page, server, chain, long_job):
+def test_a_job_can_be_cancelled_and_removed_from_the_page(page, server, chain, long_job):
     job_id = server.submit(chain, **long_job)
     unlock(page, server.token)
     page.click("#jobs .cancel")
     expect(page.locator("#jobs li").first).to_contain_text("cancelled", **WAIT)
     assert server.job(job_id)["cancelled"]
+    page.once("dialog", lambda dialog: dialog.accept())
+    page.locator("#jobs .remove").first.click()
+    server.until(lambda: "no such job" in server.job(job_id).get("detail", ""))
 
 
 def test_a_page_of_another_origin_cannot_submit_a_job(page, server, chain):

@@ -10,6 +10,7 @@ from fastapi import FastAPI
 
 from jaxvol.cli import invoke
 from jaxvol.service import limits
+from jaxvol.service.lanes import Lanes
 from jaxvol.service.pricing import router
 
 CONTRACT = {"spot": 100, "strike": 105, "maturity": 0.5, "rate": 0.03, "dividend_yield": 0.01, "type": "call"}
@@ -119,7 +120,7 @@ def post_here(path, body):
     """Ask the pricing routes in this process, where compiled code can be counted."""
     app = FastAPI()
     app.include_router(router)
-    app.state.pricing_threads = None
+    app.state.lanes = Lanes()
     client = httpx.AsyncClient(transport=httpx.ASGITransport(app), base_url="http://127.0.0.1")
     return asyncio.run(client.post(path, json=body)).raise_for_status().json()
 

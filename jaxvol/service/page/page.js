@@ -101,6 +101,13 @@ function jobRow(job) {
   if (isUnfinished(job)) {
     const cancel = () => ask(`${JOBS}/${job.id}`, { method: "DELETE" }).finally(listJobs);
     row.append(element("button", { className: "cancel", onclick: reporting(cancel) }, "Cancel"));
+  } else {
+    const remove = async () => {
+      if (!confirm(`Remove ${title}, with its fit and report?`)) return;
+      await ask(`${JOBS}/${job.id}?remove=true`, { method: "DELETE" }).finally(listJobs);
+      if (job.id === shownId) showStatus("The job is removed.");
+    };
+    row.append(element("button", { className: "remove", onclick: reporting(remove) }, "Remove"));
   }
   return row;
 }
@@ -147,7 +154,7 @@ form.onsubmit = reporting(async () => {
   byId("calibrate").disabled = true;
   const accepted = await askJson(JOBS, { method: "POST", body: new FormData(form) })
     .catch((error) => {
-      if (error.message.includes(" --")) byId("options").open = true; // the remedy is one of the options
+      if (/\b[a-z_]+=/.test(error.message)) byId("options").open = true; // the remedy is one of the options
       throw error;
     })
     .finally(() => (byId("calibrate").disabled = false));

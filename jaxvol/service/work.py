@@ -1,0 +1,37 @@
+"""How much work a request for prices is, and its division into pieces that each take a moment."""
+
+import numpy as np
+
+from jaxvol.errors import InputError
+from jaxvol.models.base import Model
+from jaxvol.service import limits
+
+_STRIKES = 128  # that share one evaluation of a maturity's transform
+
+
+def _cost(model: Model, method: str) -> float:
+    """Of one transform, in about milliseconds of a CPU. Regimes need a matrix equation, and some models a PDE."""
+    is_solved = model.is_costly() or "switch_rates" in model.parameters()
+    return (1.0 if is_solved else 0.01) * (1 if method == "lewis" else 25)
+
+
+def pieces(model: Model, method: str, maturity: np.ndarray) -> list[np.ndarray]:
+    """The positions of the contracts in each piece. There is one piece if the request is small."""
+    order = np.argsort(maturity, kind="stable")
+    _, first, group = np.unique(maturity[order], return_index=True, return_inverse=True)
+    if model.is_costly() and len(first) > limits.COSTLY_MATURITIES:
+        raise InputError(
+            f"The {model.name} model takes at most {limits.COSTLY_MATURITIES} distinct maturities in a request. "
+            "Split it."
+        )
+    starts = np.flatnonzero((np.arange(len(order)) - first[group]) % _STRIKES == 0)
+    cost = _cost(model, method)
+    if len(starts) * cost > limits.WORK:
+        faster = "" if method == "lewis" else ", or use the method lewis"
+        raise InputError(
+            f"This is over the limit of work in one request: {model.name} by {method} takes at most "
+            f"{int(limits.WORK / cost):,} maturities, counting each once for every {_STRIKES} of its contracts. "
+            f"Split it{faster}."
+        )
+    step = 4 ** int(np.log(limits.PIECE / cost) / np.log(4))  # compiled shapes come in powers of four
+    return np.split(order, starts[step::step])
