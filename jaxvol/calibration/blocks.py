@@ -1,38 +1,39 @@
-"""A chain's quotes and quadrature weights in blocks of fixed shape.
+"""A summary's stand-in quotes and their quadrature weights, in blocks of fixed shape.
 
-The arrays have room to spare, and loops run over the blocks in use. So one compiled program
-serves chains of any size up to a whole index day, at no waste.
+A CPU loops over the blocks in use, so one compiled program serves every chain at no waste. A GPU takes
+all rows as one block.
 """
 
 import math
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jaxvol.calibration.layout import Layout
-from jaxvol.calibration.losses import Loss
-from jaxvol.pricing.black import black_price
-from jaxvol.pricing.by_maturity import Tiles, arrange, next_power, row_count
-from jaxvol.pricing.fourier.fixed_grid import Grid, build_grid, build_weights
-from jaxvol.runtime.devices import is_cpu
+from jaxvol.calibration.layout import at_the_money_vols
+from jaxvol.calibration.losses import vols_and_vegas
+from jaxvol.calibration.summary import Summary
+from jaxvol.pricing.fourier.fixed_grid import Rule, build_rule
+from jaxvol.runtime.jobs import is_wide
 
-_NODES, _WIDTH, _LEAST_ROWS = 32, 128, 128
+SEARCH_ROWS, MOST_ROWS = 12, 48
+_CPU_ROWS = 4
 
 
 class Blocks(NamedTuple):
-    """Arrays (block, row, ...), with one maturity to a row. Spare slots have no weight."""
+    """Arrays (block, row, ...), with one maturity to a row. A spare row has no weight.
 
-    grid: Grid
-    real_weights: Any
-    imaginary_weights: Any
-    black: Any
+    A residual is `weight` times the error in vol, or for a loss in price, in time value over `vega`.
+    """
+
+    rule: Rule
     strike: Any
     spot: Any
     discount: Any
     time_value: Any
     vol: Any
+    vega: Any
     weight: Any
-    linear_weight: Any
 
 
 class Data(NamedTuple):
@@ -41,52 +42,24 @@ class Data(NamedTuple):
     is_iv: Any
 
 
-def tile_quotes(layout: Layout) -> tuple[Tiles, int]:
-    """The quotes in rows that fill whole blocks, and the number of those blocks."""
-    block = _block_rows()
-    used = -(-row_count(np.bincount(layout.group), _WIDTH) // block)
-    return arrange(layout.group, _WIDTH, used * block), used
+def build_data(summary: Summary, is_iv: bool, nodes: int) -> Data:
+    maturity, strike, vol, weight, spot, discount = summary.smiles
+    rows = len(strike)
+    capacity = SEARCH_ROWS if is_wide() and rows <= SEARCH_ROWS else MOST_ROWS
+    block = capacity if is_wide() else _CPU_ROWS
+    used = -(-rows // block)
 
+    def in_blocks(values: np.ndarray, spare: Any = None) -> np.ndarray:
+        whole = _aligned((capacity, *values.shape[1:]))
+        whole[:rows], whole[rows : used * block] = values, values[-1] if spare is None else spare
+        return whole.reshape(-1, block, *values.shape[1:])
 
-def _block_rows() -> int:
-    return 8 if is_cpu() else 32
-
-
-def build_data(layout: Layout, loss: Loss, tiles: Tiles) -> Data:
-    block = _block_rows()
-    used = len(tiles.source) // block
-    capacity = _LEAST_ROWS // block * next_power(-(-used * block // _LEAST_ROWS), 4)
-    group = layout.group[tiles.source[:, 0]]
-    grid = build_grid(layout.maturities[group], layout.variances[group], _NODES)
-
-    def stored(rows: np.ndarray) -> np.ndarray:
-        whole = _aligned((capacity, block, *rows.shape[1:]))
-        whole[:used] = rows.reshape(used, block, *rows.shape[1:])
-        return whole
-
-    def weighted(values: np.ndarray) -> np.ndarray:
-        slots = np.zeros(tiles.source.shape)
-        slots.ravel()[tiles.slot] = values
-        return slots
-
-    sizes, in_order = (
-        np.bincount(tiles.slot // _WIDTH, minlength=len(group)),
-        layout.strike[np.argsort(tiles.slot)],
-    )
-    weights = _aligned((2, capacity * block, _NODES, _WIDTH))
-    weights[:, : len(group)] = 0
-    for row, own in enumerate(build_weights(grid, layout.variances[group], in_order, sizes)):
-        weights[:, row, :, : sizes[row]] = own
-    real, imaginary = weights.reshape(2, capacity, block, _NODES, _WIDTH)
-    black = black_price(1.0, layout.strike, layout.variances[layout.group], 1.0, layout.strike >= 1)
-    per_quote = (black, layout.strike, layout.spot, layout.discount, loss.time_value, loss.vol)
-    per_slot = [
-        *(values[tiles.source] for values in per_quote),
-        weighted(loss.weight),
-        weighted(loss.linear_weight),
-    ]
-    blocks = Blocks(Grid(*map(stored, grid)), real, imaginary, *map(stored, per_slot))
-    return Data(blocks, np.int32(used), np.bool_(loss.is_iv))
+    group = np.repeat(np.arange(rows), strike.shape[1])
+    at_the_money = at_the_money_vols(maturity.ravel(), strike.ravel(), vol.ravel(), group, weight.ravel() > 0)
+    rule = build_rule(maturity[:, 0], at_the_money**2 * maturity[:, 0], strike, nodes)
+    per_quote = (strike, spot, discount, *vols_and_vegas(strike, maturity, vol))
+    blocks = Blocks._make([*jax.tree.map(in_blocks, (rule, *per_quote)), in_blocks(weight, 0.0)])
+    return Data(blocks, np.int32(used), np.bool_(is_iv))
 
 
 def _aligned(shape: tuple[int, ...]) -> np.ndarray:

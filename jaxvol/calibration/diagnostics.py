@@ -1,67 +1,139 @@
-"""Standard errors of fitted parameters, and warnings about those not to rely on."""
+"""Standard errors of fitted parameters, and warnings about a fit that is not to be relied on."""
 
 from typing import Any
 
 import numpy as np
 
 from jaxvol.calibration.fit import json_ready
-from jaxvol.calibration.fitter import Candidate
+from jaxvol.calibration.polish import Candidate, Outcome
+from jaxvol.calibration.space import Space
 from jaxvol.models.base import Model
 
-_ON_BOUND = 1e-4  # of the box's width
-_LEAST_NOISE = 1e-3  # quotes are taken to be no better than 0.1 vol points when judging identification
+_ON_BOUND = 1e-4  # of the likely range
+_LEAST_NOISE = (
+    0.005  # when judging identification, quotes are taken to be no better than this share of their vols
+)
+_FAR_OFF = 0.2  # RMSE, over the typical vol
 
 
-def describe_parameters(best: Candidate, quotes: int, longest: float) -> tuple[dict[str, Any], list[str]]:
-    """Gauss-Newton standard errors, which are None where fixed or on a bound, and the warnings."""
+def in_standard_order(best: Candidate) -> Candidate:
+    """The same fit, with interchangeable factors fastest first."""
+    order, owner = best.space.standard_order(best.values), best.space.box.owner
+    swap = owner @ owner[:, order].T
+    return best._replace(values=best.values[order], curvature=swap.T @ best.curvature @ swap / _ties(owner))
+
+
+def _ties(owner: np.ndarray) -> np.ndarray:
+    count = np.maximum(owner.sum(1), 1)
+    return np.outer(count, count)
+
+
+def bound_sides(space: Space, values: np.ndarray) -> np.ndarray:
+    """For each coordinate: −1 on its lower bound, 1 on its upper one, and otherwise 0."""
+    box = space.box
+    point = box.encode(values)
+    return np.where(point - box.lower < _ON_BOUND, -1, (box.upper - point < _ON_BOUND).astype(int))
+
+
+def unit_errors(best: Candidate, spare: int) -> np.ndarray:
+    """Each element's Gauss-Newton standard error per unit of noise in a quote: NaN if fixed or on a bound."""
+    box, is_inside = best.space.box, bound_sides(best.space, best.values) == 0
+    deviation = np.zeros(len(is_inside))
+    if is_inside.any():
+        sizes, directions = np.linalg.eigh(np.asarray(best.curvature, float)[np.ix_(is_inside, is_inside)])
+        variance = directions**2 @ (1 / np.maximum(sizes, 1e-15 * sizes.max() + 1e-300))
+        deviation[is_inside] = np.sqrt(variance / max(spare, 1))
+    return np.where(is_inside @ box.owner > 0, deviation @ box.slopes(box.encode(best.values)), np.nan)
+
+
+def describe_parameters(
+    best: Candidate, quotes: int, vol: float, longest: float, is_far_off: bool
+) -> tuple[dict[str, Any], list[str]]:
+    """Standard errors and warnings, given how many quotes count, their typical vol and their longest maturity."""
     space, values = best.space, best.values
     family, box, labels = space.family, space.box, np.array(space.family.labels())
-    point = box.encode(values)
-    on_bound = space.is_free & ((point < _ON_BOUND) | (point > 1 - _ON_BOUND))
-    is_inside = space.is_free & ~on_bound
-    spare = quotes - int(is_inside.sum())
+    sides = bound_sides(space, values)
+    spare = quotes - int((sides == 0).sum())
+    errors, noise = unit_errors(best, spare), np.sqrt(best.loss)
+    reach = np.where(box.low > 0, values, (box.high - box.low) / 4)
+    is_loose = errors * max(noise, _LEAST_NOISE * vol) > reach
 
-    spread = np.full(len(values), np.nan)  # standard error per unit of noise in a quote
-    if is_inside.any():
-        curvature = np.asarray(best.solution.at.curvature, float)[np.ix_(is_inside, is_inside)]
-        sizes, directions = np.linalg.eigh(curvature)
-        variance = directions**2 @ (1 / np.maximum(sizes, 1e-15 * sizes.max() + 1e-300))
-        spread[is_inside] = np.sqrt(variance / max(spare, 1)) * box.slope(values)[is_inside]
-    noise = np.sqrt(best.cost)
-    is_loose = spread * max(noise, _LEAST_NOISE) > np.where(box.low > 0, values, (box.high - box.low) / 4)
-
-    warnings = [
-        f"{labels[i]} is on its {'lower' if point[i] < 0.5 else 'upper'} bound, at {values[i]:.6g}. "
-        + (
-            "The fit may improve if you widen its bounds."
-            if box.low[i] <= values[i]
-            else "The fit does not use it."
-        )
-        for i in np.flatnonzero(on_bound)
-    ]
+    warnings = _bound_warnings(best, sides @ box.owner, is_far_off)
     if is_loose.any():
         warnings.append(
             f"Not identified by these quotes: {', '.join(labels[is_loose])}. Very different values fit about "
             "as well. Fix some of them, add expiries, or choose a simpler model."
         )
     if spare <= 0:
+        warnings.append(f"{quotes} quotes cannot determine {space.dimension} free parameters. Add quotes.")
+    held = family.kind.held(**dict(family.options))
+    tied = [
+        name for name in (held.tied if held else ()) if (box.owner[:, family.elements(name)].sum(1) > 1).any()
+    ]
+    if held and (space.is_held.any() or tied):
+        fixed = [f"{labels[i]} = {values[i]:.6g}" for i in np.flatnonzero(space.is_held)]
         warnings.append(
-            f"{quotes} quotes cannot determine {space.is_free.sum()} free parameters. Add quotes."
+            f"Fixed by default: {', '.join([*fixed, *(f'one {name}' for name in tied)])}. {held.reason}"
         )
-    if space.is_held.any() and (held := family.kind.held(**dict(family.options))):
-        fixed = ", ".join(f"{labels[i]} = {values[i]:.6g}" for i in np.flatnonzero(space.is_held))
-        warnings.append(f"Fixed by default: {fixed}. {held.reason}")
     if _level_turns_negative(family.model(values), longest):
         warnings.append(
             "theta_drift can take a long-run variance below zero within these maturities. The formula fits the "
             "quotes, but no real variance follows it, so swaps and simulation may disagree or be refused. "
             "Bound theta_drift from below to avoid that."
         )
-    return json_ready(family.split(spread * (noise if spare > 0 else np.nan))), warnings
+    return json_ready(family.split(errors * (noise if spare > 0 else np.nan))), warnings
+
+
+def far_off_warnings(best: Candidate, rmse: float, vol: float) -> list[str]:
+    """For a model with a smile whose fit is too poor to blame on the model alone."""
+    if rmse <= _FAR_OFF * vol or len(best.values) == 1:
+        return []
+    return [
+        f"The fit is far off: {100 * rmse:.3g} vol points, on vols of about {100 * vol:.3g}. The input may be at "
+        "fault. Look at the chain's notes, and check its maturities, spot, forwards and units"
+        f"{', and your bounds and fixed values' if best.space.is_given.any() else ''}."
+    ]
+
+
+def search_warnings(outcome: Outcome, has_feller: bool, is_refined: bool) -> list[str]:
+    assert outcome.best is not None
+    space, warnings = outcome.best.space, []
+    sides = space.family.model(outcome.best.values).feller_sides() if has_feller else None
+    if sides is not None and np.any(sides[0] < 1.001 * sides[1]):
+        warnings.append("The Feller condition binds, so the fit would be closer without it.")
+    if outcome.refused:
+        warnings.append(
+            "Parameters that seemed to fit better were refused, because at full accuracy they gave no trustworthy "
+            "price or broke a constraint. A better fit may lie near them: try narrower bounds or another seed."
+        )
+    if outcome.reached == 1 and is_refined and space.dimension:
+        warnings.append(
+            "Only one start reached this optimum, so a better one may exist. More starts would tell."
+        )
+    return warnings
+
+
+def _bound_warnings(best: Candidate, sides: np.ndarray, is_far_off: bool) -> list[str]:
+    """One for all the lower bounds, and one for all the upper."""
+    values, box, labels = best.values, best.space.box, best.space.family.labels()
+    warnings = []
+    for side, word in ((-1, "lower"), (1, "upper")):
+        if not len(places := np.flatnonzero(sides == side)):
+            continue
+        if len(places) == 1:
+            text = f"{labels[places[0]]} is on its {word} bound, at {values[places[0]]:.6g}."
+        else:
+            text = f"On their {word} bounds: {', '.join(f'{labels[i]} = {values[i]:.6g}' for i in places)}."
+        if (values[places] < box.low[places]).all():
+            text += f" The fit does not use {'it' if len(places) == 1 else 'them'}."
+        elif not is_far_off:
+            text += " The fit may improve if you widen the bounds."
+        warnings.append(text)
+    return warnings
 
 
 def _level_turns_negative(model: Model, maturity: float) -> bool:
-    if not model.can_rebound:
+    if not model.can_rebound or type(model).dynamics is Model.dynamics:
         return False
     drifting = [factor for factor in model.dynamics().factors if factor.level_drift is not None]
     return any(np.min(factor.theta + factor.level_drift * maturity) < 0 for factor in drifting)

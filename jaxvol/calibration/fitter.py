@@ -1,216 +1,144 @@
-"""Search, refine, and check against full-accuracy prices: one chain and loss, any model."""
+"""The steps of a fit on one chain and loss, for any model. Each is a plan: see `runtime.jobs`."""
 
-import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxvol.calibration import programs
-from jaxvol.calibration.blocks import build_data
+from jaxvol.calibration.blocks import MOST_ROWS, Data, build_data
+from jaxvol.calibration.effort import Effort, Resolution
 from jaxvol.calibration.layout import Layout
 from jaxvol.calibration.losses import Loss
 from jaxvol.calibration.objective import Problem
 from jaxvol.calibration.options import FitOptions
 from jaxvol.calibration.repricing import Repricer
-from jaxvol.calibration.space import Box, Family, Space
-from jaxvol.optimize.least_squares import Solution
-from jaxvol.optimize.search import diverse_best, random_inputs
-from jaxvol.runtime.devices import active_devices, is_cpu
+from jaxvol.calibration.space import Space
+from jaxvol.calibration.summary import Smiles, Summary, summarise
+from jaxvol.models.base import Model
+from jaxvol.optimize.least_squares import FIRST_DAMPING, Limits, Solution
+from jaxvol.optimize.search import random_inputs
+from jaxvol.runtime.jobs import Job, Plan, is_wide
 
 # Constraints tighten in stages, since Gauss-Newton crawls along a wall that is steep from the start.
-_PENALTIES = (1e-3, 1.0, 1e3)
-_CORRECTIONS = 6
+# In units of the chain's mean variance.
+PENALTIES = (0.025, 25.0, 25e3)
+_ISLAND = 64  # a larger population is split into swarms that run side by side
 
 
-class Effort(NamedTuple):
-    """Refinement is a race: every start gets `heat` iterations, the better half as many again, and
-    the best few `finalists` up to `final` more."""
+class Target(NamedTuple):
+    """What a refinement minimises: the loss of a summary, with its residuals less `shift`, plus `floor`."""
 
-    particles: int
-    generations: int
-    starts: int
-    heat: int
-    finalists: int
-    final: int
+    summary: Summary
+    data: Data
+    floor: float
+    shift: Any = 0.0
+    penalty: float = PENALTIES[0]
 
-    @classmethod
-    def of(cls, family: Family, options: FitOptions) -> "Effort":
-        if family.kind.is_costly():
-            default = cls(32, 8, 8, 8, 2, 40)
-        elif len(family.labels()) <= 5:
-            default = cls(32, 6, 3, 5, 1, 200)
-        else:
-            default = cls(64, 8, 16, 16, 3, 200)
-        given = {name: getattr(options, name) for name in ("particles", "generations", "starts")}
-        return default._replace(**{name: value for name, value in given.items() if value is not None})
-
-
-class Candidate(NamedTuple):
-    """Parameters with their full-accuracy time values and cost, which is infinite if there is no price."""
-
-    space: Space
-    values: np.ndarray
-    time_value: np.ndarray
-    cost: float
-    solution: Solution
+    def residuals(self, solution: Solution) -> np.ndarray:
+        """The stand-in quotes' residuals, without the shift."""
+        rows, width = self.summary.smiles.vol.shape
+        return solution.at.extra.reshape(-1, width)[:rows]
 
 
 class Fitter:
     def __init__(
-        self, layout: Layout, loss: Loss, options: FitOptions, progress: Callable[[str], None]
+        self, layout: Layout, loss: Loss, options: FitOptions, progress: Callable[[str], None] | None
     ) -> None:
-        self.layout, self.loss, self.options, self.progress = layout, loss, options, progress
-        self.dtype = jax.dtypes.canonicalize_dtype(float)
-        self._repricer = Repricer(layout)
-        self._tiles = self._repricer.tiles
-        self._host = build_data(layout, loss, self._tiles)
-        self._data = (
-            self._host
-            if is_cpu() and self.dtype == np.float64
-            else jax.device_put(_cast(self._host, self.dtype))
-        )
+        self.layout, self.loss, self.options = layout, loss, options
+        self.progress = progress or (lambda _: None)
+        self.repricer = Repricer(layout)
+        self.variance = float(np.mean(layout.variances / layout.maturities))
+        self._targets: dict[Resolution, Target] = {}
+        self._finest: Summary | None = None
 
-    def search(
-        self, space: Space, seeds: Sequence[np.ndarray], rng: np.random.Generator
-    ) -> tuple[np.ndarray, ...]:
-        """Diverse good points, and each generation's best cost. The first particles start at `seeds`."""
-        self.progress(f"Searching for {space.family.kind.name}")
-        effort = Effort.of(space.family, self.options)
-        start, draws = random_inputs(rng, effort.particles, effort.generations, len(space.is_free))
-        programs.refinement.prepare(*self._refinement_call(space, start[0], 0.0, effort.final, 0.0, None))
-        self._repricer.prepare(space.family)
-        for row, seed in enumerate(seeds[: effort.particles]):
-            start[row] = seed
-        static = (space.family, self._feller(space), self.options.optimizer, active_devices())
-        problem, dtype = self._problem(space, _PENALTIES[0]), self.dtype
-        if self.options.search_dtype == "float32":
-            problem, dtype = _cast(problem._replace(data=self._host), np.float32), np.dtype(np.float32)
-        with jax.enable_x64(dtype == np.float64):
-            positions, losses = map(
-                np.asarray, programs.global_search(static, problem, *_cast((start, draws), dtype))
+    def prepare(self, space: Space) -> None:
+        """Start to load or compile, in the background, what the later stages will need."""
+        point = space.box.lower[None]
+        self.refinement(space, self.target(self.effort(space).coarse), point, 2, 0.0).prepare()
+        self.repricer.job(space.family, space.box.low).prepare()
+
+    def penalty(self, model: Model) -> float:
+        """What the parameters themselves add to the loss."""
+        if type(model).regularisation is Model.regularisation:
+            return 0.0
+        return float(np.sum(np.square(model.regularisation())))
+
+    def effort(self, space: Space) -> Effort:
+        return Effort.default(space.family, len(self.layout.maturities))
+
+    def target(self, resolution: Resolution) -> Target:
+        resolution = resolution._replace(rows=min(resolution.rows, len(self.layout.maturities)))
+        if resolution not in self._targets:
+            summary = self._summary(resolution.rows)
+            data = build_data(summary, self.loss.is_iv, resolution.nodes)
+            self._targets[resolution] = Target(summary, data, summary.floor)
+        return self._targets[resolution]
+
+    def _summary(self, rows: int) -> Summary:
+        layout, most = self.layout, min(MOST_ROWS, len(self.layout.maturities))
+        if self._finest is None:
+            quotes = (
+                layout.maturity,
+                layout.strike,
+                self.loss.vol,
+                self.loss.vol_weight,
+                layout.spot,
+                layout.discount,
             )
-        points = positions.reshape(-1, len(space.is_free)).astype(float) * space.is_free
-        return diverse_best(points, losses.ravel(), effort.starts), np.minimum.accumulate(losses.min(1))
+            self._finest = summarise(Smiles(*quotes), most)
+        return self._finest if rows == most else self._finest.pooled(rows)
 
-    def refine(self, space: Space, points: Sequence[np.ndarray]) -> list[Solution]:
-        """Local optima of the grid's loss, best first."""
-        effort = Effort.of(space.family, self.options)
-        self.progress(f"Refining {space.family.kind.name}")
-        if self.options.refine == "none":
-            return _ranked([self._descend(space, point, _PENALTIES[-1], 1) for point in points])
-        field = self._heat(space, points, effort.heat)
-        if len(points) > 4:
-            again = _contenders(field, len(points) // 2)
-            field = self._heat(space, [solution.position for solution in again], effort.heat)
-        finals = [
-            self._converge(space, s.position, effort.final) for s in _contenders(field, effort.finalists)
-        ]
-        return _ranked(finals) + field
+    def swarm(
+        self, space: Space, effort: Effort, rng: np.random.Generator
+    ) -> Plan[tuple[np.ndarray, np.ndarray]]:
+        """Each swarm's best point, best first, and the least cost after each generation."""
+        islands = -(-effort.particles // _ISLAND)
+        shape = -(-effort.particles // islands), effort.generations, len(space.box.lower)
+        inputs = tuple(map(np.array, zip(*(random_inputs(rng, *shape) for _ in range(islands)), strict=True)))
+        static = space.family, self.has_feller(space), self.options.optimizer
+        problem = self._problem(space, self.target(effort.coarse))
+        is_x64 = self.options.search_dtype == "float64"
+        ((points, least),) = yield [Job(programs.global_search, static, problem, inputs, is_x64)]
+        order = np.argsort(least.min(1), kind="stable")
+        return space.box.inside(points[order].astype(float)), np.minimum.accumulate(least.min(0))
 
-    def polish(self, space: Space, solution: Solution) -> Candidate:
-        """Reprice at full accuracy. Where the grid's error matters, subtract it and refine again."""
-        self.progress("Repricing at full accuracy")
-        best = latest = self.candidate(
-            space, space.box.decode(np.asarray(solution.position, float)), solution
-        )
-        correction = np.zeros(len(self.layout.strike))
-        for _ in range(0 if self.options.refine == "none" else _CORRECTIONS):
-            if not np.isfinite(latest.cost):
-                break
-            on_grid = latest.solution.at.extra.ravel()[self._tiles.slot]
-            unseen = self.loss.linear_weight * (latest.time_value - on_grid - correction)
-            # Refining again can gain no more than the square of what the last refinement did not see.
-            if unseen @ unseen < 1e-5 * latest.cost + 1e-22:
-                break
-            correction = latest.time_value - on_grid
-            final = Effort.of(space.family, self.options).final
-            solution = self._descend(
-                space, latest.solution.position, _PENALTIES[-1], final, correction=correction
-            )
-            latest = self.candidate(space, space.box.decode(np.asarray(solution.position, float)), solution)
-            best = min(best, latest, key=lambda candidate: candidate.cost)
-        return best
+    def refine(
+        self, space: Space, target: Target, starts: np.ndarray | Solution, iterations: int, tolerance: float
+    ) -> Plan[Solution]:
+        """From a batch of points, or on from earlier solutions. One iteration only evaluates."""
+        (solutions,) = yield [self.refinement(space, target, starts, iterations, tolerance)]
+        return solutions._replace(position=space.box.inside(solutions.position.astype(float)))
 
-    def candidate(self, space: Space, values: np.ndarray, solution: Solution | None = None) -> Candidate:
-        """These very parameters at full accuracy."""
-        if solution is None:
-            solution = self._descend(space, space.box.encode(values), 0.0, 1)._replace(converged=True)
-        time_value = self._repricer.time_values(space.family, values)
-        cost = float(np.sum(self.loss.residuals(self.layout, time_value) ** 2))
-        sides = space.family.model(values).feller_sides() if self._feller(space) else None
-        is_allowed = np.isfinite(cost) and (sides is None or bool(np.all(sides[0] >= sides[1])))
-        return Candidate(space, values, time_value, cost if is_allowed else np.inf, solution)
-
-    def _converge(self, space: Space, point: np.ndarray, iterations: int) -> Solution:
-        is_constrained = self._feller(space) or space.family.model(space.box.low).can_rebound
-        for penalty in _PENALTIES if is_constrained else _PENALTIES[:1]:
-            solution = self._descend(space, point, penalty, iterations)
-            point = solution.position
-        return solution
-
-    def _descend(
-        self,
-        space: Space,
-        point: np.ndarray,
-        penalty: float,
-        iterations: int,
-        correction: np.ndarray | None = None,
-    ) -> Solution:
-        call = self._refinement_call(space, point, penalty, iterations, 1e-8, correction)
-        return jax.tree.map(np.asarray, programs.refinement(*call))
-
-    def _heat(self, space: Space, points: Sequence[np.ndarray], iterations: int) -> list[Solution]:
-        """A few iterations from each point, all dispatched before any is waited for."""
-        calls = (
-            self._refinement_call(space, point, _PENALTIES[0], iterations, 1e-6, None) for point in points
-        )
-        return _ranked(jax.tree.map(np.asarray, [programs.refinement(*call) for call in calls]))
-
-    def _refinement_call(
-        self,
-        space: Space,
-        point: np.ndarray,
-        penalty: float,
-        iterations: int,
-        tolerance: float,
-        correction: Any,
-    ) -> tuple[Any, ...]:
-        # One pass of Levenberg-Marquardt only evaluates.
+    def refinement(
+        self, space: Space, target: Target, starts: np.ndarray | Solution, iterations: int, tolerance: float
+    ) -> Job:
+        batch = starts[:2] if isinstance(starts, Solution) else (starts, np.full(len(starts), FIRST_DAMPING))
         method = "lm" if iterations == 1 or self.options.refine == "none" else self.options.refine
-        numbers = (np.asarray(point, self.dtype), np.int32(iterations), self.dtype.type(tolerance))
-        return (
-            (space.family, self._feller(space), method),
-            self._problem(space, penalty, correction),
-            *numbers,
-        )
+        limits = Limits(space.box.lower, space.box.upper, np.int32(iterations), np.float64(tolerance))
+        static = space.family, self.has_feller(space), method, is_wide()
+        return Job(programs.refinement, static, (self._problem(space, target), limits), tuple(batch))
 
-    def _problem(self, space: Space, penalty: float, correction: np.ndarray | None = None) -> Problem:
-        slots = np.zeros(self._host.blocks.strike.shape, self.dtype)
-        if correction is not None:
-            slots.ravel()[self._tiles.slot] = correction
-        box = Box(*(edge.astype(self.dtype) for edge in space.box))
-        return Problem(self._data, box, self.dtype.type(penalty), slots)
-
-    def _feller(self, space: Space) -> bool:
+    def has_feller(self, space: Space) -> bool:
         return bool(self.options.feller) and space.family.model(space.box.low).feller_sides() is not None
 
+    def _problem(self, space: Space, target: Target) -> Problem:
+        shift = np.zeros(target.data.blocks.vol.shape)
+        shift.reshape(-1, shift.shape[-1])[: len(target.summary.smiles.vol)] = target.shift
+        return Problem(
+            target.data,
+            space.box,
+            np.float64(target.penalty * self.variance),
+            shift,
+            np.float64(target.floor),
+        )
 
-def _cast(tree: Any, dtype: Any) -> Any:
-    with np.errstate(all="ignore"):  # spare blocks hold arbitrary bits
-        return jax.tree.map(lambda x: np.asarray(x, dtype) if x.dtype.kind == "f" else x, tree)
+
+def taken(solutions: Solution, index: Any) -> Solution:
+    """Some of a batch, or one."""
+    return jax.tree.map(lambda field: field[index], solutions)
 
 
-def _ranked(solutions: list[Solution]) -> list[Solution]:
-    return sorted(
-        (s for s in solutions if np.isfinite(s.at.cost)), key=lambda solution: float(solution.at.cost)
-    )
-
-
-def _contenders(ranked: list[Solution], count: int) -> list[Solution]:
-    """The best `count`, less those that have settled where a better one is."""
-    repeats = (b.converged and b.at.cost < a.at.cost * (1 + 1e-3) for a, b in itertools.pairwise(ranked))
-    return [solution for solution, repeat in zip(ranked, (False, *repeats), strict=False) if not repeat][
-        :count
-    ]
+def joined(*batches: Solution) -> Solution:
+    return jax.tree.map(lambda *fields: np.concatenate(fields), *batches)

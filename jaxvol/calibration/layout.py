@@ -1,9 +1,10 @@
 """A chain's quotes as NumPy arrays on a forward of 1, grouped by maturity."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxvol.calibration.ranges import Scales
 from jaxvol.errors import InputError
 from jaxvol.market.chain import Chain
 from jaxvol.pricing.black import intrinsic_value
@@ -25,12 +26,25 @@ class Layout(NamedTuple):
     maturities: np.ndarray
     variances: np.ndarray
 
+    @property
+    def scales(self) -> Scales:
+        variance = self.variances / self.maturities
+        return Scales((variance.min(), variance.max()), (self.maturities[0], self.maturities[-1]))
+
     def out_of_the_money(self, quotes: np.ndarray) -> Contracts:
         """These quotes' out-of-the-money contracts. `quotes` has one maturity to a row."""
         spot, strike, maturity = self.spot[quotes], self.strike[quotes], self.maturity[quotes[:, :1]]
         rate = -np.log(self.discount[quotes]) / maturity
         numbers = (spot, strike, maturity, rate, rate + np.log(spot) / maturity)
         return as_contracts(*numbers, is_call=strike >= 1)
+
+
+def at_the_money_vols(
+    maturity: np.ndarray, strike: np.ndarray, vol: np.ndarray, group: np.ndarray, counts: Any = True
+) -> np.ndarray:
+    """Each group's, from the quotes that count. They only set scales, so a rough average will do."""
+    nearness = counts / (0.05 + np.log(strike) ** 2 / (vol**2 * maturity)) ** 2
+    return np.bincount(group, nearness * vol) / np.bincount(group, nearness)
 
 
 def lay_out(chain: Chain) -> Layout:
@@ -40,9 +54,7 @@ def lay_out(chain: Chain) -> Layout:
     spot, strike, maturity, forward, discount, iv = (chain.quotes[name].to_numpy(float) for name in names)
     strike, is_call = strike / forward, np.asarray(chain.quotes["type"].array == "call")
     maturities, group = np.unique(maturity, return_inverse=True)
-    # The at-the-money variance only sets the scale of the frequencies, so a rough average will do.
-    nearness = 1 / (0.05 + np.log(strike) ** 2 / (iv**2 * maturity)) ** 2
-    vol = np.bincount(group, nearness * iv) / np.bincount(group, nearness)
+    vol = at_the_money_vols(maturity, strike, iv, group)
     return Layout(
         strike=strike,
         maturity=maturity,

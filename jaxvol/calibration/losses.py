@@ -28,14 +28,20 @@ class Loss(NamedTuple):
     unit: float
 
     @property
-    def linear_weight(self) -> np.ndarray:
-        """Each residual's slope by its time value, at the quote."""
-        return self.weight / self.vega if self.is_iv else self.weight
+    def vol_weight(self) -> np.ndarray:
+        """Each residual's slope by its vol, at the quote."""
+        return self.weight if self.is_iv else self.weight * self.vega
 
-    def residuals(self, layout: Layout, time_value: np.ndarray) -> np.ndarray:
-        if self.is_iv:
-            return self.weight * (extended_vol(np, time_value, layout.strike, layout.maturity)[0] - self.vol)
-        return self.weight * (time_value - self.time_value)
+    def residuals(self, layout: Layout, time_value: np.ndarray, vol: np.ndarray) -> np.ndarray:
+        """From a model's time values and their implied vols."""
+        if not self.is_iv:
+            return self.weight * (time_value - self.time_value)
+        if (is_tiny := time_value < FLOOR).any():
+            vol = vol.copy()
+            vol[is_tiny] = extended_vol(
+                np, time_value[is_tiny], layout.strike[is_tiny], layout.maturity[is_tiny]
+            )[0]
+        return self.weight * (vol - self.vol)
 
 
 def extended_vol(xp: Any, time_value: Any, strike: Any, maturity: Any) -> tuple[Any, Any]:
@@ -46,11 +52,16 @@ def extended_vol(xp: Any, time_value: Any, strike: Any, maturity: Any) -> tuple[
     return vol + (time_value - floored) / vega, vega
 
 
-def build_loss(name: str, chain: Chain, layout: Layout, weights: np.ndarray) -> Loss:
-    time_value = black_price(1.0, layout.strike, layout.maturity, layout.iv, layout.strike >= 1)
-    vol, vega = layout.iv, black_vega(1.0, layout.strike, layout.maturity, layout.iv)
+def vols_and_vegas(strike: np.ndarray, maturity: np.ndarray, vol: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Quotes' time values, and their vols and vegas as `extended_vol` has them."""
+    time_value = black_price(1.0, strike, maturity, vol, strike >= 1)
     if (time_value < FLOOR).any():
-        vol, vega = extended_vol(np, time_value, layout.strike, layout.maturity)
+        return time_value, *extended_vol(np, time_value, strike, maturity)
+    return time_value, vol, black_vega(1.0, strike, maturity, vol)
+
+
+def build_loss(name: str, chain: Chain, layout: Layout, weights: np.ndarray) -> Loss:
+    time_value, vol, vega = vols_and_vegas(layout.strike, layout.maturity, layout.iv)
     if name == "price":
         scale = layout.scale
     elif name == "relative":

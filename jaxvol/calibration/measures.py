@@ -19,6 +19,7 @@ _MONEYNESS_LABELS = (
     "1.1 to 1.2",
     "> 1.2",
 )
+_MODEL_COLUMNS = pd.Index(["model_price", "model_iv", "price_error", "iv_error"])
 _RESOLUTION = 1e-12  # time values, over the forward, that the quadrature cannot tell from 0
 
 
@@ -31,15 +32,17 @@ def model_vols(layout: Layout, time_value: np.ndarray) -> np.ndarray:
 
 
 def measure(
-    chain: Chain, layout: Layout, time_value: np.ndarray, weights: np.ndarray
+    chain: Chain, layout: Layout, time_value: np.ndarray, vol: np.ndarray, weights: np.ndarray
 ) -> tuple[pd.DataFrame, dict[str, Any], dict[str, list[dict[str, Any]]], list[str]]:
     """The quotes with model columns, unweighted metrics, errors by expiry and by strike over forward, and warnings."""
     source = chain.quotes
-    price, vol = layout.scale * (time_value + layout.intrinsic), model_vols(layout, time_value)
+    price = layout.scale * (time_value + layout.intrinsic)
     price_error, vol_error = price - source["price"].to_numpy(float), vol - layout.iv
-    added = {"model_price": price, "model_iv": vol, "price_error": price_error, "iv_error": vol_error}
-    quotes = pd.concat([source, pd.DataFrame(added, index=source.index)], axis=1)
-    if not np.array_equal(weights, source["weight"]):
+    block = pd.DataFrame(
+        np.array([price, vol, price_error, vol_error]).T, source.index, _MODEL_COLUMNS, copy=False
+    )
+    quotes = pd.concat([source, block], axis=1)
+    if not np.array_equal(weights, source["weight"].to_numpy()):
         quotes["weight"] = weights
 
     warnings = []

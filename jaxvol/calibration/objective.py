@@ -1,6 +1,7 @@
 """What the optimisers minimise, on the device."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,96 +20,104 @@ _FELLER_MARGIN = 1e-5
 
 
 class Problem(NamedTuple):
-    """`penalty` weighs broken constraints. `correction` is exact less grid time values, at a recent point."""
+    """`penalty` weighs broken constraints. The residuals less `shift`, squared, plus `floor`, are the loss."""
 
     data: Data
     box: Box
     penalty: Any
-    correction: Any
+    shift: Any
+    floor: Any
 
 
-def _time_values(model: Model, row: Blocks) -> tuple[Array, Array]:
-    """One row's time values, and by how much its transform breaks the error budget, in logs."""
-    grid, excess = row.grid, jnp.zeros((), row.strike.dtype)
+def _samples(model: Model, block: Blocks) -> tuple[Any, Array]:
+    """What a block's time values are linear in, and by how much each row breaks the error budget, in logs."""
+    grid, excess = block.rule.grid, jnp.zeros(len(block.strike), block.strike.dtype)
     if not model.has_transform:
-        call = model.formula_call(row.spot, row.strike, grid.maturity, jnp.ones_like(row.spot), row.discount)
-        return call / row.discount - jnp.maximum(1 - row.strike, 0.0), excess
+        call = model.formula_call(
+            block.spot, block.strike, grid.maturity, jnp.ones_like(block.spot), block.discount
+        )
+        return (call / block.discount - jnp.maximum(1 - block.strike, 0.0) - block.rule.black,), excess
     samples = sample(grid, model.coarse_log_lewis(grid.frequency, grid.maturity), model.can_rebound)
     if model.can_rebound:
-        excess = jnp.maximum(samples.log_left - _LOG_ERROR_BUDGET, 0.0) / 10
-    return row.black + samples.times((row.real_weights, row.imaginary_weights)), excess
+        excess = jnp.maximum(samples.log_left - _LOG_ERROR_BUDGET, 0.0) / 30
+    return samples[:2], excess
 
 
-def _feller_excess(model: Model) -> Array:
-    pull, spread = model.feller_sides()  # type: ignore[misc]
-    gap = jnp.log(jnp.maximum(spread, 1e-30) / jnp.maximum(pull, 1e-30))
-    return jnp.where(pull > 0, jnp.maximum(gap + _FELLER_MARGIN, 0.0), 10 - pull)
+def _integrals(block: Blocks, samples: tuple[Array, ...]) -> Array:
+    """Time values less Black's (row, set, strike), from several sets of `_samples` (row, set, node)."""
+    return samples[0] if len(samples) == 1 else block.rule.integrate(*samples)
 
 
-def _block(data: Data, index: Array) -> Blocks:
-    return jax.tree.map(lambda field: lax.dynamic_index_in_dim(field, index, keepdims=False), data.blocks)
+def penalties(model: Model, feller: bool, penalty: Any) -> Array:
+    """The residuals that depend on the parameters alone."""
+    if not feller:
+        return model.regularisation()
+    two_kappa_theta, sigma_squared = model.feller_sides()  # type: ignore[misc]
+    gap = jnp.log(jnp.maximum(sigma_squared, 1e-30) / jnp.maximum(two_kappa_theta, 1e-30))
+    excess = jnp.where(two_kappa_theta > 0, jnp.maximum(gap + _FELLER_MARGIN, 0.0), 10 - two_kappa_theta)
+    return jnp.concatenate([model.regularisation(), jnp.sqrt(penalty) * excess])
+
+
+def _over_blocks(data: Data, add: Callable[[Any, Blocks, Any], Any], first: Any) -> Any:
+    def step(index: Any, carry: Any) -> Any:
+        return add(
+            index,
+            jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, index, keepdims=False), data.blocks),
+            carry,
+        )
+
+    return step(0, first) if len(data.blocks.strike) == 1 else lax.fori_loop(0, data.used, step, first)
 
 
 def search_losses(family: Family, feller: bool, problem: Problem, points: Array) -> Array:
-    """A population's losses. Implied vols are too slow here, so "iv" uses price errors over vega,
-    and counts them linearly past five vol points because they overstate an overpriced wing."""
+    """A population's losses. "iv" uses price errors over vega, which compile sooner than implied vols,
+    and counts them linearly past a quarter of the vol because they overstate an overpriced wing."""
     models = jax.vmap(lambda point: family.model(problem.box.decode(point)))(points)
-    knee = jnp.where(problem.data.is_iv, 0.05, 1e30)
+    knee = jnp.where(problem.data.is_iv, 0.25, 1e30)
 
-    def row_losses(row: Blocks) -> Array:
-        values, excess = jax.vmap(_time_values, (0, None))(models, row)
-        residual = abs((values - row.time_value) * row.linear_weight)
-        squares = residual * jnp.minimum(residual, knee * row.weight)
-        return squares.sum(1) + problem.penalty * excess * excess
+    def add_block(_: Any, block: Blocks, total: Array) -> Array:
+        samples, excess = jax.vmap(_samples, (0, None), 1)(models, block)
+        gap = (block.rule.black - block.time_value)[:, None] + _integrals(block, samples)
+        error = abs(gap) / block.vega[:, None]
+        squares = block.weight[:, None] ** 2 * error * jnp.minimum(error, knee * abs(block.vol[:, None]))
+        return total + (squares.sum(2) + problem.penalty * excess * excess).sum(0)
 
-    def add_block(index: Array, total: Array) -> Array:
-        # Rows are the outer axis, which is where a batched matrix product wants them.
-        return total + jax.vmap(row_losses)(_block(problem.data, index)).sum(0)
-
-    total = lax.fori_loop(0, problem.data.used, add_block, jnp.zeros(len(points), points.dtype))
-    if feller:
-        total += problem.penalty * (jax.vmap(_feller_excess)(models) ** 2).sum(1)
-    return total
+    own = jax.vmap(lambda model: penalties(model, feller, problem.penalty))(models)
+    return _over_blocks(problem.data, add_block, problem.floor + (own * own).sum(1))
 
 
 def linearise(family: Family, feller: bool, problem: Problem, point: Array) -> Linearised:
-    """The normal equations of the true loss. `extra` holds the grid's time values, without the correction."""
-    data, basis = problem.data, jnp.eye(len(point), dtype=point.dtype)
+    """The normal equations of the loss. `extra` holds the residuals, without the shift."""
+    data, values, slopes = problem.data, problem.box.decode(point), problem.box.slopes(point)
 
-    def with_jacobian(function: Any) -> Any:
-        def at(point: Array) -> Any:
-            return function(family.model(problem.box.decode(point)))
+    def with_jacobian(function: Callable[[Model], Any], axis: int = 0) -> Any:
+        def along(slope: Array) -> Any:
+            return jax.jvp(lambda values: function(family.model(values)), (values,), (slope,))
 
-        return jax.vmap(lambda step: jax.jvp(at, (point,), (step,)), out_axes=(None, 0))(basis)
+        return jax.vmap(along, out_axes=(None, axis))(slopes)
 
-    def products(residual: Array, jacobian: Array) -> tuple[Array, Array, Array]:
-        residual, jacobian = residual.ravel(), jacobian.reshape(len(point), -1)
-        return residual @ residual, jacobian @ residual, jacobian @ jacobian.T
+    def gram(residual: Array, jacobian: Array) -> Array:
+        """r·r, Jᵀr and JᵀJ as one matrix. TF32 would lose the small directions of JᵀJ."""
+        both = jnp.concatenate([residual.reshape(1, -1), jacobian.reshape(len(point), residual.size)])
+        return jnp.matmul(both, both.T, precision="highest")
 
-    def add(total: Any, part: Any, weight: Any) -> Any:
-        return jax.tree.map(lambda old, new: old + weight * new, total, part)
+    def add_block(index: Any, block: Blocks, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        (samples, excess), (sample_slopes, excess_jacobian) = with_jacobian(
+            lambda model: _samples(model, block), 1
+        )
+        time_value = block.rule.black + _integrals(block, tuple(part[:, None] for part in samples))[:, 0]
+        jacobian = _integrals(block, sample_slopes).swapaxes(0, 1)
+        vol, vega = extended_vol(jnp, time_value, block.strike, block.rule.grid.maturity)
+        error = jnp.where(data.is_iv, vol - block.vol, (time_value - block.time_value) / block.vega)
+        residual, slope = (
+            jnp.where(block.weight > 0, block.weight * part, 0.0)
+            for part in (error, 1 / jnp.where(data.is_iv, vega, block.vega))
+        )
+        total = carry[0] + gram(residual - problem.shift[index], slope * jacobian)
+        if family.model(values).can_rebound:
+            total += problem.penalty * gram(excess, excess_jacobian.T)
+        return total, carry[1].at[index].set(residual)
 
-    def row_equations(row: Blocks, correction: Array) -> tuple[Any, Array]:
-        (values, excess), (slopes, excess_slopes) = with_jacobian(lambda model: _time_values(model, row))
-        corrected = values + correction
-
-        def in_vol() -> tuple[Array, Array]:
-            vol, vega = extended_vol(jnp, corrected, row.strike, row.grid.maturity)
-            return vol - row.vol, 1 / vega
-
-        pair = lax.cond(data.is_iv, in_vol, lambda: (corrected - row.time_value, jnp.ones_like(values)))
-        residual, slope = (jnp.where(row.weight > 0, row.weight * part, 0.0) for part in pair)
-        total = products(residual, slope * slopes)
-        if family.model(problem.box.decode(point)).can_rebound:
-            total = add(total, products(excess, excess_slopes), problem.penalty)
-        return total, values
-
-    def add_block(index: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
-        parts, values = jax.vmap(row_equations)(_block(data, index), problem.correction[index])
-        return add(carry[0], jax.tree.map(lambda part: part.sum(0), parts), 1), carry[1].at[index].set(values)
-
-    zeros = tuple(jnp.zeros(point.shape * rank, point.dtype) for rank in range(3))
-    total, values = lax.fori_loop(0, data.used, add_block, (zeros, jnp.zeros_like(problem.correction)))
-    if feller:
-        total = add(total, products(*with_jacobian(_feller_excess)), problem.penalty)
-    return Linearised._make([*total, values])
+    first = gram(*with_jacobian(lambda model: penalties(model, feller, problem.penalty)))
+    total, residuals = _over_blocks(data, add_block, (first, jnp.zeros_like(problem.shift)))
+    return Linearised(total[0, 0] + problem.floor, total[0, 1:], total[1:, 1:], residuals)

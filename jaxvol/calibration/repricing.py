@@ -4,24 +4,27 @@ import jax
 import numpy as np
 
 from jaxvol.calibration import programs
-from jaxvol.calibration.blocks import tile_quotes
 from jaxvol.calibration.layout import Layout
 from jaxvol.calibration.space import Family
+from jaxvol.pricing.by_maturity import arrange, row_count
+from jaxvol.runtime.jobs import Job, Plan
+
+_ROWS, _WIDTH = 8, 128
 
 
 class Repricer:
     def __init__(self, layout: Layout) -> None:
-        self.tiles, blocks = tile_quotes(layout)
-        self._contracts = [layout.out_of_the_money(rows) for rows in np.split(self.tiles.source, blocks)]
-        self._discount, self._dtype = layout.discount, jax.dtypes.canonicalize_dtype(float)
+        blocks = -(-row_count(np.bincount(layout.group), _WIDTH) // _ROWS)
+        tiles = arrange(layout.group, _WIDTH, blocks * _ROWS)
+        rows = layout.out_of_the_money(tiles.source)
+        rows.maturity[tiles.used :] = 0  # an expired row needs no panels
+        self._blocks = jax.tree.map(lambda field: field.reshape(blocks, _ROWS, -1), rows)
+        self._slot, self._discount = tiles.slot, layout.discount
 
-    def prepare(self, family: Family) -> None:
-        """Start to load or compile this family's program in the background."""
-        programs.exact_prices.prepare(family, np.zeros(len(family.labels()), self._dtype), self._contracts[0])
+    def job(self, family: Family, values: np.ndarray) -> Job:
+        return Job(programs.exact_prices, family, values, self._blocks)
 
-    def time_values(self, family: Family, values: np.ndarray) -> np.ndarray:
+    def time_values(self, family: Family, values: np.ndarray) -> Plan[np.ndarray]:
         """Each quote's time value on a forward of 1, or NaN where there is no price."""
-        results = [
-            programs.exact_prices(family, values.astype(self._dtype), rows) for rows in self._contracts
-        ]
-        return np.ravel([result.price for result in results])[self.tiles.slot] / self._discount
+        (prices,) = yield [self.job(family, values)]
+        return prices.ravel()[self._slot] / self._discount

@@ -1,5 +1,6 @@
-"""A model's parameters as a point in the unit box, given bounds and fixed values."""
+"""A model's parameters as a flat vector, and the range of each, given bounds and fixed values."""
 
+import functools
 import math
 import re
 from collections.abc import Mapping
@@ -7,12 +8,13 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxvol.calibration.box import Box, build_box
+from jaxvol.calibration.ranges import Scales, default_range, likely_range
 from jaxvol.errors import InputError, unknown_name
-from jaxvol.models.base import Model
-from jaxvol.models.parameters import Parameter, element_names, static_value
+from jaxvol.models.base import Held, Model
+from jaxvol.models.parameters import Domain, Parameter, element_names, static_value
 
 
 class Family(NamedTuple):
@@ -34,6 +36,7 @@ class Family(NamedTuple):
     def parameters(self) -> dict[str, Parameter]:
         return self.kind.parameters(**dict(self.options))
 
+    @functools.lru_cache(maxsize=256)  # noqa: B019  (a family is small)
     def labels(self) -> list[str]:
         """Each element's name, such as "kappa" or "theta_vol[0][1]", in the order of a flat vector."""
         return [
@@ -41,6 +44,10 @@ class Family(NamedTuple):
             for name, parameter in self.parameters().items()
             for label in element_names(name, parameter.shape)
         ]
+
+    def specs(self) -> list[Parameter]:
+        """Each element's parameter."""
+        return [spec for spec in self.parameters().values() for _ in range(math.prod(spec.shape))]
 
     def split(self, values: Any) -> dict[str, Any]:
         parts, start = {}, 0
@@ -68,38 +75,6 @@ class Family(NamedTuple):
             raise unknown_name(f"{self.kind.name} parameter", key, self.labels()) from None
 
 
-class Box(NamedTuple):
-    """Each element's range. A fixed one has no width, so fixing it changes no compiled code."""
-
-    low: Any
-    high: Any
-
-    def decode(self, point: Any) -> Any:
-        xp = jnp if isinstance(point, jax.Array) else np
-        is_log, span = self._scaling(xp)
-        grown = self.low * xp.exp(xp.where(is_log, span, 0.0) * point)
-        values = xp.where(is_log, grown, self.low + span * point)
-        return values if xp is jnp else np.where(point >= 1, self.high, np.clip(values, self.low, self.high))
-
-    def encode(self, values: np.ndarray) -> np.ndarray:
-        """The nearest point in the box."""
-        (is_log, span), values = self._scaling(np), np.clip(values, self.low, self.high)
-        ratio = np.divide(values, self.low, out=np.ones_like(values), where=is_log)
-        return np.clip(
-            np.where(is_log, np.log(ratio), values - self.low) / np.where(span > 0, span, 1.0), 0, 1
-        )
-
-    def slope(self, values: np.ndarray) -> np.ndarray:
-        """How fast each value moves with its coordinate."""
-        is_log, span = self._scaling(np)
-        return np.where(is_log, values * span, span)
-
-    def _scaling(self, xp: Any) -> tuple[Any, Any]:
-        is_log = self.low > 0
-        ratio = xp.where(is_log, self.high, 1.0) / xp.where(is_log, self.low, 1.0)
-        return is_log, xp.where(is_log, xp.log(ratio), self.high - self.low)
-
-
 @dataclass(frozen=True)
 class Space:
     """Where a fit may look. `is_given` marks the user's ranges, and `is_held` what the model fixes by default."""
@@ -113,43 +88,84 @@ class Space:
     def is_free(self) -> np.ndarray:
         return self.box.high > self.box.low
 
+    @property
+    def dimension(self) -> int:
+        """How many coordinates move anything."""
+        return int(self.box.owner.any(1).sum())
+
+    def standard_order(self, values: np.ndarray) -> np.ndarray:
+        """The elements' places with interchangeable factors fastest first, unless their ranges tell them apart."""
+        names, order = self.family.kind.interchangeable, np.arange(len(values))
+        places = [self.family.elements(name) for name in names]
+        if names and all((edge[own] == edge[own[0]]).all() for own in places for edge in self.box[:2]):
+            key = values[places[names.index("kappa") if "kappa" in names else 0]]
+            ranks = np.argsort(-key.reshape(len(key), -1)[:, 0], kind="stable")
+            for own in places:
+                order[own] = own[ranks]
+        return order
+
     def allows(self, values: np.ndarray) -> bool:
         """Whether the values respect the user's ranges and the held values. Default ranges only guide the search."""
         is_inside = (values >= self.box.low) & (values <= self.box.high)
         return bool((is_inside | ~(self.is_given | self.is_held)).all())
 
 
-def build_spaces(family: Family, bounds: Mapping[str, Any], fixed: Mapping[str, Any]) -> list[Space]:
+def split_static(kind: type[Model], fixed: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """What `fixed` says of static fields, and what it says of parameters."""
+    static = {
+        key: value for key, value in fixed.items() if key in kind.static_defaults() and key != "formula"
+    }
+    return static, {key: value for key, value in fixed.items() if key not in static}
+
+
+def build_spaces(
+    family: Family, bounds: Mapping[str, Any], fixed: Mapping[str, Any], scales: Scales
+) -> list[Space]:
     """One space for each choice of the values that the model holds. Bounds or a fixed value override those."""
-    specs = [spec for spec in family.parameters().values() for _ in range(math.prod(spec.shape))]
-    ranges, is_given = np.array([spec.bounds for spec in specs], float), np.zeros(len(specs), bool)
+    parameters = family.parameters()
+    sizes = [math.prod(spec.shape) for spec in parameters.values()]
+    ranges, likely = (
+        np.repeat([rule(spec, scales) for spec in parameters.values()], sizes, 0).astype(float)
+        for rule in (default_range, likely_range)
+    )
+    domains = np.repeat([(spec.domain.low, spec.domain.high) for spec in parameters.values()], sizes, 0)
+    is_given = np.zeros(len(ranges), bool)
     for key, value in bounds.items():
         where = family.elements(key)
         ranges[where], is_given[where] = _numbers(f"The bounds of {key}", value, (*where.shape, 2)), True
     for key, value in fixed.items():
         where = family.elements(key)
         ranges[where], is_given[where] = _numbers(f"The fixed {key}", value, where.shape)[..., None], True
-    for label, spec, (low, high) in zip(family.labels(), specs, ranges, strict=True):
-        if not (spec.domain.holds(low) and spec.domain.holds(high)):
-            given = f"fixed at {low}" if low == high else f"bounded by {low} and {high}"
-            raise InputError(f"{label} must be {spec.domain.wording}, but is {given}.")
-        if low > high:
-            raise InputError(
-                f"The lower bound of {label}, {low}, is above its upper bound, {high}. Swap them."
-            )
+    for index in np.flatnonzero(is_given):
+        _check_range(family.labels()[index], family.specs()[index].domain, *ranges[index])
 
-    held = family.kind.held(**dict(family.options))
+    held = family.kind.held(**dict(family.options)) or Held(({},), "")
+    leader = np.arange(len(ranges))
+    for name in held.tied:
+        where = family.elements(name).ravel()
+        if (ranges[where] == ranges[where[0]]).all() and not any(
+            key.startswith(f"{name}[") for key in (*bounds, *fixed)
+        ):
+            leader[where] = where[0]
     spaces: dict[bytes, Space] = {}
-    for choice in held.choices if held else ({},):
+    for choice in held.choices or ({},):
         own, is_held = ranges.copy(), np.zeros_like(is_given)
         for key, value in choice.items():
             where = family.elements(key)
             own[where], is_held[where] = np.asarray(value, float)[..., None], True
         own[is_given] = ranges[is_given]
-        spaces[own.tobytes()] = Space(
-            family, Box(own[:, 0].copy(), own[:, 1].copy()), is_given, is_held & ~is_given
-        )
+        # The user's fixed values keep their coordinates as spares, so that they change no compiled code.
+        box = build_box(own, likely, domains, leader, least=len(set(leader[~is_held])))
+        spaces[own.tobytes()] = Space(family, box, is_given, is_held & ~is_given)
     return list(spaces.values())
+
+
+def _check_range(label: str, domain: Domain, low: float, high: float) -> None:
+    if not (domain.holds(low) and domain.holds(high)):
+        given = f"fixed at {low}" if low == high else f"bounded by {low} and {high}"
+        raise InputError(f"{label} must be {domain.wording}, but is {given}.")
+    if low > high:
+        raise InputError(f"The lower bound of {label}, {low}, is above its upper bound, {high}. Swap them.")
 
 
 def _numbers(what: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:

@@ -7,9 +7,10 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from jaxvol.calibration.calibrator import check_options
 from jaxvol.calibration.fit import read_model
+from jaxvol.calibration.nesting import lineage
 from jaxvol.calibration.options import FitOptions
+from jaxvol.calibration.recipe import check_options
 from jaxvol.errors import InputError, unknown_name
 from jaxvol.models import model_class
 from jaxvol.models.base import Model
@@ -68,6 +69,8 @@ def _assignments(
 
 
 def _has_parameter(kind: type[Model], key: str) -> bool:
+    if key in kind.static_defaults() and key != "formula":
+        return True
     parameter = kind.parameters().get(key.partition("[")[0])
     return parameter is not None and key.count("[") <= len(parameter.shape)
 
@@ -99,7 +102,7 @@ def _starts(paths: Sequence[str], kinds: Sequence[type[Model]]) -> dict[type[Mod
     given: dict[type[Model], Model] = {}
     for path in paths:
         model = read_model(path)
-        if not any(type(model) in _lineage(kind) for kind in kinds):
+        if not any(type(model) in lineage(kind) for kind in kinds):
             raise InputError(
                 f"--start {path} is a {model.name} model, which cannot start a fit of "
                 f"{' or '.join(kind.name for kind in kinds)}. Add --model {model.name}, or leave it out."
@@ -107,8 +110,4 @@ def _starts(paths: Sequence[str], kinds: Sequence[type[Model]]) -> dict[type[Mod
         if type(model) in given:
             raise InputError(f"--start {path} is a second {model.name} model. Give one for each model.")
         given[type(model)] = model
-    return {kind: given[inner] for kind in kinds for inner in reversed(_lineage(kind)) if inner in given}
-
-
-def _lineage(kind: type[Model] | None) -> list[type[Model]]:
-    return [kind, *_lineage(kind.inner)] if kind else []
+    return {kind: given[inner] for kind in kinds for inner in reversed(lineage(kind)) if inner in given}

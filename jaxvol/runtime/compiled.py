@@ -55,6 +55,10 @@ class Program:
     def __call__(self, static: Any, *arguments: Any) -> Any:
         return self._executable(_Signature.of(static, arguments), arguments)(*arguments)
 
+    def memory(self, static: Any, *arguments: Any) -> int:
+        """The bytes that a call would need on each device."""
+        return memory_of(self._executable(_Signature.of(static, arguments), arguments))
+
     def prepare(self, static: Any, *arguments: Any) -> None:
         """Start to load or compile in the background what a later call will need."""
         signature = _Signature.of(static, arguments)
@@ -104,6 +108,11 @@ class Program:
             with contextlib.suppress(jax.errors.JaxRuntimeError):  # XLA may drop any of these options
                 return lowered.compile(options)
         return lowered.compile()
+
+
+def memory_of(executable: Any) -> int:
+    use = executable.memory_analysis()
+    return use.argument_size_in_bytes + use.output_size_in_bytes + use.temp_size_in_bytes
 
 
 def forget_all() -> None:

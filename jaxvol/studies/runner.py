@@ -46,10 +46,12 @@ def run_study(
     description = {"protocol": study.protocol, "filters": study.filters.to_dict(), "data": [*map(str, files)]}
     # Connecting comes first, so that a wrong address leaves the folder as it was.
     with connect(scheduler) if scheduler is not None and missing else nullcontext() as client:
-        store.begin(description)
+        if aside := store.begin(description, {store.file_name(task) for task in tasks}):
+            watcher.tell(
+                f"{folder} held the tables of another study, or of other settings. They are now in {aside}."
+            )
         watcher.planned(len(records), len(distinct))
-        here = ((task, perform(task)) for task in missing)
-        for task, record in here if client is None else on_cluster(client, missing, watcher.tell):
+        for task, record in perform(missing) if client is None else on_cluster(client, missing, watcher.tell):
             if not record.get("retry"):
                 store.save(task, record)
             records[task.key] = record

@@ -9,6 +9,7 @@ from jaxvol.calibration.repricing import Repricer
 from jaxvol.calibration.space import Family
 from jaxvol.market import Chain
 from jaxvol.models.base import Model
+from jaxvol.runtime.jobs import Plan
 
 MEASURES = ("iv_rmse", "iv_mse", "mse", "rmse", "mae", "rae", "rse")
 COUNTS = ("quotes", "unpriced")
@@ -50,10 +51,10 @@ def _measures(price: np.ndarray, error: np.ndarray, vol_error: np.ndarray) -> di
     }
 
 
-def price_quotes(model: Model, chain: Chain) -> pd.DataFrame:
+def price_quotes(model: Model, chain: Chain) -> Plan[pd.DataFrame]:
     """The quotes with `model_price` and `model_iv`, on the chain's own forwards. NaN where there is no price."""
-    layout, family = lay_out(chain), Family.of(type(model), getattr(model, "formula", None))
-    time_value = Repricer(layout).time_values(family, family.flatten(model))
+    layout, family = lay_out(chain), Family(type(model), tuple(model.static_values().items()))
+    time_value = yield from Repricer(layout).time_values(family, family.flatten(model))
     return chain.quotes.assign(
         model_price=layout.scale * (time_value + layout.intrinsic), model_iv=model_vols(layout, time_value)
     )

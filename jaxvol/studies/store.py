@@ -1,7 +1,10 @@
 """The results folder: one file for each finished fit, named by all that decides it."""
 
+import csv
 import functools
+import itertools
 import json
+import shutil
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +16,7 @@ from jaxvol.studies.tasks import Record, Task
 FORMAT = 1
 REPORT = "report.html"
 TABLES = ("summary.csv", "fits.csv", "moneyness.csv", "parameters.csv", "days.csv")
-_MANIFEST = "study.json"
+_MANIFEST, _EARLIER = "study.json", "earlier-"
 
 
 class Store:
@@ -28,10 +31,15 @@ class Store:
         """Whether a study writes this file, so that it is not to be read as quotes."""
         path, folder = path.resolve(), self.folder.resolve()
         is_fit = path.parent == folder / "fits" and path.suffix == ".json"
-        return is_fit or (path.parent == folder and path.name in (*TABLES, REPORT, _MANIFEST))
+        is_ours = path.parent == folder or (
+            path.parent.parent == folder and path.parent.name.startswith(_EARLIER)
+        )
+        return is_fit or (is_ours and path.name in (*TABLES, REPORT, _MANIFEST))
 
-    def begin(self, description: dict[str, Any]) -> None:
-        """Claim the folder. Earlier tables go, so that an interrupted run leaves no stale ones."""
+    def begin(self, description: dict[str, Any], file_names: set[str]) -> Path | None:
+        """Claim the folder for a study with these fits. Earlier tables go, so that an interrupted run leaves no
+        stale ones. If they list other fits they move to a new folder, which is returned."""
+        aside = None
         derived = [self.folder / name for name in (*TABLES, REPORT)]
         try:
             for path in () if self._is_ours else (*derived, self.folder / _MANIFEST):
@@ -40,6 +48,11 @@ class Store:
                         f"{path} is not from a study, and would be replaced. Choose another --out."
                     )
             (self.folder / "fits").mkdir(parents=True, exist_ok=True)
+            if self._tabulated() - file_names:
+                names = (self.folder / f"{_EARLIER}{number}" for number in itertools.count(1))
+                (aside := next(path for path in names if not path.exists())).mkdir()
+                for path in filter(Path.exists, (*derived, self.folder / _MANIFEST)):
+                    shutil.copy2(path, aside)
             for path in derived:
                 path.unlink(missing_ok=True)
         except OSError as error:
@@ -47,6 +60,17 @@ class Store:
                 f"Cannot write to {self.folder}: {error.strerror}. Choose another --out."
             ) from None
         write_text(self.folder / _MANIFEST, json.dumps({"format": FORMAT, **description}, indent=1) + "\n")
+        return aside
+
+    def _tabulated(self) -> set[str]:
+        """The files of the fits that the folder's tables list."""
+        if not (path := self.folder / "fits.csv").is_file():
+            return set()
+        with path.open(newline="", encoding="utf-8", errors="replace") as lines:
+            try:
+                return {row.get("file") or "" for row in csv.DictReader(lines)} - {""}
+            except csv.Error:
+                return {path.name}  # not as a study wrote it, so worth keeping
 
     def file_name(self, task: Task) -> str:
         return self._inherited.get(task.key, f"fits/{task.model}-{task.key}.json")

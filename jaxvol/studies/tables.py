@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.calibration.calibrator import check_options
+from jaxvol.calibration.recipe import check_options
 from jaxvol.files import spreadsheet_text, write_text
+from jaxvol.models import model_from_dict
 from jaxvol.studies.days import Day
 from jaxvol.studies.definition import Study
 from jaxvol.studies.protocols import Design
@@ -137,16 +138,11 @@ def _parameter_rows(best: list[tuple[Task, Record]]) -> list[tuple[str, str, str
 
 
 def _faster_factor_first(task: Task, model: dict[str, Any]) -> dict[str, Any]:
-    """The parameters. Two factors with the same form and ranges come out of a fit in either order."""
-    space = check_options(task.model, task.options)[0]
-    values = {name: np.array(model[name]) for name in space.family.kind.parameters()}
-    if any(np.shape(values.get(name, 0)) != (2,) for name in ("kappa", "rho")):
-        return values
-    by_factor = [name for name, value in values.items() if value.ndim and name != "switch_rates"]
-    edges = [space.family.split(edge)[name] for edge in space.box for name in by_factor]
-    if values["kappa"][0] < values["kappa"][1] and all(np.array_equal(*edge) for edge in edges):
-        return values | {name: values[name][::-1] for name in by_factor}
-    return values
+    """The parameters, in the order that a fit gives them, which one that jaxvol 0.1 stored did not."""
+    fitted = model_from_dict(model)
+    space = check_options(task.model, task.options, fitted)[0]
+    values = space.family.flatten(fitted)
+    return space.family.split(values[space.standard_order(values)])
 
 
 def _days(days: list[Day], design: Design) -> pd.DataFrame:

@@ -29,6 +29,7 @@ from jaxvol.kernels.elementary import fusion_barrier, half_tangent
 from jaxvol.kernels.rational_exp import rational_exp
 from jaxvol.kernels.riccati import lewis_riccati
 from jaxvol.kernels.tridiagonal import Rows, coupled_resolvent, resolvent
+from jaxvol.runtime.devices import is_cpu
 from jaxvol.transforms.dynamics import Factor, Regimes
 from jaxvol.transforms.variance_grid import Grids, fit_extent, probe, typical_variance
 
@@ -83,8 +84,10 @@ def log_transform(
     points = jnp.broadcast_arrays(u, maturity, *(() if known is None else (known,)))
     shape, count = points[0].shape, points[0].size
     width = max(count, 1)
-    if jax.default_backend() == "cpu":
+    if is_cpu():
         width = _CPU_LANES // 2 ** int(math.log2(len(scheme.poles)))
+        if width / 2 < count < width:
+            width = count  # padding would waste more than a new shape costs
     blocks = [jnp.pad(x.ravel(), (0, -count % width)).reshape(-1, width) for x in points]
     solve = functools.partial(_solve, factor, regimes, scheme)
     # The checkpoint keeps reverse mode from storing every row of every block.

@@ -175,10 +175,10 @@ def test_the_grid_s_error_is_corrected_away(synthetic):
 def test_chains_of_other_sizes_share_compiled_code(synthetic, heston, noisy):
     jaxvol.calibrate(noisy)
     compiled = [programs.global_search, programs.refinement, programs.exact_prices]
-    before = [len(program._executables) for program in compiled]
+    before = [len(program.in_turn._executables) for program in compiled]
     fit = jaxvol.calibrate(synthetic(heston, maturities=np.linspace(0.1, 2, 9), strikes=140))
     assert fit.metrics["iv_rmse"] < 1e-7
-    assert [len(program._executables) for program in compiled] == before
+    assert [len(program.in_turn._executables) for program in compiled] == before
 
 
 @pytest.mark.parametrize(

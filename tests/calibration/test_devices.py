@@ -12,55 +12,62 @@ import numpy as np
 import pytest
 
 import jaxvol
-from jaxvol.calibration import programs
-from jaxvol.calibration.calibrator import check_options
+from jaxvol.calibration.fitter import Fitter
+from jaxvol.calibration.layout import lay_out
+from jaxvol.calibration.losses import build_loss
 from jaxvol.calibration.options import FitOptions
+from jaxvol.calibration.recipe import spaces_for
 from jaxvol.models import BUILT_IN
+from jaxvol.runtime import jobs
 from jaxvol.runtime.compiled import Program
 
 
 @pytest.fixture(scope="module")
-def calls(noisy):
-    """The static and array arguments that a Heston fit gives each of its programs."""
+def first_jobs(noisy):
+    """A model's swarm, refinement and repricing, in the shapes that a GPU gets."""
+
+    def make(name):
+        layout = lay_out(noisy)
+        fitter = Fitter(layout, build_loss("iv", noisy, layout, np.ones(len(noisy))), FitOptions(), None)
+        space = spaces_for(name, FitOptions(), None, layout.maturities, layout.scales)[0]
+        effort = fitter.effort(space)
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(jobs, "is_cpu", lambda: False)
+            (swarm,) = next(fitter.swarm(space, effort, np.random.default_rng(0)))
+            starts = np.full((2, len(space.box.lower)), 0.5)
+            refinement = fitter.refinement(space, fitter.target(effort.fine), starts, 5, 0.0)
+        return swarm, refinement, fitter.repricer.job(space.family, space.box.decode(starts[0]))
+
+    return make
+
+
+def stacked(job):
+    return jax.tree.map(lambda leaf: leaf[None], (job.shared, job.batch))
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_every_model_s_pricer_swarm_and_refinement_lower_for_cuda(first_jobs, name):
+    for job in first_jobs(name):
+        function = jax.jit(functools.partial(job.program.at_once.function, (job.static, (None,))))
+        text = jax.export.export(function, platforms=["cuda"])(*stacked(job)).mlir_module()
+        assert not re.search(r"custom_call @\w*callback|stablehlo\.(infeed|outfeed|send|recv)\b", text)
+        products = re.findall(r"stablehlo\.dot_general.*", text)
+        assert products or name == "black-scholes"
+        assert all("HIGHEST" in product for product in products), "a GPU would use TF32 in single precision"
+
+
+def test_the_programs_take_no_data_from_the_host_as_they_run(noisy, monkeypatch):
     recorded, call = {}, Program.__call__
 
     def record(program, static, *arguments):
         recorded[program] = static, arguments
         return call(program, static, *arguments)
 
-    with pytest.MonkeyPatch.context() as patch:
+    with monkeypatch.context() as patch:
         patch.setattr(Program, "__call__", record)
         jaxvol.calibrate(noisy)
-    return recorded
-
-
-def assert_lowers_for_cuda(program, static, *arguments):
-    function = jax.jit(functools.partial(program.function, static))
-    text = jax.export.export(function, platforms=["cuda"])(*arguments).mlir_module()
-    assert not re.search(r"custom_call @\w*callback|stablehlo\.(infeed|outfeed|send|recv)\b", text)
-    assert "stablehlo." in text
-
-
-@pytest.mark.parametrize("name", BUILT_IN)
-def test_every_model_s_pricer_swarm_and_refinement_lower_for_cuda(calls, name):
-    space = check_options(name, FitOptions())[0]
-    point = np.full(len(space.is_free), 0.5)
-    (_, *search), (problem, start, draws) = calls[programs.global_search]
-    problem, wide = problem._replace(box=space.box), (len(start), len(point))
-    assert_lowers_for_cuda(programs.exact_prices, space.family, point, calls[programs.exact_prices][1][1])
-    assert_lowers_for_cuda(
-        programs.global_search,
-        (space.family, *search),
-        problem,
-        np.zeros(wide),
-        np.zeros(draws.shape[:2] + wide),
-    )
-    limits = calls[programs.refinement][1][2:]
-    assert_lowers_for_cuda(programs.refinement, (space.family, False, "lm"), problem, point, *limits)
-
-
-def test_no_transfer_happens_inside_the_programs(calls):
-    for program, (static, arguments) in calls.items():
+    assert len(recorded) == 3
+    for program, (static, arguments) in recorded.items():
         on_device = jax.device_put(arguments)
         with jax.transfer_guard("disallow"):
             result = jax.block_until_ready(program(static, *on_device))
@@ -91,9 +98,10 @@ model = jaxvol.Heston(v0=0.03, kappa=2.0, theta=0.05, sigma=0.7, rho=-0.65)
 population = jaxvol.ChainPricer(chain)(model.replace(v0=np.linspace(0.02, 0.04, 8)))
 maturity = np.geomspace(0.01, 9, 9)[:, None]
 batch = jaxvol.price_with_error(model, spot=100, strike=np.linspace(50, 200, 16), maturity=maturity)
-(search,) = programs.global_search._executables.values()
+refinements = programs.refinement.at_once._executables.values()
+widest = max((len(each.runtime_executable().local_devices()) for each in refinements), default=0)
 print(json.dumps({
-    "devices": [len(population.sharding.device_set), len(search.runtime_executable().local_devices())],
+    "devices": [len(population.sharding.device_set), widest],
     "dtype": str(batch.price.dtype), "history": fit.history, "iv_rmse": fit.metrics["iv_rmse"],
     "population": population.tolist(), "batch": batch.price.tolist(), "error": batch.error.tolist(),
 }))

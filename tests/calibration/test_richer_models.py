@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jaxvol
-from jaxvol.calibration.calibrator import check_options
 from jaxvol.calibration.options import FitOptions
+from jaxvol.calibration.recipe import check_options
 
 # So small a search finds nothing, which leaves the start from the inner fit to do the work.
 FEEBLE = {"particles": 4, "generations": 1, "starts": 1}

@@ -8,6 +8,7 @@ import pytest
 
 import jaxvol
 from jaxvol import InputError
+from jaxvol.calibration.recipe import fit_plan
 from jaxvol.studies import work
 
 
@@ -112,21 +113,32 @@ def test_a_damaged_record_is_redone_and_a_newer_one_refused(run, tables):
 
 
 def test_a_refused_fit_is_kept_and_an_accident_is_tried_again(run, monkeypatch):
-    def unlucky(chain, *arguments, **options):
+    def unlucky(request):
+        chain = request.chain
         if chain.date.day == 4:
             raise InputError("No parameters price every quote.")
         if chain.date.day == 11:
             raise MemoryError("the card is full")
-        return jaxvol.calibrate(chain, *arguments, **options)
+        return fit_plan(request)
 
     with monkeypatch.context() as patch:
-        patch.setattr(work, "calibrate", unlucky)
+        patch.setattr(work, "fit_plan", unlucky)
         first = run()
     assert list(first.fits["status"]) == ["failed", "failed", "converged"]
     assert "the card is full" in first.fits["message"][1]
     assert first.summary["failed_days"].item() == 2
     assert "cover 1 of 3 days" in first.notes[0]
     assert list(run().fits["status"]) == ["failed", "converged", "converged"]
+
+
+def test_another_study_s_tables_are_set_aside_and_a_longer_one_s_are_not(run, tables):
+    run("first_date = 2025-06-10")
+    first = run()
+    kept = tables(first.folder)
+    assert not (first.folder / "earlier-1").exists()
+    other = run("loss = 'price'")
+    assert any("earlier-1" in message for message in other.messages)
+    assert tables(first.folder / "earlier-1") == kept != tables(other.folder)
 
 
 def test_its_own_tables_are_not_data_and_other_files_are_not_replaced(run, tmp_path):

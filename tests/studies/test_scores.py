@@ -7,8 +7,9 @@ import pytest
 import QuantLib as ql
 
 import jaxvol
-from jaxvol.calibration.calibrator import check_options
 from jaxvol.calibration.options import FitOptions
+from jaxvol.calibration.recipe import check_options
+from jaxvol.runtime.jobs import run_plan
 from jaxvol.studies import work
 from jaxvol.studies.scores import price_quotes, score
 from jaxvol.studies.tables import _faster_factor_first
@@ -37,7 +38,7 @@ def test_the_measures_and_buckets_by_hand():
 
 def test_out_of_sample_prices_use_that_days_forwards_and_match_quantlib(panel):
     chain = jaxvol.read_chain(panel, date="2025-06-05", sides="both")
-    priced = price_quotes(jaxvol.Heston(v0=0.03, kappa=2, theta=0.05, sigma=0.7, rho=-0.7), chain)
+    priced = run_plan(price_quotes(jaxvol.Heston(v0=0.03, kappa=2, theta=0.05, sigma=0.7, rho=-0.7), chain))
     flat = ql.YieldTermStructureHandle(ql.FlatForward(0, ql.NullCalendar(), 0.0, ql.Actual365Fixed()))
     for row in priced.iloc[::23].itertuples():
         process = ql.HestonProcess(flat, flat, ql.makeQuoteHandle(row.forward), 0.03, 2, 0.05, 0.7, -0.7)
@@ -105,7 +106,7 @@ def test_days_of_other_sizes_compile_nothing_more(run, whole_panel, tmp_path):
 def test_ordering_the_factors_leaves_the_model_the_same(name, fixed, is_swapped):
     options = FitOptions(fixed=fixed)
     space = check_options(name, options)[0]
-    point = np.random.default_rng(0).random(len(space.is_free))
+    point = np.random.default_rng(0).random(len(space.box.lower))
     model = space.family.model(space.box.decode(point)).replace(kappa=[1, 5])
     ordered = model.replace(
         **_faster_factor_first(SimpleNamespace(model=name, options=options), model.to_dict())
@@ -117,7 +118,7 @@ def test_ordering_the_factors_leaves_the_model_the_same(name, fixed, is_swapped)
 
 def test_a_day_priced_only_in_part_is_a_day_lost(run, monkeypatch):
     def patchy(model, chain):
-        quotes = price_quotes(model, chain)
+        quotes = yield from price_quotes(model, chain)
         if model.sigma != 0.5 and chain.date.day == 12:
             quotes.loc[0, "model_price"] = np.nan
         return quotes

@@ -15,10 +15,11 @@ from jax import Array
 
 from jaxvol.kernels import filon
 from jaxvol.kernels.elementary import sincos
+from jaxvol.pricing.black import black_price
 from jaxvol.pricing.fourier.truncation import before_rebound
 
 #: For each count of nodes: the last frequency times the at-the-money total vol, and Filon panels.
-RULES = {32: (80.0, 5), 48: (160.0, 8), 96: (500.0, 12)}
+RULES = {16: (24.0, 4), 24: (50.0, 4), 32: (80.0, 5), 48: (160.0, 8), 96: (500.0, 12)}
 
 
 class Grid(NamedTuple):
@@ -48,7 +49,7 @@ def build_grid(maturity: np.ndarray, variance: np.ndarray, nodes: int) -> Grid:
 
 
 def _scale(variance: np.ndarray) -> np.ndarray:
-    return np.minimum(3.0, 1 / np.sqrt(variance))
+    return np.minimum(2.0, 1 / np.sqrt(variance))
 
 
 def build_weights(
@@ -83,6 +84,29 @@ def build_weights(
         @ (bessel[..., start:end] * turns[..., start:end]).reshape(2, panels * filon.ORDER, -1)
         for row, (start, end) in enumerate(zip(ends - sizes, ends, strict=True))
     ]
+
+
+class Rule(NamedTuple):
+    """All that prices rows of strikes, one maturity to a row. `black` is the control variate's time value."""
+
+    grid: Grid
+    real_weights: Any
+    imaginary_weights: Any
+    black: Any
+
+    def integrate(self, real: Array, imaginary: Array) -> Array:
+        """Time values less Black's (row, set, strike), from several sets of samples (row, set, node)."""
+        product = functools.partial(jnp.matmul, precision="highest")
+        return product(real, self.real_weights) + product(imaginary, self.imaginary_weights)
+
+
+def build_rule(maturity: np.ndarray, variance: np.ndarray, strike: np.ndarray, nodes: int) -> Rule:
+    """The rule for strikes (row, column) on a forward of 1, given each row's at-the-money total variance."""
+    grid = build_grid(maturity, variance, nodes)
+    weights = np.stack(
+        build_weights(grid, variance, strike.ravel(), np.full(len(strike), strike.shape[1])), 1
+    )
+    return Rule(grid, weights[0], weights[1], black_price(1.0, strike, variance[:, None], 1.0, strike >= 1))
 
 
 class Samples(NamedTuple):

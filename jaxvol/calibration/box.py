@@ -1,0 +1,100 @@
+"""The coordinates in which a fit searches.
+
+A value is scale · sinh(angle): logarithmic above its scale, and linear below, so that one near 0 can come
+back. One whose domain has two ends is centre + scale · tanh(angle), since prices bend sharply as ρ nears ±1.
+The angle is origin + span · x. Starts are drawn from x in [0, 1], which is the likely part of the range, so the
+width of the bounds does not change the search: they only stop it.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+_WIDEST_ANGLE = 60.0  # keeps the square of a value finite
+_OVERSHOOT = 1.005  # puts the ends of a domain at a finite angle
+_LIKELY_ANGLE = 1.2  # a correlation of ±0.84
+
+
+class Box(NamedTuple):
+    """`lower` and `upper` bound the coordinates, and all the rest is per element of the parameters.
+
+    `owner` (coordinate, element) is 1 where a coordinate moves an element. A fixed element has none.
+    """
+
+    low: Any
+    high: Any
+    centre: Any
+    scale: Any
+    has_ends: Any
+    origin: Any
+    span: Any
+    owner: Any
+    lower: Any
+    upper: Any
+
+    def decode(self, point: Any) -> Any:
+        """The values at a point. On the host, one on a bound is exactly that bound."""
+        xp, angle = self._angle(point)
+        curved = xp.where(self.has_ends, xp.tanh(angle), xp.sinh(angle))
+        values = xp.clip(self.centre + self.scale * curved, self.low, self.high)
+        if xp is jnp:
+            return values
+        is_low, is_high = ((is_on @ self.owner) > 0 for is_on in (point <= self.lower, point >= self.upper))
+        return np.where(is_low, self.low, np.where(is_high & (angle < _WIDEST_ANGLE - 1), self.high, values))
+
+    def encode(self, values: np.ndarray) -> np.ndarray:
+        """The nearest point in the box."""
+        own = (_angles(values, self.centre, self.scale, self.has_ends) - self.origin) / self.span
+        return self.inside(own @ self.owner.T / np.maximum(self.owner.sum(1), 1))
+
+    def inside(self, points: np.ndarray) -> np.ndarray:
+        return np.clip(points, self.lower, self.upper)
+
+    def slopes(self, point: Any) -> Any:
+        """How fast each coordinate moves each element."""
+        xp, angle = self._angle(point)
+        cosh = xp.cosh(angle)
+        return self.owner * (self.scale * self.span * xp.where(self.has_ends, 1 / (cosh * cosh), cosh))
+
+    def _angle(self, point: Any) -> tuple[Any, Any]:
+        xp = jnp if isinstance(point, jax.Array) else np
+        return xp, self.origin + self.span * (point[..., None] * self.owner).sum(-2)
+
+
+def build_box(
+    ranges: np.ndarray, likely: np.ndarray, domains: np.ndarray, leader: np.ndarray, least: int
+) -> Box:
+    """From each element's pairs (low, high). Elements with one `leader` share a coordinate, and spare
+    coordinates make up the count to `least`."""
+    has_ends = np.isfinite(domains).all(1) & (domains[:, 1] > domains[:, 0])
+    ends = np.where(has_ends, domains.T, 0.0)
+    centre = ends.mean(0)
+    scale = np.where(likely[:, 0] > 0, likely[:, 0], abs(likely).max(1) + (likely == 0).all(1))
+    scale = np.where(has_ends, _OVERSHOOT * (ends[1] - centre), scale)
+    (low, high), drawn = (_angles(pairs.T, centre, scale, has_ends) for pairs in (ranges, likely))
+    first, last = np.where(has_ends, np.clip(drawn, -_LIKELY_ANGLE, _LIKELY_ANGLE), drawn)
+
+    # Starts come from the likely part of the bounds, or else from the part that lies nearest to it.
+    narrowest = np.minimum(high - low, np.maximum(last - first, 0.5) / 2)
+    origin = np.maximum(np.minimum(first, high - narrowest), low)
+    span = np.maximum(np.minimum(last, high) - origin, narrowest)
+    span = np.where(span > 0, span, 1.0)
+
+    leaders = np.unique(leader[ranges[:, 1] > ranges[:, 0]])
+    owner = np.zeros((max(least, len(leaders), 1), len(leader)))
+    owner[: len(leaders)] = leaders[:, None] == leader
+    lower, upper = np.zeros((2, len(owner)))
+    lower[: len(leaders)], upper[: len(leaders)] = ((np.array([low, high]) - origin) / span)[:, leaders]
+    return Box(
+        ranges[:, 0].copy(), ranges[:, 1].copy(), centre, scale, has_ends, origin, span, owner, lower, upper
+    )
+
+
+def _angles(values: np.ndarray, centre: np.ndarray, scale: np.ndarray, has_ends: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        ratio = (values - centre) / scale
+        return np.clip(
+            np.where(has_ends, np.arctanh(ratio), np.arcsinh(ratio)), -_WIDEST_ANGLE, _WIDEST_ANGLE
+        )

@@ -1,0 +1,74 @@
+"""How hard a fit searches."""
+
+from typing import NamedTuple
+
+from jaxvol.calibration.blocks import MOST_ROWS, SEARCH_ROWS
+from jaxvol.calibration.options import FitOptions
+from jaxvol.calibration.space import Family
+
+
+class Resolution(NamedTuple):
+    """The most maturities of a chain's summary, and the frequencies at each."""
+
+    rows: int
+    nodes: int
+
+
+class Effort(NamedTuple):
+    """Starts come in rounds of `round_size`. Each gets `screening` iterations, and the best `survivors` (a
+    share) get `further` ones. The best few `finalists` then converge at the `fine` resolution."""
+
+    starts: int
+    round_size: int
+    screening: int
+    survivors: float
+    further: int
+    finalists: int
+    particles: int = 32
+    generations: int = 4
+    final: int = 200
+    coarse: Resolution = Resolution(SEARCH_ROWS, 24)
+    fine: Resolution = Resolution(MOST_ROWS, 24)
+
+    @classmethod
+    def of(cls, family: Family, options: FitOptions) -> "Effort":
+        """The user's sizes, to check against limits. A default size counts as 1."""
+        return cls.default(family, SEARCH_ROWS)._replace(starts=1).given(options)
+
+    @classmethod
+    def default(cls, family: Family, expiries: int) -> "Effort":
+        size = len(family.labels())
+        if family.kind.is_costly() and dict(family.options).get("formula", "exact") == "exact":
+            starts = 6 if size <= 6 else 32
+            effort = cls(starts, 16, 8, 0.3, 16, 2, 16, 4, 40, Resolution(8, 16), Resolution(SEARCH_ROWS, 24))
+        elif size <= 5:
+            return cls(4, 4, 30, 1.0, 0, 2, 16, 4)
+        elif size <= 12:
+            effort = cls(48, 48, 12, 0.3, 24, 3)
+        elif size <= 22:
+            effort = cls(120, 24, 12, 0.3, 24, 3)
+        else:
+            effort = cls(144, 24, 12, 0.3, 24, 3)
+        # Few expiries make a step cheaper, and leave more optima to choose among.
+        more = 3 if expiries <= 4 else 1.5 if expiries <= 8 < effort.coarse.rows else 1
+        return effort._replace(starts=int(more * effort.starts), round_size=int(more * effort.round_size))
+
+    def given(self, options: FitOptions) -> "Effort":
+        """With the user's sizes in place of these."""
+        sizes = {name: getattr(options, name) for name in ("particles", "generations", "starts")}
+        return self._replace(**{name: size for name, size in sizes.items() if size is not None})
+
+    def searches(self, options: FitOptions) -> list["Effort"]:
+        """The independent searches that the user's sizes ask for, each with a seed by its place.
+
+        A larger effort only adds searches to this one, so it cannot end in a worse fit.
+        """
+        wanted = self.given(options)
+        whole, rest = divmod(wanted.starts, self.starts)
+        counts = [self.starts] * whole + [rest] * (rest > 0)
+        usual = wanted._replace(
+            particles=min(wanted.particles, self.particles),
+            generations=min(wanted.generations, self.generations),
+        )
+        searches = [usual._replace(starts=count) for count in counts]
+        return searches + [wanted._replace(starts=counts[0])] * (wanted != usual)

@@ -1,0 +1,120 @@
+"""The best fit of a model, which starts from that of the model inside it and is never worse than that."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxvol.calibration.fit import Fit, model_in
+from jaxvol.calibration.fitter import Fitter
+from jaxvol.calibration.polish import Outcome, as_given, polish
+from jaxvol.calibration.search import Findings, Nested, search
+from jaxvol.calibration.space import Family, Space, build_spaces
+from jaxvol.errors import InputError
+from jaxvol.models.base import Model
+from jaxvol.runtime.jobs import Plan, together
+
+
+class Explored(NamedTuple):
+    """A model's searches, each with its space, and those of the model inside it."""
+
+    searches: list[tuple[Space, Findings]]
+    inner: "Explored | None"
+
+    def best(self) -> tuple[float, Model | None]:
+        """The least cost on the search's summary, and its parameters."""
+        space, findings = min(self.searches, key=lambda pair: pair[1].solutions.at.cost.min())
+        costs, positions = findings.solutions.at.cost, findings.solutions.position
+        if np.isinf(costs.min()):
+            return np.inf, None
+        return float(costs.min()), space.family.model(space.box.decode(positions[costs.argmin()]))
+
+
+def explore(fitter: Fitter, spaces: Sequence[Space], known: Sequence[np.ndarray]) -> Plan[Explored]:
+    """Search every space. `known` are parameters to start from too."""
+    family, inner, nested = spaces[0].family, None, None
+    if inner_spaces := _inner_spaces(fitter, spaces[0]):
+        inner = yield from explore(fitter, inner_spaces, [])
+        if (model := inner.best()[1]) is not None:
+            values = inner_spaces[0].family.flatten(model)
+            lifted, moved = (_lifted(family, inner_spaces[0].family.model(v)) for v in (values, 0.9 * values))
+            nested, known = Nested(lifted, lifted != moved), [*known, lifted]
+    efforts = fitter.effort(spaces[0]).searches(fitter.options)
+    work = [(space, effort, place) for space in spaces for place, effort in enumerate(efforts)]
+    findings = yield from together(
+        search(fitter, space, effort, () if place else known, nested, place) for space, effort, place in work
+    )
+    return Explored([(space, found) for (space, *_), found in zip(work, findings, strict=True)], inner)
+
+
+def finish(fitter: Fitter, explored: Explored, known: Sequence[np.ndarray]) -> Plan[Outcome]:
+    """The best at full accuracy, which is no worse than any `known` parameters that the ranges allow."""
+    outcomes = yield from together(polish(fitter, *pair) for pair in explored.searches)
+    outcome = min(outcomes, key=lambda outcome: outcome.cost)
+    agreeing = [other for other in outcomes if other.cost <= 1.01 * outcome.cost]
+    outcome = outcome._replace(reached=sum(other.reached for other in agreeing))
+    spaces = list({id(space): space for space, _ in explored.searches}.values())
+    # The inner fit needs finishing only if this one is not far better than its search's estimate.
+    if explored.inner and outcome.cost > 0.8 * explored.inner.best()[0]:
+        inner = (yield from finish(fitter, explored.inner, [])).best
+        known = [
+            *known,
+            *([_lifted(spaces[0].family, inner.space.family.model(inner.values))] if inner else []),
+        ]
+    for values in known:
+        for space in [space for space in spaces if space.allows(values)]:
+            if (candidate := (yield from as_given(fitter, space, values))).cost < outcome.cost:
+                is_same = candidate.cost > 0.99 * outcome.cost
+                outcome = outcome._replace(best=candidate, reached=outcome.reached if is_same else 1)
+    return outcome
+
+
+def earlier_model(name: str, earlier: Fit | Model | Mapping[str, Any], kind: type[Model]) -> Model:
+    """The model in the argument `name`, which must be of this `kind` or of one inside it."""
+    model = (
+        model_in(earlier)
+        if isinstance(earlier, Mapping)
+        else earlier.model
+        if isinstance(earlier, Fit)
+        else earlier
+    )
+    if not isinstance(model, Model) or model.population_shape():
+        raise InputError(f"{name} must be a fit or one model, but is {model!r:.80}.")
+    if type(model) not in lineage(kind):
+        raise InputError(f"A {model.name} model cannot start a {kind.name} fit. Pass one of the same model.")
+    return model
+
+
+def lineage(kind: type[Model] | None) -> list[type[Model]]:
+    """A model's class, and those inside it, from the richest to the simplest."""
+    return [kind, *lineage(kind.inner)] if kind else []
+
+
+def values_of(model: Model, family: Family) -> np.ndarray:
+    """A model of this family, or of one inside it, as this family's parameters."""
+    if type(model) is family.kind:
+        return family.flatten(model)
+    assert family.kind.inner is not None
+    inner = Family.of(family.kind.inner, None)
+    return _lifted(family, model if type(model) is inner.kind else inner.model(values_of(model, inner)))
+
+
+def _lifted(family: Family, inner: Model) -> np.ndarray:
+    static = {name: value for name, value in family.options if name != "formula"}
+    return family.flatten(family.kind.from_inner(inner, **static))
+
+
+def _inner_spaces(fitter: Fitter, space: Space) -> list[Space]:
+    """Those of the model inside, with the user's ranges for the parameters that the two share."""
+    family = space.family
+    if family.kind.inner is None or not family.model(space.box.low).has_transform:
+        return []
+    inner = Family.of(family.kind.inner, None)
+    if fitter.options.formula in inner.kind.options().get("formula", ()):
+        inner = Family.of(inner.kind, fitter.options.formula)
+    ranges, labels = (
+        zip(family.labels(), space.box.low, space.box.high, space.is_given, strict=True),
+        inner.labels(),
+    )
+    bounds = {label: (low, high) for label, low, high, is_given in ranges if is_given and label in labels}
+    return build_spaces(inner, bounds, {}, fitter.layout.scales)

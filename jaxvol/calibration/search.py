@@ -1,0 +1,145 @@
+"""The global search: rounds of many starts, refined as one batch on a coarse summary of the chain.
+
+The first round's starts are the swarm's best, random points, and variations of the fit of the model inside
+this one. In later rounds half of them hop away from the best few optima so far.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxvol.calibration.effort import Effort
+from jaxvol.calibration.fitter import Fitter, joined, taken
+from jaxvol.calibration.space import Space
+from jaxvol.optimize.least_squares import Solution
+from jaxvol.optimize.multistart import SAME_COST, hops, latin_hypercube, leaders, promoted
+from jaxvol.runtime.jobs import Plan
+
+TOLERANCE = 1e-5
+_PARENTS = 4
+# The kinds of start: anywhere, near what the inner fit decides, or a hop from an optimum
+_RANDOM, _NEAR, _HOP = range(3)
+_FIRST_ROUND, _LATER_ROUNDS = (_RANDOM, _NEAR, _RANDOM), (_HOP, _RANDOM, _HOP, _RANDOM, _HOP, _NEAR)
+_SAME_OPTIMUM = 0.005  # of the RMSE
+
+
+class Nested(NamedTuple):
+    """The inner model's fit as this model's parameters, and which of them it decides."""
+
+    values: np.ndarray
+    is_inherited: np.ndarray
+
+
+class Findings(NamedTuple):
+    """Where each start ended, and the cost from which it hopped, which is infinite for a fresh one."""
+
+    solutions: Solution
+    parent_cost: np.ndarray
+    history: np.ndarray
+
+    def reached(self, levels: np.ndarray, noise: float) -> int:
+        """How many independent starts ended at one of these costs. A hop that only came back is not one."""
+
+        def is_near(costs: np.ndarray) -> np.ndarray:
+            gaps = abs(np.sqrt(costs)[:, None] - np.sqrt(levels))
+            return (gaps <= _SAME_OPTIMUM * np.sqrt(levels) + noise).any(1)
+
+        parents = self.parent_cost[is_near(self.solutions.at.cost) & ~is_near(self.parent_cost)]
+        return max(1, int(np.isinf(parents).sum()) + len(leaders(parents, len(parents))))
+
+
+def search(
+    fitter: Fitter,
+    space: Space,
+    effort: Effort,
+    known: Sequence[np.ndarray],
+    nested: Nested | None,
+    place: int,
+) -> Plan[Findings]:
+    """`known` are parameters that are refined beside the starts, and never dropped."""
+    name, target, box = space.family.kind.name, fitter.target(effort.coarse), space.box
+    seeds = np.random.SeedSequence([fitter.options.seed, place])
+    fitter.progress(f"Searching for {name}")
+    swarmed, history = yield from fitter.swarm(space, effort, np.random.default_rng(seeds))
+    given = np.reshape([box.encode(values) for values in known], (-1, len(box.lower)))
+    if fitter.options.refine == "none":
+        points = np.concatenate([given, swarmed[: effort.starts]])
+        return Findings(
+            (yield from fitter.refine(space, target, points, 1, 0.0)), np.full(len(points), np.inf), history
+        )
+
+    fitter.progress(f"Refining {name}")
+    found: Solution | None = None
+    parent_costs = []
+    for done in range(0, effort.starts, effort.round_size):
+        rng = np.random.default_rng(seeds.spawn(1)[0])
+        kinds = np.resize(_FIRST_ROUND if found is None else _LATER_ROUNDS, effort.round_size)
+        points, parent_cost = _fresh(rng, space, kinds, nested), np.full(len(kinds), np.inf)
+        if found is None:
+            best = swarmed[: -(-len(points) // 2)]
+            points[: len(best)] = best
+        elif elite := leaders(found.at.cost, _PARENTS, same=1.02):
+            is_hop = kinds == _HOP
+            parents = np.resize(elite[:1] + elite, is_hop.sum())
+            points[is_hop], parent_cost[is_hop] = (
+                hops(rng, found.position[parents], points[is_hop]),
+                found.at.cost[parents],
+            )
+        kinds, points, parent_cost = (field[: effort.starts - done] for field in (kinds, points, parent_cost))
+
+        ends = yield from fitter.refine(
+            space, target, np.concatenate([given, points]), effort.screening, TOLERANCE
+        )
+        goes_on = np.concatenate(
+            [np.ones(len(given), bool), _survivors(ends.at.cost[len(given) :], kinds, found, effort)]
+        )
+        parent_costs += [np.full(len(given), np.inf), parent_cost]
+        if found is not None:  # the leaders keep improving, so that hops start from true optima
+            goes_on = np.concatenate(
+                [np.isin(np.arange(len(found.damping)), leaders(found.at.cost, 2)), goes_on]
+            )
+        found, given = ends if found is None else joined(found, ends), given[:0]
+        found = yield from _further(fitter, space, effort, found, np.flatnonzero(goes_on & ~found.converged))
+    assert found is not None
+    return Findings(found, np.concatenate(parent_costs), history)
+
+
+def _further(
+    fitter: Fitter, space: Space, effort: Effort, found: Solution, chosen: np.ndarray
+) -> Plan[Solution]:
+    if not (len(chosen) and effort.further):
+        return found
+    ends = yield from fitter.refine(
+        space, fitter.target(effort.coarse), taken(found, chosen), effort.further, TOLERANCE
+    )
+    order = np.arange(len(found.damping))
+    order[chosen] = len(order) + np.arange(len(chosen))
+    return taken(joined(found, ends), order)
+
+
+def _survivors(costs: np.ndarray, kinds: np.ndarray, found: Solution | None, effort: Effort) -> np.ndarray:
+    """Each kind of start competes with its own, since those that begin near an optimum lead early."""
+    if found is not None:  # one that has reached a known optimum has no more to tell
+        known = found.at.cost[leaders(found.at.cost, 2 * _PARENTS)]
+        costs = np.where(
+            ((costs[:, None] >= known) & (costs[:, None] < SAME_COST * known)).any(1), np.inf, costs
+        )
+    goes_on = np.zeros(len(costs), bool)
+    for kind in np.unique(kinds):
+        goes_on[kinds == kind] = promoted(costs[kinds == kind], effort.survivors)
+    return goes_on
+
+
+def _fresh(rng: np.random.Generator, space: Space, kinds: np.ndarray, nested: Nested | None) -> np.ndarray:
+    box = space.box
+    points = latin_hypercube(rng, len(kinds), len(box.lower))
+    if nested is not None:
+        lifted, is_inherited = box.encode(nested.values), box.owner @ nested.is_inherited > 0
+        if space.family.model(box.low).can_rebound:
+            # Much of the likely range of the added noise has no price, so most starts take only a part of it.
+            share = np.minimum(rng.uniform(0.3, 1.3, (len(kinds), 1)), 1.0)
+            points = np.where(is_inherited, points, lifted + share * (points - lifted))
+        near = lifted + 0.1 * rng.standard_normal(points.shape)
+        points = np.where(is_inherited & (kinds == _NEAR)[:, None], near, points)
+    return box.inside(points)
