@@ -24,14 +24,45 @@ Days = dict[datetime.date, Chain | InputError]
 def read_chain(source: Source, **options: Any) -> Chain:
     """The quotes of one underlying on one day, ready to fit.
 
+    What is inferred is listed in the chain's `notes`, and what is left out in its `dropped`. What the source
+    leaves ambiguous is refused, with the option that settles it.
+
     Args:
-        source: A path, "-" for standard input, an open file or a DataFrame. Files may be delimited text,
-            xlsx or Parquet, compressed or not, in a tidy or a vendor's layout.
-        **options: The fields of `ReadOptions`, such as `spot`, `rate`, `dividend_yield`, `date`, `expiry`,
-            `american`, `min_days` and `columns`.
+        source: A path, "-" for standard input, an open file or a DataFrame. A file may be delimited text, JSON,
+            xlsx or Parquet, compressed or not. It may hold a quote to a row, calls beside puts, or a matrix of
+            implied vols by strike, moneyness or delta.
+        **options: Any of these; None, the default of each, leaves the matter to the source.
+
+            Facts that it lacks: `spot` and `forward` (in the strikes' currency); `rate` and `dividend_yield`
+            (continuous decimals a year); `date` and `expiry` (a date or ISO text, with a time if the hour
+            matters), which also pick one of several; `underlying`; `option_type` ("call" or "put"); and
+            `american` (True removes the early-exercise premium).
+
+            How to read it: `sheet`; `columns` (our names to its headers, as a dict or as "strike=K,bid=Geld");
+            `encoding`; `decimal` ("point" or "comma"); `date_order` ("dmy", "mdy" or "ymd"); `call_code`;
+            `maturity_unit` ("days", "months" or "years"); `vol_unit` and `rate_unit` ("decimal" or "percent");
+            `price_unit` ("cash" or "underlying"); `strike_divisor`; `timezone` (such as "America/New_York");
+            `moneyness_of` ("spot" or "forward"); `delta_convention` ("spot", "forward", "spot-premium" or
+            "forward-premium"); and `atm_convention` ("delta-neutral", "forward" or "spot").
+
+            Which quotes to keep: `sides` ("otm", "calls", "puts" or "both"); `min_days` and `max_days`
+            (calendar days); `min_moneyness` and `max_moneyness` (strike over forward); `max_distance`
+            (|spot - strike| over strike); `min_delta` (0 to 0.5); `min_price`; and `keep_outliers`.
+
+    Returns:
+        A `Chain`, in which each quote has a maturity in years, a forward, a discount factor and an implied vol.
 
     Raises:
-        InputError: The input is unreadable, ambiguous, or leaves no quotes. The message says what to change.
+        InputError: The source is unreadable, ambiguous, implausible or over a limit, holds several days or
+            underlyings, or leaves no quotes; or an option is unknown or out of range.
+
+    Example:
+        >>> import jaxvol
+        >>> chain = jaxvol.read_chain("data/sample_chain.csv", max_days=400)
+        >>> print(chain.date, len(chain), chain.rows_read)
+        2025-06-04 232 720
+        >>> print(round(chain.quotes["forward"].iloc[0]))
+        5005
     """
     given = ReadOptions.from_dict(options)
     with np.errstate(all="ignore"):  # NaN stands for "unknown" throughout

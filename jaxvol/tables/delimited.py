@@ -2,24 +2,28 @@
 
 import contextlib
 import csv
+import io
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import accumulate, chain, pairwise
 from operator import methodcaller
 from typing import IO, Any
 
 import numpy as np
+import pandas as pd
 
 from jaxvol.errors import InputError
 from jaxvol.tables import limits, optional
 from jaxvol.tables.columns import HEAD_ROWS, Chunk, Column, FindHeader, Table, chunk_of
 from jaxvol.tables.json_text import is_json, open_json
-from jaxvol.tables.text import clean, decoder, sniff_encoding, sniff_separator
+from jaxvol.tables.text import clean, decoder, shown, sniff_encoding, sniff_separator
 
 BLOCK_BYTES = 2**22
 _LONGEST_LINE = 2**22
 _ARROW_FROM = 2**15  # characters, below which Arrow's many calls cost more than it saves
+_PANDAS_FROM = 2**17  # the same for pandas, which serves where there is no Arrow
+_MOST_DAMAGED = 5_000  # rows of one block
 _MOST_PADDED = 2_000_000
 _MOST_BREAKS = 100  # within one quoted cell
 _NOT_TABLES = ("<!doctype", "<html", "<?xml", "%pdf")
@@ -114,7 +118,9 @@ def _chunks(
                 f"{name}: the rows from {line} on are far shorter than its {width:,} headers ({padded:,} cells "
                 "would be padded). Remove the headers that have no cells."
             )
-        starts, rows, used = _by_line(lines, separator) or _irregular(lines, separator, width, not following)
+        starts, rows, used = _by_line(text, lines, separator) or _irregular(
+            name, lines, separator, width, not following
+        )
         filled = [i for i, row in enumerate(rows) if "".join(row).strip()]
         rows, numbers = [rows[i] for i in filled], np.array(starts, int)[filled] + line
         if rows and not shortest:  # some programs leave out the empty cells at the end of every row
@@ -135,24 +141,32 @@ def _regular(text: str, count: int, separator: str, width: int) -> list[Column] 
             return None
         columns = arrow.split(text, separator, width)
         return columns if columns and len(columns[0]) == count else None
-    lines = text.split("\n")[:-1]
-    if is_quoted or set(map(methodcaller("count", separator), lines)) != {width - 1}:
+    if is_quoted or "\0" in text or text.count(separator) != count * (width - 1):
         return None
-    cells = np.fromiter(separator.join(lines).split(separator), object, count * width)
-    return list(map(Column, cells.reshape(-1, width).T))
+    if len(text) >= _PANDAS_FROM and text.count(separator, 0, text.index("\n")) == width - 1:
+        try:  # no row is longer than the first, so by the count above none is shorter
+            frame = pd.read_csv(io.StringIO(text), sep=separator, header=None, dtype=object, na_filter=False)
+        except pd.errors.ParserError:
+            return None
+        return [Column(cells.to_numpy()) for _, cells in frame.items()] if len(frame) == count else None
+    rows = [line.split(separator) for line in text.split("\n")[:-1]]
+    if set(map(len, rows)) != {width}:
+        return None
+    return list(
+        map(Column, np.fromiter(chain.from_iterable(rows), object, count * width).reshape(-1, width).T)
+    )
 
 
-def _by_line(lines: list[str], separator: str) -> tuple[Sequence[int], Rows, int] | None:
+def _by_line(text: str, lines: list[str], separator: str) -> tuple[Sequence[int], Rows, int] | None:
     """As `_irregular`, if each line is a row."""
-    if any(' "' in line for line in lines):
-        return None
+    is_padded = bool(re.search(re.escape(separator) + ' +"', text)) and separator != " "
     with contextlib.suppress(csv.Error):
-        if len(rows := list(_reader(lines, separator))) == len(lines):
+        if not text.count('"') % 2 and len(rows := list(_reader(lines, separator, is_padded))) == len(lines):
             return range(len(lines)), rows, len(lines)
     return None
 
 
-def _reader(lines: Sequence[str], separator: str, is_padded: bool = False) -> Iterator[list[str]]:
+def _reader(lines: Iterable[str], separator: str, is_padded: bool = False) -> Iterator[list[str]]:
     is_padded = is_padded or separator == " "
     return csv.reader(lines, delimiter=separator, skipinitialspace=is_padded, strict=not is_padded)
 
@@ -168,15 +182,22 @@ def _split(line: str, separator: str) -> list[str] | None:
         return None
 
 
-def _irregular(lines: list[str], separator: str, width: int, is_last: bool) -> tuple[list[int], Rows, int]:
+def _irregular(
+    name: str, lines: list[str], separator: str, width: int, is_last: bool
+) -> tuple[list[int], Rows, int]:
     """Where each row starts, the rows, and how many lines they used. The rest wait for the next block."""
-    starts, rows, at = [], [], 0
+    starts, rows, at, damaged = [], [], 0, 0
     while at < len(lines):
         row, span = _split(lines[at], separator), 1
         if row is None:
             joined = _spanning(lines[at : at + _MOST_BREAKS], separator, width)
             if joined is None and not is_last and len(lines) - at < _MOST_BREAKS:
                 break
+            if (damaged := damaged + (joined is None)) > _MOST_DAMAGED:
+                raise InputError(
+                    f"{name} is not valid CSV: over {_MOST_DAMAGED:,} rows leave a quotation mark open, such as "
+                    f"{shown(lines[at])}. Export it again."
+                )
             row, span = joined or (_split_loosely(lines[at], separator), 1)
         starts.append(at)
         rows.append(row)
@@ -194,7 +215,7 @@ def _split_loosely(line: str, separator: str) -> list[str]:
 
 def _spanning(lines: list[str], separator: str, width: int) -> tuple[list[str], int] | None:
     """The row that starts here and its count of lines, if a quoted cell holds line breaks and not rows."""
-    reader: Any = _reader([line + "\n" for line in lines], separator)
+    reader: Any = _reader((line + "\n" for line in lines), separator)
     try:
         row = next(reader)
     except csv.Error:

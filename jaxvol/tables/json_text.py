@@ -20,6 +20,8 @@ from jaxvol.tables.columns import Chunk, Column, NoTable, Table
 
 PARENT = "parent."
 _MOST_VALUES = 8_000_000  # each is a Python object of up to about 100 bytes
+_MOST_OBJECTS = 1_000_000
+_NESTED = frozenset((dict, list))
 _SPACE = re.compile(r"\s*")
 
 Record = dict[str, Any]
@@ -31,17 +33,18 @@ def is_json(start: str) -> bool:
 
 def open_json(name: str, text: str) -> Table:
     """Rows are numbered by position, from 0."""
-    if sum(map(text.count, ",{[\n")) > _MOST_VALUES:
+    if sum(map(text.count, ",{[\n")) > _MOST_VALUES or text.count("{") > _MOST_OBJECTS:
         raise InputError(
-            f"{name} is over the limit of {_MOST_VALUES:,} values of JSON. Split it, or save it as CSV."
+            f"{name} is over the limit of {_MOST_VALUES:,} values or {_MOST_OBJECTS:,} objects of JSON. "
+            "Split it, or save it as CSV."
         )
     try:
-        found = list(_records(list(_documents(text)), {}, 0))
+        documents = list(_documents(text))
+        found = list(_records(_from_pandas(documents[0]) if len(documents) == 1 else documents, {}, 0))
     except (ValueError, RecursionError) as error:
         if isinstance(error, InputError):
             raise
         raise InputError(f"{name} is not valid JSON ({error}). Download or save it again.") from None
-    limits.check(name, rows=len(found))
     if not found:
         raise NoTable(f"{name} is JSON with no list of records in it. Export the rows as records or as CSV.")
     usual = set(Counter(tuple(own) for own, _ in found).most_common(1)[0][0])
@@ -70,14 +73,11 @@ def _documents(text: str) -> Iterator[Any]:
 def _records(node: Any, around: Record, depth: int) -> Iterator[tuple[Record, Record]]:
     """Each innermost object, flattened, with what surrounds it."""
     if isinstance(node, list):
-        if len(node) > 1 and _is_flat_list(node[0]) and all(isinstance(cell, str) for cell in node[0]):
-            node = [dict(zip(node[0], row, strict=False)) for row in node[1:] if isinstance(row, list)]
         for item in node:
             yield from _records(item, around, depth)
     elif isinstance(node, dict) and node:
-        node = _from_pandas(node) if not depth else node
-        if isinstance(node, list):
-            yield from _records(node, around, depth + 1)
+        if _NESTED.isdisjoint(map(type, node.values())):
+            yield node, around
             return
         inner = {key: value for key, value in node.items() if _holds_records(value)}
         own = dict(_flattened(node, ""))
@@ -106,18 +106,25 @@ def _flattened(node: Record, prefix: str) -> Iterator[tuple[str, Any]]:
             yield prefix + key, value
 
 
-def _from_pandas(node: Record) -> Any:
-    """The layouts "split", "columns" and "index", and a dict of lists, as records. Others are left alone."""
+def _from_pandas(node: Any) -> Any:
+    """The layouts "split", "columns" and "index", a dict of lists and a list of rows, as records."""
+    if isinstance(node, list) and node and _is_flat_list(node[0]):
+        node = {"columns": node[0], "data": node[1:]}
+    if not isinstance(node, dict):
+        return node
     values = list(node.values())
     if _is_flat_list(node.get("columns")) and isinstance(node.get("data"), list):
+        limits.check("The JSON", rows=len(node["data"]))
         rows = zip(node.get("index") or range(len(node["data"])), node["data"], strict=False)
         return [{"index": i, **dict(zip(map(str, node["columns"]), row, strict=False))} for i, row in rows]
     if len(lists := {key: value for key, value in node.items() if _is_flat_list(value)}) > 1:
         if not any(map(_holds_records, values)) and len(set(map(len, lists.values()))) == 1:
+            limits.check("The JSON", rows=len(next(iter(lists.values()))))
             return [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
     elif len(values) > 1 and all(isinstance(v, dict) and v and v.keys() == values[0].keys() for v in values):
         if any(map(_holds_records, values)):
             return node
+        limits.check("The JSON", rows=len(values[0]))
         if all(key.isdigit() for key in values[0]):
             return [{"index": i, **{key: cells[i] for key, cells in node.items()}} for i in values[0]]
         return [{"index": key, **row} for key, row in node.items()]

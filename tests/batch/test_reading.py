@@ -143,6 +143,12 @@ def test_a_bad_row_gets_its_reason_and_the_rest_are_priced(priced, row, reason):
     assert (rows.summary.unpriced, rows.summary.first_fault[:6]) == (1, "row 3:")
 
 
+def test_a_blank_column_of_types_does_not_mean_calls(priced):
+    text = "spot,strike,maturity,type\n100,100,1,\n"
+    assert "type is empty" in priced(text)[0]["status"]
+    assert priced(text, option_type="put")[0]["status"] == "ok"
+
+
 def test_expired_and_american_contracts_get_no_price(priced):
     text = "strike,expiry,style\n90,2025-01-01,E\n90,2024-12-31,E\n90,2025-06-20,American\n"
     rows = priced(text, spot=100, date="2025-01-01")

@@ -150,3 +150,39 @@ def test_labels_of_deltas():
         assert parse_delta(label) == ("call", 0.25)
     for label in ("Call", "250C", "Spot", "3M", "2025-01-01"):
         assert parse_delta(label) is None
+
+
+def test_what_spreadsheets_add(known, read):
+    matrix = pd.DataFrame(100 * vols(known), TIMES["tenors"], STRIKES["percent"]).astype(str)
+    matrix.iloc[:, 0] += "%"
+    header, _, body = matrix.to_csv().partition("\n")
+    for second in (",,,,,", ",3600,3800,4000,4200,4400"):
+        check(known, read(f"{header}\n{second}\n{body}Average,1,2,3,4,5\n", date=known.date, **CARRY))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "T,K=90,K=100,K=110\n0.25,22,20,19\n0.5,23,21,20\n",
+        "Vol,T=0.25,T=0.5\n90,22,23\n100,20,21\n110,19,20\n",
+        "Months,90,100,110\n3,22,20,19\n6,23,21,20\n",
+        "Strike\\Months,3,6\n90,22,23\n100,20,21\n110,19,20\n",
+        "2025-03-03,90,100,110\n3M,22,20,19\n6M,23,21,20\n",
+        "0,90,100,110\n0.25,22,20,19\n0.5,23,21,20\n",
+        "tenor,iv_90,iv_100,iv_110\n3M,22,20,19\n6M,23,21,20\n",
+    ],
+)
+def test_corners_and_named_labels(read, text):
+    q = read(text, spot=100, rate=0).quotes.sort_values(["maturity", "strike"])
+    assert list(q.iv * 100) == pytest.approx([22, 20, 19, 23, 21, 20])
+    assert (list(q.maturity), list(q.strike)) == ([0.25] * 3 + [0.5] * 3, [90, 100, 110] * 2)
+
+
+def test_numbers_that_may_be_deltas(read):
+    text, market = "Tenor,10,25,50,75,90\n1Y,18,19,20,22,25\n", {"spot": 100, "rate": 0}
+    with pytest.raises(InputError, match="delta_convention"):
+        read(text, **market)
+    calls = read(text, delta_convention="forward", **market).quotes.strike
+    puts = read("By put delta\nTenor,90,75,50,25,10\n1Y,18,19,20,22,25\n", **market).quotes.strike
+    assert calls.is_monotonic_decreasing and list(calls) == pytest.approx(list(puts))
+    assert read(text.replace("Tenor", "Maturity/Strike"), spot=50, rate=0).quotes.strike[1] == 25

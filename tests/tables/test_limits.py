@@ -64,9 +64,13 @@ def empty_lists(millions=9):
     return gzip.compress(b"[" + b"[]," * 10**6 * millions + b"[]]", 1)
 
 
+def open_quotes(rows=6000):
+    return HEADER + b"\n" + b'x,"y,,\n' * rows
+
+
 BOMBS = [
     *(long_line, short_rows, wide_sheet, many_rows_sheet),
-    *(dictionary, binary_dictionary, nested_dictionary, empty_lists),
+    *(dictionary, binary_dictionary, nested_dictionary, empty_lists, open_quotes),
 ]
 
 
@@ -75,7 +79,7 @@ def test_refused_whether_held_or_streamed(bomb):
     content = bomb()
     for is_held in (True, False):
         with (
-            pytest.raises(InputError, match=r"over the limit|over 4 MB|far shorter|far more cells"),
+            pytest.raises(InputError, match=r"over the limit|over 4 MB|far shorter|far more cells|mark open"),
             open_source(io.BytesIO(content), is_held=is_held) as source,
         ):
             list(open_table(source, lambda rows: (0, next(iter(rows)))).chunks)

@@ -120,7 +120,9 @@ def map_columns(
     found = {}
     for i, header in identify(headers, mapping).items():
         is_skipped = (
-            skips_blank and header.field != "strike" and all(map(is_blank, chunk.columns[i].distinct[1]))
+            skips_blank
+            and header.field not in ("strike", "type")
+            and all(map(is_blank, chunk.columns[i].distinct[1]))
         )
         if not is_skipped and (settled := _settled(header, chunk.columns[i], headers[i])):
             found[i] = settled

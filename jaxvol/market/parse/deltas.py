@@ -53,7 +53,12 @@ def read_deltas(cells: Cells, quotes: Quotes, vols: np.ndarray) -> np.ndarray:
     kind = cells["delta"].map(lambda cell: (parse_delta(cell) or ("?",))[0])
     size = cells["delta"].map(lambda cell: (parse_delta(cell) or (np.nan,))[-1], float)
     cells.complain(kind == "?", "delta", "a delta such as 25C, 10P, ATM, 25RR or 25BF")
-    is_put = np.isin(kind, ("put", "butterfly")) | ((kind == "") & ~quotes["is_call"])
+    are_puts = "put" in cells.header("delta").lower()
+    is_put = np.isin(kind, ("put", "butterfly")) | ((kind == "") & (~quotes["is_call"] | are_puts))
+    if "untyped" in quotes and (kind == "").any() and not is_put.any():
+        quotes.notes.append(
+            'Deltas that name no type are calls\'. A header or title of "put delta" changes that.'
+        )
     quotes["delta"] = np.where(is_put, -size, size)
     quotes["strike"] = 2 + quotes["delta"]  # which tells quotes apart until the carry gives the real one
     is_spread = np.isin(kind, ("reversal", "butterfly"))

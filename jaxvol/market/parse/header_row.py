@@ -6,7 +6,8 @@ from itertools import zip_longest
 from jaxvol.market.options import ReadOptions
 from jaxvol.market.parse.column_map import KEYS, PRICES, has_prices, identify, is_header, no_header
 from jaxvol.market.parse.headers import BARE_SIDE, SYNONYMS, Header
-from jaxvol.market.parse.matrix import find_matrix, is_matrix, unpivot
+from jaxvol.market.parse.matrix import unpivot
+from jaxvol.market.parse.matrix_axes import find_matrix, is_matrix
 from jaxvol.market.parse.symbols import TYPES, parse_symbol
 from jaxvol.tables import limits
 from jaxvol.tables.columns import Row, Table
@@ -31,7 +32,7 @@ def open_quotes(source: Source, options: ReadOptions, needs_prices: bool = True)
     )
     found = identify(table.headers, mapping)
     if needs_prices and not any(is_header(found, key) for key in KEYS) and is_matrix(table.headers, mapping):
-        return unpivot(table, mapping)
+        return unpivot(table, options)
     return table
 
 
@@ -53,7 +54,11 @@ def _find_header(
                 return at + 1, _merged(row, rows[at + 1], mapping)
             if is_header(found[at], key) and (has_prices(found[at]) or not has_prices(below)):
                 # A header that spans two rows, such as "Expiry", stands in the upper one.
-                upper = found[at - 1] if at and len(row) == len(rows[at - 1]) else {}
+                upper = (
+                    found[at - 1]
+                    if at and len(row) == len(rows[at - 1]) and not _has_digits(rows[at - 1])
+                    else {}
+                )
                 spans = [
                     i for i, h in upper.items() if not clean(row[i]) and not h.side and h.field not in PRICES
                 ]
@@ -75,6 +80,10 @@ def _find_header(
             at = max(having, key=lambda at: len(found[at]))
             return at, rows[at]
     raise no_header(name, [row[: limits.MAX_COLUMNS] for row in rows], mapping, needs_prices)
+
+
+def _has_digits(row: Row) -> bool:
+    return any(character.isdigit() for cell in row for character in clean(cell))
 
 
 def _merged(upper: Row, lower: Row, mapping: dict[str, str]) -> Row:

@@ -14,7 +14,7 @@ SYNONYMS = {
     "ausubungspreis prixdexercice 行权价 行权价格 strk implstrike exercisepx exerprice execprice execprc "
     "执行价 执行价格 履约价 履約價 履約價格 행사가 행사가격 権利行使価格",
     "moneyness": "moneyness forwardmoneyness fwdmoneyness spotmoneyness kf ks relativestrike strikepct",
-    "delta": "delta",
+    "delta": "delta calldelta putdelta",
     "type": "optiontype callput putcall cpflag cp pc right type contracttype opttype optiontyp optntp "
     "putcallindicator callputflag callorput putorcall typ kind flag side 类型 期权类型 认购认沽 看涨看跌 "
     "看涨看跌类型 合约类型 買賣權 권리유형 콜풋 rghttpnm",
@@ -55,7 +55,7 @@ SYNONYMS = {
     "underlyingassetvalue underlyinglastprice spotrate fxspot 标的收盘价 标的现价 기초자산가격 현물가",
     "underlying_price": "underlyingprice",  # the spot, except on coin exchanges, where it is the forward
     "forward": "forward forwardprice fwd fwdprice f futuresprice futureprice implfwd impliedforward "
-    "impliedfwd forwards outright 远期价格",
+    "impliedfwd impfwd forwards outright 远期价格",
     "rate": "rate r riskfreerate interestrate riskfree rf rfr zerorate termrate termrates rates zins rd "
     "domesticrate 无风险利率 利率 무위험이자율",
     "dividend_yield": "dividendyield q divyield implyld impliedyield impldvd divyld foreignrate 股息率 배당수익률",
@@ -118,6 +118,8 @@ def _lookup(words: list[str]) -> Header | None:
     key = "".join(words)
     if key in _FIELDS:
         return Header(*_FIELDS[key])
+    if key in ("months", "weeks"):
+        return Header("maturity", _REWRITTEN, unit=key)
     if key in _SIDES and key not in ("c", "ce", "p", "pe"):  # holds symbols or prices; the cells will tell
         return Header("symbol", BARE_SIDE, _SIDES[key])
     if len(words) > 1 and words[-1] in _UNITS:

@@ -62,6 +62,8 @@ def _codes(cells: Cells, quotes: Quotes, name: str) -> dict[str, float] | None:
         kind in _TRUTH if name == "is_call" else parse_type(kind) >= 0 for kind in kinds
     ):
         return {}
+    if not kinds and cells.are_priced and not (cells.symbols or cells.options.option_type):
+        return {}
     if not kinds or (call_code is None and cells.symbols):
         return None
     if call_code is not None and (len(kinds) == 1 or _code(call_code) in kinds):

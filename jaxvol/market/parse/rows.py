@@ -49,6 +49,12 @@ def _are_quotes(table: Table, columns: ColumnMap, chunk: Chunk) -> np.ndarray:
         is_odd = parse_symbols(keys.cells()).root == ""
     else:
         values = keys.floats()
+        if (
+            values is None
+            and len(chunk) > _MOST_JUDGED / 10
+            and not any(any_number(c) >= 0 for c in keys.sample())
+        ):
+            return np.ones(len(chunk), bool)
         is_odd = ~((keys.map(any_number) if values is None else values) >= 0)
     is_odd |= chunk.ragged
     is_odd[np.flatnonzero(~is_odd)[-3:]] = True  # totals
@@ -70,10 +76,14 @@ def _are_quotes(table: Table, columns: ColumnMap, chunk: Chunk) -> np.ndarray:
     return is_quote
 
 
+def is_total(texts: list[str]) -> bool:
+    return any(map(_TOTALS.match, texts[:1] + texts[-1:]))
+
+
 def _is_title(columns: ColumnMap, row: Row, texts: list[str]) -> bool:
     """A heading, a footer or a row of units or totals, as opposed to a quote with a bad cell."""
     key, block = row[columns.anchor], columns.blocks[0]
-    if any(_TOTALS.match(text) for text in (texts[0], texts[-1], clean(key))):
+    if is_total(texts) or _TOTALS.match(clean(key)):
         return True
     has_type = "type" in block and parse_type(row[block["type"]]) >= 0 and len(texts) > 2
     if has_type or ("delta" in columns and parse_delta(key)) or any_number(key) >= 0 or parse_symbol(key)[0]:

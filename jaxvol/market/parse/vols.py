@@ -14,11 +14,14 @@ def read_vols(cells: Cells, quotes: Quotes) -> None:
     is_wanted = quotes.finished or is_beside_prices or np.isnan(quotes.mid()).all()
     if not is_wanted or not (parsed := cells.optional("iv")):
         return
-    vols = read_deltas(cells, quotes, parsed.values) if "delta" in cells else parsed.values
+    vols, _, is_signed = parsed
+    if is_signed.any() and _typical(vols[~is_signed]) > 10 * _typical(vols[is_signed]) > 0:
+        vols = np.where(is_signed, vols, vols / 100)  # only some of the percentages have their sign
+    vols = read_deltas(cells, quotes, vols) if "delta" in cells else vols
     is_needed = np.isnan(quotes["price"]) if "price" in quotes else np.ones(len(quotes), bool)
     if (
         is_needed.any()
-        and not parsed.percent.any()
+        and not is_signed.any()
         and (cells.options.vol_unit or _unit(cells, quotes, vols)) == "percent"
     ):
         vols = vols / 100
@@ -27,10 +30,14 @@ def read_vols(cells: Cells, quotes: Quotes) -> None:
         cells.complain(is_needed & (vols < 0), "iv", "above zero")
 
 
+def _typical(vols: np.ndarray) -> float:
+    return float(np.median(vols[vols > 0])) if (vols > 0).any() else 0.0
+
+
 def _unit(cells: Cells, quotes: Quotes, vols: np.ndarray) -> str:
     """By the vols' size, unless the strikes would then lie absurdly many or few standard deviations apart."""
     header, stated = cells.header("iv"), cells.columns.units.get("iv")
-    typical = float(np.median(vols[vols > 0])) if (vols > 0).any() else 0.0
+    typical = _typical(vols)
     if stated == "decimal":
         return stated
     reach = _reach(quotes, vols)
