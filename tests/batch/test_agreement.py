@@ -35,6 +35,7 @@ def written(draw):
         {"DTE": days},
         {"tenor": [f"{d}d" for d in days]},
         dates,
+        dates | {"DTE": years},
     ]
     table = draw.choice([*(terms | each for each in timing), {"symbol": symbols, "date": TODAY}])
     table |= draw.choice(

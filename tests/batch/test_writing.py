@@ -108,3 +108,20 @@ def test_arrow_and_python_write_the_same_cells(priced, monkeypatch):
             patch.setattr("jaxvol.batch.sinks.optional", lambda name: None)
             assert priced(text) == fast
         assert fast[0]["note"] == spreadsheet_text(note)
+
+
+def test_parquet_columns_of_any_type_pass_through(tmp_path, heston):
+    table = pa.table({
+        "spot": [100, 100], "strike": [90, 100], "maturity": [1, 1],
+        "map": pa.array([[("a", "b")], None], pa.map_(pa.string(), pa.string())),
+        "struct": [{"a": "x", "b": [b"y"]}, None],
+        "bytes": [b"\xff", None],
+        "fixed": pa.array([b"ab", b"cd"], pa.binary(2)),
+        "category": pa.array(["a", None]).dictionary_encode().cast(pa.dictionary(pa.int8(), pa.string())),
+    })  # fmt: skip
+    pq.write_table(table, tmp_path / "in.parquet")
+    for name in ("out.parquet", "out.csv"):
+        assert price_file(tmp_path / "in.parquet", heston, tmp_path / name).unpriced == 0
+    assert pq.read_table(tmp_path / "out.parquet").select(table.column_names) == pq.read_table(
+        tmp_path / "in.parquet"
+    )

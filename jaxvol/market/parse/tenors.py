@@ -54,6 +54,8 @@ def unit_by_dates(cells: Cells, name: str, expiry: np.ndarray, date: np.ndarray 
     gap = days * PER_YEAR[unit] / 365
     about = f"one unit of {cells.header(name)} is {days:.3g} calendar days between the dates"
     if not (0.5 < gap < 2 if unit == stated else 0.85 < gap < 1.5):
+        if cells.are_priced:  # a book's rows may be of many days
+            return stated
         raise InputError(
             f"{cells.table.name}: {about}. Say what it is with --maturity-unit, or correct the dates."
         )

@@ -10,7 +10,7 @@ from jaxvol.market.parse.missing_dates import A_DATE, expiry_from_outside, infer
 from jaxvol.market.parse.symbols import names_only_the_month
 from jaxvol.market.parse.tenors import PER_YEAR, is_tenor, read_years, stated_unit, unit_by_dates
 from jaxvol.market.quotes import Quotes
-from jaxvol.tables.dates import Dates, is_date, parse_date, to_date, to_days
+from jaxvol.tables.dates import Dates, depends_on_order, is_date, parse_date, parse_dates, to_date, to_days
 from jaxvol.tables.numbers import parse_numbers
 from jaxvol.tables.text import clean
 
@@ -99,11 +99,16 @@ def _given(cells: Cells, text: str) -> Dates:
 
 
 def _unit(cells: Cells, quotes: Quotes, name: str) -> str | None:
-    if "expiry" not in quotes or quotes.finished:
-        return stated_unit(cells, name)
-    return cells.decide(
-        f"unit of {name}", lambda: unit_by_dates(cells, name, quotes["expiry"], quotes.columns.get("date"))
-    )
+    def by_dates() -> str | None:
+        expiry = quotes.columns.get("expiry")
+        if expiry is None and "expiry" in cells and name != "expiry":  # a book's, which is otherwise not read
+            is_plain = not any(map(depends_on_order, cells["expiry"].sample()))
+            expiry = np.floor(parse_dates(cells["expiry"]).days) if is_plain else None
+        if expiry is None or quotes.finished:
+            return stated_unit(cells, name)
+        return unit_by_dates(cells, name, expiry, quotes.columns.get("date"))
+
+    return cells.decide(f"unit of {name}", by_dates)
 
 
 def _is_timed(cells: Cells, quotes: Quotes, role: str, local: dict[str, Dates]) -> bool:

@@ -40,7 +40,7 @@ def _unit(cells: Cells, quotes: Quotes, vols: np.ndarray) -> str:
     typical = _typical(vols)
     if stated == "decimal":
         return stated
-    reach = _reach(quotes, vols)
+    reach = _reach(quotes, vols) if typical > 0.3 else np.nan
     if typical > 2 and reach > 0.3 and typical < 20 and not stated:
         cells.notes.append(
             f"{header} is in decimals, typically {typical:.0%}: the strikes are too far apart for less."
