@@ -24,6 +24,7 @@ from jaxvol.runtime.devices import active_devices, is_cpu, sharded
 
 _TRANSFORM_COST = 32  # of one row's transform, in contracts
 _CPU_BLOCK = 8192  # values per working array, so that a block stays in the cache
+_FEW = 2048
 _GPU_BLOCK = 2**21
 _GPU_BYTES = 2**31  # for a block's transforms, which leaves room for the caller's own derivatives
 _FREQUENCIES = {"cos": 5, "gil-pelaez": 3, "saddle-point": 4}  # evaluated at once, relative to Lewis's panel
@@ -163,9 +164,11 @@ class RowPricer:
 
         run.__name__ = kernel.__name__
         self._program = ModelProgram(run)
+        # A few contracts' derivatives take a thousand times longer to compile than to run.
+        self._for_few = ModelProgram(run, runs_briefly=True) if has_derivatives else self._program
 
     def __call__(self, model: Model, rows: Contracts, method: str) -> Any:
         devices = active_devices()
         if len(devices) > 1 and (len(rows.strike) < len(devices) or any_traced(model, rows)):
             devices = devices[:1]
-        return self._program((method, devices), model, rows)
+        return (self._for_few if rows.strike.size <= _FEW else self._program)((method, devices), model, rows)

@@ -16,12 +16,15 @@ class ModelProgram:
     The text of `static` names the stored program, so it holds plain values and no functions.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], *, runs_briefly: bool = False) -> None:
         def run(key: tuple[Any, ...], *arguments: Any) -> Any:
             return function(key[0], *arguments)
 
         run.__name__ = function.__name__
-        self._traceable, self._program = jax.jit(function, static_argnums=0), Program(run)
+        self._traceable, self._program = (
+            jax.jit(function, static_argnums=0),
+            Program(run, runs_briefly=runs_briefly),
+        )
 
     def __call__(self, static: Any, model: Model, *arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten((model, arguments))

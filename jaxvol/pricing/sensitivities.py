@@ -1,4 +1,4 @@
-"""Greeks by automatic differentiation of the price."""
+"""Greeks: under Lewis's integral for the default method, and by differentiating the price for any other."""
 
 import functools
 from typing import Any, NamedTuple
@@ -20,7 +20,8 @@ from jaxvol.pricing.contracts import (
     user_contracts,
 )
 from jaxvol.pricing.curve import Curve, rate_slopes
-from jaxvol.pricing.european import checked_method, price_by_method
+from jaxvol.pricing.european import checked_method, price_by_method, price_rows
+from jaxvol.pricing.fourier import lewis_derivatives
 
 
 class Greeks(NamedTuple):
@@ -94,6 +95,55 @@ def greeks(
 
 def _greek_rows(model: Model, rows: Contracts, method: str) -> tuple[Greeks, Array]:
     """The Greeks at a constant rate and yield, and the derivative by the yield."""
+    is_direct = method == "lewis" and model.has_transform
+    slopes = _under_the_integral(model, rows) if is_direct else _by_differentiation(model, rows, method)
+    value, delta, gamma, by_time, by_model, by_rates = slopes
+    # With a transform, the rates act through the forward and the discount factor alone.
+    by_log_forward = rows.maturity * rows.spot * delta
+    rho, by_yield = by_rates or (by_log_forward - rows.maturity * value, -by_log_forward)
+    parameters = {name: getattr(by_model, name) for name in model.parameters()}
+    results = Greeks(
+        value, delta, gamma, -by_time, rho, _vega(model, parameters, value * jnp.nan), parameters
+    )
+    missing = jnp.where(jnp.isnan(value), jnp.nan, jnp.zeros_like(value))
+    return jax.tree.map(
+        lambda x: x + missing.reshape(missing.shape + (1,) * (x.ndim - 2)), (results, by_yield)
+    )
+
+
+def _under_the_integral(model: Model, rows: Contracts) -> tuple[Any, ...]:
+    """The price, delta, gamma, and the derivatives by the maturity, the model and, if needed, the two rates."""
+    found = []
+
+    def invert(*arguments: Any) -> tuple[Array, Array, Array]:
+        results, derivatives = lewis_derivatives.invert(*arguments)
+        found.append(derivatives)
+        return results
+
+    value = price_rows(model, rows, invert).price
+    (call,), is_live = found, rows.maturity > 0
+    forward, discount = rows.forward_and_discount()
+    scale = forward * discount
+
+    def live(slope: Array) -> Array:
+        axes = (..., *(None,) * (slope.ndim - 2))
+        return jnp.where(is_live[axes], scale[axes] * slope, 0.0)
+
+    in_the_money = jnp.where(is_live, call.delta, (1 + jnp.sign(forward - rows.strike)) / 2)
+    exposure = scale * jnp.where(rows.is_call, in_the_money, in_the_money - 1)
+    by_time = live(call.by_maturity) + (rows.rate - rows.dividend_yield) * exposure - rows.rate * value
+    return (
+        value,
+        exposure / rows.spot,
+        live(call.gamma) / rows.spot**2,
+        by_time,
+        jax.tree.map(live, call.by_model),
+        None,
+    )
+
+
+def _by_differentiation(model: Model, rows: Contracts, method: str) -> tuple[Any, ...]:
+    """As `_under_the_integral`."""
     zero = jnp.zeros((), rows.spot.dtype)
 
     def with_spot(shift: Array) -> Array:
@@ -110,20 +160,9 @@ def _greek_rows(model: Model, rows: Contracts, method: str) -> tuple[Greeks, Arr
         return jax.jvp(function, (at,), (zero + 1,))
 
     (value, delta), (_, gamma) = value_and_slope(functools.partial(value_and_slope, with_spot), zero)
-    by_parameter, by_time = jax.jacfwd(with_model_and_time, (0, 1))(model, zero)
-    if model.has_transform:  # the rate then acts through the forward and the discount factor alone
-        by_yield = -rows.maturity * rows.spot * delta
-        rho = -by_yield - rows.maturity * value
-    else:
-        rho, by_yield = jax.jacfwd(with_rates, (0, 1))(zero, zero)
-    parameters = {name: getattr(by_parameter, name) for name in model.parameters()}
-    results = Greeks(
-        value, delta, gamma, -by_time, rho, _vega(model, parameters, value * jnp.nan), parameters
-    )
-    missing = jnp.where(jnp.isnan(value), jnp.nan, zero)
-    return jax.tree.map(
-        lambda x: x + missing.reshape(missing.shape + (1,) * (x.ndim - 2)), (results, by_yield)
-    )
+    by_model, by_time = jax.jacfwd(with_model_and_time, (0, 1))(model, zero)
+    by_rates = None if model.has_transform else jax.jacfwd(with_rates, (0, 1))(zero, zero)
+    return value, delta, gamma, by_time, by_model, by_rates
 
 
 def _vega(model: Any, parameters: dict[str, Array], missing: Array) -> Array:

@@ -8,7 +8,10 @@ Black's variance is chosen so that the two transforms agree at w = 0. Panels mar
 as wide as its Legendre coefficients allow, until the transform has decayed: there is no fixed cut-off.
 """
 
+import functools
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,17 +38,28 @@ def invert(
     """
     leaves, structure = jax.tree.flatten(model)
 
-    def integrate(maturity: Array, log_moneyness: Array, *leaves: Array) -> tuple[Array, ...]:
-        return _integrate(jax.tree.unflatten(structure, leaves), maturity[:, 0], log_moneyness, tolerance)
+    def integrate_leaves(maturity: Array, log_moneyness: Array, *leaves: Array) -> tuple[Array, ...]:
+        model, panel = jax.tree.unflatten(structure, leaves), functools.partial(_panel, log_moneyness)
+        return integrate(model, maturity[:, 0], panel, log_moneyness.shape, tolerance)
 
-    integral, variance, error = by_forward_mode(integrate, 2)(maturity, -log(strike), *leaves)
+    return results(
+        model, strike, is_call, *by_forward_mode(integrate_leaves, 2)(maturity, -log(strike), *leaves)
+    )
+
+
+def results(model: Model, strike: Array, is_call: Array, *integrated: Array) -> tuple[Array, Array, Array]:
+    """What `invert` returns, from what `integrate` does."""
+    integral, variance, error = integrated
     scale = jnp.sqrt(strike) / math.pi
     value = fusion_barrier(black_price(1.0, strike, variance, 1.0, is_call) - scale * integral)
     failure = Status.NOT_A_TRANSFORM if model.can_rebound else Status.NOT_CONVERGED
     return value, scale * error, jnp.full(value.shape, failure.value, jnp.int32)
 
 
-def _integrate(model: Model, maturity: Array, log_moneyness: Array, tolerance: float) -> tuple[Array, ...]:
+def integrate(
+    model: Model, maturity: Array, panel: Callable[..., Panel], shape: tuple[int, ...], tolerance: float
+) -> tuple[Array, ...]:
+    """The sum of `panel(model, maturity, variance, centre, half)`, Black's variance and the error, in this `shape`."""
     eps = float(jnp.finfo(maturity.dtype).eps)
     is_padding = maturity == 0
     maturity = jnp.where(is_padding, 1.0, maturity)
@@ -55,33 +69,47 @@ def _integrate(model: Model, maturity: Array, log_moneyness: Array, tolerance: f
     frozen, frozen_maturity = lax.stop_gradient((model, maturity))
     solver_error = frozen.transform_error(frozen_maturity)
 
-    def panel(centre: Array, half: Array) -> Panel:
-        coefficients, slope, last_modulus = _fit_panel(model, maturity, variance, centre, half)
-        piece = oscillatory_integral(coefficients, slope, centre, half, log_moneyness)
-        return Panel(piece, half * abs(coefficients[-2:]).sum((0, 1)), last_modulus)
-
     allowed = jnp.maximum(max(tolerance, 8 * eps), solver_error / 100)
-    integral, error = march(panel, log_moneyness.shape, model, maturity, variance, allowed, is_padding)
+    panel = functools.partial(panel, model, maturity, variance)
+    integral, error = march(panel, shape, model, maturity, variance, allowed, is_padding)
     error = jnp.where(raw_variance > -64 * eps, error + math.pi * (solver_error + 16 * eps), jnp.inf)
     return tuple(jnp.broadcast_arrays(integral, variance[:, None], error[:, None]))
 
 
-def _fit_panel(
-    model: Model, maturity: Array, variance: Array, centre: Array, half: Array
-) -> tuple[Array, ...]:
-    """Legendre coefficients (order, real or imaginary, row) of the integrand less its linear phase,
-    that phase's slope, and the log modulus at the last node."""
+class Terms(NamedTuple):
+    """At a panel's nodes (node, row): φ less a linear phase of this `slope`, Black's transform, and w² + 1/4."""
+
+    real: Array
+    imaginary: Array
+    black: Array
+    source: Array
+    slope: Array
+    last_modulus: Array
+
+    @classmethod
+    def of(
+        cls, real: Array, imaginary: Array, variance: Array, centre: Array, offset: Array, half: Array
+    ) -> "Terms":
+        """From ln φ at the nodes `centre + offset`."""
+        source = (centre + offset) ** 2 + 0.25
+        log_black = -variance * source / 2
+        # Near ρ = ±1 the transform turns far faster than it decays. Once Black's transform, which does
+        # not turn, has gone, that turning joins the strike's oscillation and is integrated exactly.
+        turn = (imaginary[-1] - imaginary[0]) / jnp.where(half > 0, offset[-1] - offset[0], 1.0)
+        slope = lax.stop_gradient(jnp.where(log_black[0] < -40, turn, 0.0))
+        modulus, (sin, cos) = jnp.exp(real), sincos(imaginary - slope * offset)
+        last_modulus = jnp.maximum(real[-1], log_black[-1])
+        return cls(modulus * cos, modulus * sin, jnp.exp(log_black), source, slope, last_modulus)
+
+    def integrand(self) -> tuple[Array, Array]:
+        return (self.real - self.black) / self.source, self.imaginary / self.source
+
+
+def _panel(x: Array, model: Model, maturity: Array, variance: Array, centre: Array, half: Array) -> Panel:
     offset = half * jnp.asarray(filon.NODES, half.dtype)[:, None]
-    w = centre + offset
-    real, imaginary = model.log_lewis(w, maturity)
-    source = w * w + 0.25
-    log_black = -variance * source / 2
-    # Near ρ = ±1 the transform turns far faster than it decays. Once Black's transform, which does
-    # not turn, has gone, that turning joins the strike's oscillation and is integrated exactly.
-    turn = (imaginary[-1] - imaginary[0]) / jnp.where(half > 0, offset[-1] - offset[0], 1.0)
-    slope = lax.stop_gradient(jnp.where(log_black[0] < -40, turn, 0.0))
-    modulus, (sin, cos) = jnp.exp(real), sincos(imaginary - slope * offset)
-    parts = jnp.concatenate([(modulus * cos - jnp.exp(log_black)) / source, modulus * sin / source], 1)
+    terms = Terms.of(*model.log_lewis(centre + offset, maturity), variance, centre, offset, half)
+    parts = jnp.concatenate(terms.integrand(), 1)
     coefficients = jnp.matmul(jnp.asarray(filon.TO_LEGENDRE, half.dtype), parts, precision="highest")
-    last_modulus = jnp.maximum(real[-1], log_black[-1])
-    return coefficients.reshape(filon.ORDER, 2, -1), slope, last_modulus
+    coefficients = coefficients.reshape(filon.ORDER, 2, -1)
+    piece = oscillatory_integral(coefficients, terms.slope, centre, half, x)
+    return Panel(piece, half * abs(coefficients[-2:]).sum((0, 1)), terms.last_modulus)
