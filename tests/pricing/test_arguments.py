@@ -94,3 +94,9 @@ def test_a_gpu_s_blocks_fit_its_memory(model, measured_bytes, copies, monkeypatc
         copies,
     )
     assert 100 < blocks[0] < 4e9 / (measured_bytes * copies)
+
+
+@pytest.mark.parametrize("changes", [{}, {"is_call": False}, {"maturity": 0, "strike": 90}, {"spot": np.inf}])
+def test_plain_numbers_give_the_price_that_arrays_do(changes):
+    expected = call("price", **changes | {"rate": [0.03]})[0]
+    np.testing.assert_allclose(call("price", **changes), expected, rtol=1e-13, strict=True)
