@@ -13,8 +13,9 @@ from jaxvol.pricing.arguments import increasing_times
 from jaxvol.pricing.contracts import NO_RATE, single_model
 from jaxvol.pricing.curve import Curve
 from jaxvol.pricing.programs import ModelProgram
-from jaxvol.simulation import hedges
+from jaxvol.simulation import hedges, price_paths
 from jaxvol.simulation.estimates import estimate, over_contracts
+from jaxvol.simulation.geometric import geometric_options
 from jaxvol.simulation.hedges import Changes
 from jaxvol.simulation.price_paths import Move, expected_variance
 from jaxvol.simulation.settings import checked_seed, step_count, without_derivatives
@@ -26,6 +27,7 @@ from jaxvol.simulation.terms import (
     subdivided,
 )
 from jaxvol.simulation.walk import Periods, Position, walk
+from jaxvol.swaps.root_variance import has_laplace_transform
 
 
 def asian_price(
@@ -109,30 +111,59 @@ def _asians(
 ) -> SimulatedContract:
     pairs, seed = draws
     # From each period's start: the forward of what is still to be fixed, and the time for which it is exposed.
+    spans, shares = periods.end - periods.start, lax.cumsum(weights, reverse=True)
     unfixed = lax.cumsum(weights * jnp.exp(periods.growth_at_end), reverse=True)
-    horizon = lax.cumsum(unfixed**2 * (periods.end - periods.start), reverse=True) / unfixed**2
+    horizon = lax.cumsum(unfixed**2 * spans, reverse=True) / unfixed**2
     periods, log_unfixed = periods._replace(horizon=horizon), jnp.log(unfixed) - periods.growth_at_start
+    dynamics, key = model.dynamics(), jax.random.key(seed)
+    has_geometric = has_laplace_transform(dynamics)
+    log_growth_ahead = (
+        lax.cumsum(weights * periods.growth_at_end, reverse=True) - shares * periods.growth_at_start
+    )
 
     def price(options: Options) -> SimulatedContract:
         strike = options.strike / options.spot
 
         def on_period(carry: Any, index: Array, before: Position, after: Position, move: Move) -> Any:
-            (fixed, gains), _ = carry
+            (fixed, log_fixed, gains), _ = carry
+            variance, changes = expected_variance(dynamics, before.state, horizon[index]), Changes.of(move)
             log_rest = before.log_spot + log_unfixed[index]
             log_moneyness = log_rest - log(jnp.maximum(strike - fixed, 1e-30))
-            variance = expected_variance(model.dynamics(), before.state, horizon[index])
-            hedge = hedges.option_gains(
-                jnp.exp(log_rest), log_moneyness, variance, options.is_call, Changes.of(move)
-            )
-            return (fixed + weights[index] * jnp.exp(after.log_spot), hedges.add(gains, hedge)), None
+            hedge = hedges.option_gains(jnp.exp(log_rest), log_moneyness, variance, options.is_call, changes)
+            if has_geometric:  # hedged too, so that the regression can hedge the gap between the two options
+                share = shares[index]
+                log_median = log_fixed + share * (before.log_spot - variance * 0.75) + log_growth_ahead[index]
+                log_forward = log_median + share**2 * variance / 2
+                log_moneyness = (log_forward - jnp.log(strike)) / share + (share - 1) * variance / 2
+                hedge += hedges.option_gains(
+                    share * jnp.exp(log_forward), log_moneyness, variance, options.is_call, changes
+                )[:3]
+            fixed += weights[index] * jnp.exp(after.log_spot)
+            return (fixed, log_fixed + weights[index] * after.log_spot, hedges.add(gains, hedge)), None
+
+        if has_geometric:
+            today = price_paths.start(dynamics, key, (1, 1))
+            deviation = jnp.sqrt(expected_variance(dynamics, today, horizon[0])[0, 0])
+            terms = shares, spans, log_growth_ahead[0], deviation, strike, options.is_call
+            forward, exact = geometric_options(dynamics, *terms)
 
         def sample(key: Array) -> Any:
-            book = jnp.zeros((2, width)), (options.zeros(width),) * hedges.GAINS
-            last, (mean, gains), *_ = walk(model, periods, key, (2, width), on_period, book)
+            zero = jnp.zeros((2, width))
+            book = zero, zero, (options.zeros(width),) * (hedges.GAINS + 3 * has_geometric)
+            last, (mean, log_mean, controls), *_ = walk(model, periods, key, (2, width), on_period, book)
+            if has_geometric:
+                geometric = jnp.exp(log_mean)
+                surplus = jnp.maximum(options.sign * (geometric - strike), 0.0) - exact
+                controls = (
+                    jnp.nan_to_num(surplus),
+                    mean - unfixed[0],
+                    jnp.nan_to_num(geometric - forward),
+                    *controls,
+                )
             payoff = discount * jnp.maximum(options.sign * (mean - strike), 0.0)
             delta = jnp.where(payoff > 0, discount * options.sign * mean, 0.0)
-            return [options.spot * payoff, delta], gains, [last.state.is_negative]
+            return [options.spot * payoff, delta], controls, [last.state.is_negative]
 
-        return SimulatedContract.of(*estimate(sample, jax.random.key(seed), pairs, width))
+        return SimulatedContract.of(*estimate(sample, key, pairs, width))
 
     return over_contracts(price, options).where(options.are_valid() & periods.are_valid(model))

@@ -1,5 +1,6 @@
 import io
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -31,3 +32,14 @@ def test_bad_input_is_refused(refusal, path, root):
     assert "--maturity" in refusal("surface", path, "--maturity", 0)
     assert "not a fit" in refusal("surface", root / "data" / "heston.json")
     assert "an input" in refusal("surface", path, "--out", path)
+
+
+def test_the_matrix_reads_back_as_a_chain(cli, path):
+    assert cli("surface", path, "--out", "surface.csv").status == 0
+    fit, chain = jaxvol.Fit.load(path), jaxvol.read_chain("surface.csv")
+    assert len(chain) == 8 * 41
+    np.testing.assert_allclose(jax.tree.leaves(chain.curve)[1:], jax.tree.leaves(fit.curve)[1:], atol=1e-12)
+    written = pd.read_csv("surface.csv").iloc[:, 4:]
+    np.testing.assert_allclose(
+        chain.quotes.sort_values(["maturity", "strike"]).iv, np.ravel(written), atol=1e-9
+    )

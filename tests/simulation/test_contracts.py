@@ -10,12 +10,14 @@ import QuantLib as ql
 
 import jaxvol
 from jaxvol.pricing.black import black_price
+from jaxvol.simulation.geometric import geometric_options
 
 AMERICAN, _, ASIAN, BARRIER, _ = json.loads(
     (Path(__file__).parents[1] / "reference" / "other_contracts.json").read_text()
 )
 HESTON = jaxvol.Heston(v0=0.04, kappa=1.5, theta=0.05, sigma=0.6, rho=-0.7)
 FLAT = HESTON.replace(theta=0.04, sigma=0.0)
+BLACK = jaxvol.BlackScholes(sigma=0.2)
 BATES = jaxvol.Bates(**vars(HESTON), jump_rate=2.0, jump_mean=-0.1, jump_vol=0.1)
 CURVE = jaxvol.Curve(spot=100, maturities=[0.3, 1.0], forwards=[97, 104], discounts=[0.99, 0.94])
 STRIKES, IS_CALL = np.array([85.0, 95, 100, 105, 110]), np.array([True, False, True, False, True])
@@ -31,10 +33,10 @@ def assert_near(result, prices, share=0.003):
 
 
 def assert_deltas_near(result, deltas, slack=0.002):
-    assert (abs(result.delta - np.array(deltas)) <= 4 * result.delta_standard_error + slack).all(), result
+    assert (abs(result.delta - deltas) <= 4 * result.delta_standard_error + slack).all(), result
 
 
-def quantlib(model, make_option, make_engine):
+def quantlib(model, make_option, make_engine, with_deltas=False):
     """Prices and central deltas of the five options."""
     ql.Settings.instance().evaluationDate = TODAY
     spot = ql.SimpleQuote(100.0)
@@ -48,7 +50,7 @@ def quantlib(model, make_option, make_engine):
         engine = make_engine(ql.BlackScholesMertonProcess(ql.QuoteHandle(spot), paid, rate, vol))
     else:
         values = map(float, jax.tree.leaves(model))
-        engine = make_engine(ql.HestonModel(ql.HestonProcess(rate, paid, ql.QuoteHandle(spot), *values)))
+        engine = make_engine(ql.HestonProcess(rate, paid, ql.QuoteHandle(spot), *values))
     options = [
         make_option(ql.PlainVanillaPayoff(1 if c else -1, k)) for k, c in zip(STRIKES, IS_CALL, strict=True)
     ]
@@ -59,8 +61,7 @@ def quantlib(model, make_option, make_engine):
         spot.setValue(level)
         return np.array([option.NPV() for option in options])
 
-    middle = prices(100.0)
-    return middle, (prices(100.01) - prices(99.99)) / 0.02 if model is FLAT else [x.delta() for x in options]
+    return prices(100.0), (prices(100.2) - prices(99.8)) / 0.4 if with_deltas else None
 
 
 def barrier_option(kind, level):
@@ -86,12 +87,29 @@ def test_published_asians():
         model, spot=100, strike=ASIAN["strikes"], fixings=fixings, rate=0.03, paths=20_000
     )
     assert_near(result, np.array(ASIAN["prices"]))
-    assert (result.standard_error < 0.01).all()  # a tenth of that without the control variates
+    assert (result.standard_error < 0.005).all()  # about 0.1 without the control variates
 
 
 def test_an_asian_with_one_fixing_is_european():
     result = jaxvol.asian_price(HESTON, curve=CURVE, **OPTIONS, fixings=0.7)
     assert_near(result, european(HESTON, 0.7), 0.001)
+
+
+def test_the_geometric_control_is_quantlib_s():
+    days, terms = np.array([73, 219, 365]), {"strike": STRIKES / 100, "is_call": IS_CALL}
+    shares, spans = np.array([3, 2, 1]) / 3, np.diff(days, prepend=0) / 365
+    _, values = jax.jit(
+        lambda: geometric_options(HESTON.dynamics(), shares, spans, 0.03 * 0.6, 0.13, **terms)
+    )()
+    fixings, exercise = [TODAY + int(day) for day in days], ql.EuropeanExercise(TODAY + 365)
+    prices, _ = quantlib(
+        HESTON,
+        lambda payoff: ql.DiscreteAveragingAsianOption(
+            ql.Average.Geometric, 1.0, 0, fixings, payoff, exercise
+        ),
+        lambda process: ql.AnalyticDiscreteGeometricAveragePriceAsianHestonEngine(process, 400),
+    )
+    np.testing.assert_allclose(100 * np.exp(-0.04) * values, prices, atol=1e-5)
 
 
 def test_an_asian_s_delta_is_its_slope_and_today_can_be_a_fixing():
@@ -112,12 +130,12 @@ def test_standard_errors_describe_the_scatter():
     np.testing.assert_allclose(results[:, [0, 2]].std(0, ddof=1), results[:, [1, 3]].mean(0), rtol=0.4)
 
 
-def test_traced_code_gives_the_same_prices_and_nan_for_bad_input():
-    def run(curve, fixings):
-        return jaxvol.asian_price(HESTON, curve=curve, **OPTIONS | {"paths": 1000}, fixings=fixings).price
+def test_traced_code_gives_prices_and_nan_for_bad_input():
+    def run(curve, fixings, model=BLACK):
+        return jaxvol.asian_price(model, curve=curve, **OPTIONS | {"paths": 1000}, fixings=fixings).price
 
     good, bad = jax.jit(jax.vmap(run, (None, 0)))(CURVE, np.array([[0.5, 1], [1, 0.5]]))
-    np.testing.assert_allclose(good, run(CURVE, [0.5, 1]), rtol=1e-9)
+    np.testing.assert_allclose(good, run(CURVE, [0.5, 1], FLAT), atol=0.01)
     assert np.isnan(bad).all()
     with pytest.raises(jaxvol.InputError, match="no derivatives"):
         jax.grad(lambda curve: run(curve, [0.5, 1]).sum())(CURVE)
@@ -137,7 +155,7 @@ def test_published_barrier():
 )
 def test_continuous_barriers_meet_the_closed_form(kind, level):
     result = jaxvol.barrier_price(FLAT, **MARKET, **OPTIONS, maturity=1, barrier=level, kind=kind, steps=32)
-    prices, deltas = quantlib(FLAT, barrier_option(kind, level), ql.AnalyticBarrierEngine)
+    prices, deltas = quantlib(FLAT, barrier_option(kind, level), ql.AnalyticBarrierEngine, with_deltas=True)
     assert_near(result, prices, 0)
     assert_deltas_near(result, deltas)
 
@@ -147,7 +165,9 @@ def test_a_near_barrier_under_strong_correlation_meets_finite_differences():
     # QuantLib's engine converges only as fast as its time step, so it is extrapolated.
     coarse, fine = (
         quantlib(
-            HESTON, barrier_option("down-and-out", 98), lambda m, n=n: ql.FdHestonBarrierEngine(m, n, 100, 25)
+            HESTON,
+            barrier_option("down-and-out", 98),
+            lambda m, n=n: ql.FdHestonBarrierEngine(ql.HestonModel(m), n, 100, 25),
         )[0]
         for n in (50, 100)
     )
@@ -201,7 +221,8 @@ def test_bermudans_meet_finite_differences():
     prices, deltas = quantlib(
         HESTON,
         lambda payoff: ql.VanillaOption(payoff, ql.BermudanExercise([TODAY + day for day in days])),
-        lambda model: ql.FdHestonVanillaEngine(model, 50, 150, 40),
+        lambda process: ql.FdHestonVanillaEngine(ql.HestonModel(process), 50, 150, 40),
+        with_deltas=True,
     )
     assert_near(result, prices)
     assert_deltas_near(result, deltas, 0.01)

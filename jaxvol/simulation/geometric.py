@@ -1,0 +1,74 @@
+"""Options on a geometric mean, by transform: the sharpest control variate for those on an arithmetic one.
+
+The log of the mean is a sum of the periods' log returns, each times the share c of the fixings still to come.
+So its transform at u follows the Riccati equations back through the periods, at the frequency c·u in each.
+
+Lewis's integral is taken by the trapezoid rule. Beside a simulation its many nodes cost little, it compiles
+in a third of the adaptive rule's time, and where it fails the control is just left out.
+"""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxvol.pricing.black import black_price
+from jaxvol.pricing.status import error_limit
+from jaxvol.swaps.forward_transform import log_independent_parts
+from jaxvol.transforms.dynamics import Dynamics
+from jaxvol.transforms.piecewise import Piecewise, carry_back, segments
+
+_NODES, _STEP = 2048, 1 / 16  # the step is in units of one over the standard deviation
+
+
+def geometric_options(
+    dynamics: Dynamics,
+    shares: Array,
+    spans: Array,
+    log_centre: Array,
+    deviation: Array,
+    strike: Array,
+    is_call: Array,
+) -> tuple[Array, Array]:
+    """The forward of the geometric mean, and undiscounted options on it, or NaN where one cannot be trusted.
+
+    The factors are square roots with fixed levels. `log_centre` is the mean of ln(forward) at the fixings,
+    and `deviation` is roughly the standard deviation of the mean's logarithm.
+    """
+    step = _STEP / deviation
+    w = step * jnp.arange(_NODES)
+    exponent = _log_transform(dynamics, shares, spans, jnp.append(w - 0.5j, -1j))
+    log_mean = exponent[-1].real
+    exponent = exponent[:-1] - (1j * w + 0.5) * log_mean
+    forward, variance, source = jnp.exp(log_centre + log_mean), -8 * exponent[0].real, w * w + 0.25
+
+    strike = strike / forward
+    phase = exponent.imag - w * jnp.log(strike)[..., None]
+    terms = jnp.exp(exponent.real) * jnp.cos(phase) - jnp.exp(-variance * source / 2) * jnp.cos(
+        phase - exponent.imag
+    )
+    terms *= (
+        step / source * jnp.sqrt(strike)[..., None] / math.pi
+    )  # the term at w = 0 is 0, so needs no halving
+    value = black_price(1.0, strike, variance, 1.0, is_call) - terms.sum(-1)
+    error = (
+        abs(terms.sum(-1) - 2 * terms[..., ::2].sum(-1))
+        + jnp.exp(exponent[-_NODES // 4 :].real.max()) / w[-1]
+    )
+    return forward, forward * jnp.where(error <= error_limit(value.dtype) / 30, value, jnp.nan)
+
+
+def _log_transform(dynamics: Dynamics, shares: Array, spans: Array, u: Array) -> Array:
+    def earlier(
+        carry: tuple[list[Array], Array], period: tuple[Array, Array]
+    ) -> tuple[tuple[list[Array], Array], None]:
+        (later, exponent), (share, span) = carry, period
+        pieces = (segments(Piecewise((), factor), share * u, span[None]) for factor in dynamics.factors)
+        moved = [carry_back(*each) for each in zip(pieces, later, strict=True)]
+        exponent += log_independent_parts(dynamics, share * u, span) + sum(total for _, total in moved)
+        return ([value for value, _ in moved], exponent), None
+
+    (values, exponent), _ = lax.scan(
+        earlier, ([0 * u] * len(dynamics.factors), 0 * u), (shares, spans), reverse=True
+    )
+    return exponent + sum(factor.v0 * value for factor, value in zip(dynamics.factors, values, strict=True))
