@@ -23,7 +23,7 @@ _LEVELS = ("spot", "forward", "rate", "dividend_yield", "discount")
 NO_CONTRACT = Contracts(spot=1.0, strike=np.nan, maturity=0.0, rate=0.0, dividend_yield=0.0, is_call=True)
 
 
-class Terms(NamedTuple):
+class ContractChunk(NamedTuple):
     """A chunk's contracts. Those with a status have a NaN strike."""
 
     chunk: Chunk
@@ -69,7 +69,7 @@ class ContractReader:
         self._check_and_note(cells, self.read(first).contracts)
 
     @np.errstate(all="ignore")
-    def read(self, chunk: Chunk) -> Terms:
+    def read(self, chunk: Chunk) -> ContractChunk:
         cells, quotes = self._parse(chunk)
         if "american" in quotes:
             cells.complain(quotes["american"], "style", "European (--columns 'style=' prices it as such)")
@@ -101,7 +101,9 @@ class ContractReader:
             and cells.decide("in coins", partial(_in_coins, price, contracts))
         ):
             price = price * np.prod(contracts.forward_and_discount(), axis=0)
-        return Terms(chunk, contracts, status, numbers, is_on_forward, price, market_status, self._usual_rows)
+        return ContractChunk(
+            chunk, contracts, status, numbers, is_on_forward, price, market_status, self._usual_rows
+        )
 
     def _parse(self, chunk: Chunk) -> tuple[Cells, Quotes]:
         cells = self._cells(chunk)

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxvol.batch.reader import ContractReader, Terms
+from jaxvol.batch.reader import ContractChunk, ContractReader
 from jaxvol.batch.results import Labels, Priced
 from jaxvol.batch.scenarios import Scenario
 from jaxvol.batch.sinks import open_sink
@@ -96,7 +96,7 @@ def price_file(
     return tally
 
 
-_Prepared = tuple[Terms, tuple[np.ndarray, Labels] | None]
+_Prepared = tuple[ContractChunk, tuple[np.ndarray, Labels] | None]
 
 
 def _price(scenario: Scenario, prepared: _Prepared, names: list[str], method: str, greeks: bool) -> Priced:

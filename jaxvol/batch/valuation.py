@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import jax
 import numpy as np
 
-from jaxvol.batch.reader import NO_CONTRACT, Terms
+from jaxvol.batch.reader import NO_CONTRACT, ContractChunk
 from jaxvol.batch.results import Labels
 from jaxvol.models.base import Model
 from jaxvol.models.parameters import element_names
@@ -32,7 +32,7 @@ def greek_names(kinds: Iterable[type[Model]]) -> list[str]:
 
 @np.errstate(all="ignore")
 def value(
-    model: Model, terms: Terms, status: Labels, method: str, with_greeks: bool
+    model: Model, terms: ContractChunk, status: Labels, method: str, with_greeks: bool
 ) -> dict[str, np.ndarray]:
     """`price`, `iv` and the Greeks by name. Rows without a price get their reason in `status`."""
     contracts = terms.contracts
@@ -49,7 +49,7 @@ def value(
 
 
 @np.errstate(all="ignore")
-def market_vols(terms: Terms) -> tuple[np.ndarray, Labels]:
+def market_vols(terms: ContractChunk) -> tuple[np.ndarray, Labels]:
     """Implied vols of the market's prices, and for those that have none, which bound they break."""
     assert terms.market_price is not None
     contracts, status = terms.contracts, terms.market_status.copy()
@@ -69,7 +69,7 @@ def market_vols(terms: Terms) -> tuple[np.ndarray, Labels]:
     return vol, status
 
 
-def _padded(terms: Terms) -> dict[str, np.ndarray]:
+def _padded(terms: ContractChunk) -> dict[str, np.ndarray]:
     """A file's short last chunk takes the others' length, since a new shape would be compiled for it."""
     fields = terms.contracts._asdict()
     if (spare := terms.usual_rows - len(terms.chunk)) <= 0:
@@ -96,7 +96,7 @@ def _compiled_vols(_: None, *quotes: jax.Array) -> jax.Array:
     return black_implied_vol(*quotes)
 
 
-def _greeks(model: Model, terms: Terms, method: str) -> dict[str, np.ndarray]:
+def _greeks(model: Model, terms: ContractChunk, method: str) -> dict[str, np.ndarray]:
     from jaxvol.pricing.sensitivities import greeks
 
     result = greeks(model, **_padded(terms), method=method)

@@ -17,11 +17,11 @@ from jaxvol.market.quotes import Quotes
 from jaxvol.tables.dates import to_date, to_days
 from jaxvol.tables.text import listed
 
-Source = str | os.PathLike[str] | IO[bytes] | IO[str] | pd.DataFrame
+ChainSource = str | os.PathLike[str] | IO[bytes] | IO[str] | pd.DataFrame
 Days = dict[datetime.date, Chain | InputError]
 
 
-def read_chain(source: Source, **options: Any) -> Chain:
+def read_chain(source: ChainSource, **options: Any) -> Chain:
     """The quotes of one underlying on one day, ready to fit.
 
     What is inferred is listed in the chain's `notes`, and what is left out in its `dropped`. What the source
@@ -75,7 +75,7 @@ def read_chain(source: Source, **options: Any) -> Chain:
         return prepare(quotes, given)
 
 
-def read_days(source: Source | Iterable[Source], **options: Any) -> Days:
+def read_days(source: ChainSource | Iterable[ChainSource], **options: Any) -> Days:
     """A chain for each quote date in a source, or in a list of sources.
 
     Args:

@@ -39,7 +39,7 @@ about {limits.WORK // 1000} s of work in a request for prices (422);
 {limits.QUEUE} unfinished jobs, {limits.OPEN_REQUESTS} requests and {limits.LARGE_REQUESTS} large ones at once (429)."""
 
 
-class Refusal(BaseModel):
+class ErrorDetail(BaseModel):
     detail: str
 
 
@@ -72,7 +72,7 @@ def create_app(
     app.add_middleware(Guard, token=token)
     # The guard checks the token. Declaring it here gives the OpenAPI page its Authorize button.
     security = [Depends(HTTPBearer(auto_error=False))] if token else []
-    refusals: dict[int | str, Any] = {422: {"model": Refusal, "description": "Bad input, with its cause"}}
+    refusals: dict[int | str, Any] = {422: {"model": ErrorDetail, "description": "Bad input, with its cause"}}
     for router in (pricing.router, calibrations.router):
         app.include_router(router, dependencies=security, responses=refusals)
 

@@ -18,7 +18,7 @@ from jaxvol.errors import InputError
 from jaxvol.market.options import ReadOptions
 from jaxvol.service import limits
 from jaxvol.service.pricing import parse_model
-from jaxvol.service.store import Job, JobStore
+from jaxvol.service.store import CalibrationJob, JobStore
 from jaxvol.service.worker import read_upload
 
 router = APIRouter(prefix="/v1/calibrations")
@@ -179,7 +179,7 @@ def _report(store: JobStore, job_id: str) -> str:
     return page
 
 
-def _checked_job(form: Any) -> Job:
+def _checked_job(form: Any) -> CalibrationJob:
     """Refuse now whatever would make the job fail for a reason that the caller can correct."""
     given = {name: value for name, value in form if value not in (None, "")}
     given |= {name: _json(name, given[name]) for name in (*_JSON_FIELDS, "start") if name in given}
@@ -201,7 +201,7 @@ def _checked_job(form: Any) -> Job:
         fitting["start"] = start.to_dict()
 
     file_name = re.split(r"[/\\]", form.chain.filename or "")[-1][-200:] or "the upload"
-    job = Job(name, file_name, form.chain.file.read(), reading, fitting)
+    job = CalibrationJob(name, file_name, form.chain.file.read(), reading, fitting)
     quotes = read_upload(job).quotes
     sizes = {
         "quotes": (len(quotes), limits.QUOTES),

@@ -8,7 +8,7 @@ import time
 from typing import Any
 
 from jaxvol.service import worker
-from jaxvol.service.store import Job, JobStore
+from jaxvol.service.store import CalibrationJob, JobStore
 
 _POLL_SECONDS = 0.05
 #: A cancelled job stops at its next stage, which keeps the worker warm. After this long it is killed.
@@ -57,7 +57,7 @@ class Runner:
                 self._closing.wait(5)
         self._end_worker()
 
-    def _run(self, job_id: str, job: Job) -> None:
+    def _run(self, job_id: str, job: CalibrationJob) -> None:
         try:
             self.stages = {job_id: "Reading the chain"}
             self._pipe.send(job)

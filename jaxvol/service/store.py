@@ -39,7 +39,7 @@ class QueueFull(Exception):
     pass
 
 
-class Job(NamedTuple):
+class CalibrationJob(NamedTuple):
     """All that a calibration needs: an uploaded file, and the options of `read_chain` and `calibrate`."""
 
     model: str
@@ -102,7 +102,7 @@ class JobStore:
         with self._transaction() as db:
             _check_room(db)
 
-    def add(self, job: Job) -> str:
+    def add(self, job: CalibrationJob) -> str:
         job_id = secrets.token_hex(8)
         with self._transaction() as db:
             _check_room(db)
@@ -114,7 +114,7 @@ class JobStore:
             _put(db, job_id, "options", json.dumps({"reading": job.reading, "fitting": job.fitting}))
         return job_id
 
-    def start_next(self) -> tuple[str, Job] | None:
+    def start_next(self) -> tuple[str, CalibrationJob] | None:
         """Mark the oldest unfinished job as running, and return it."""
         with self._transaction() as db:
             row = db.execute(
@@ -124,7 +124,7 @@ class JobStore:
                 return None
             db.execute("UPDATE jobs SET state = 'running' WHERE id = ?", (row["id"],))
             upload, options = (_get(db, row["id"], kind) for kind in ("upload", "options"))
-        return row["id"], Job(row["model"], row["chain"], upload, **json.loads(options))
+        return row["id"], CalibrationJob(row["model"], row["chain"], upload, **json.loads(options))
 
     def finish(self, job_id: str, *, fit: dict[str, Any] | None = None, error: str | None = None) -> None:
         """Record the outcome, unless the job was cancelled meanwhile."""

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from jaxvol.errors import InputError
 from jaxvol.runtime import cache
 from jaxvol.service import limits
-from jaxvol.service.store import Job
+from jaxvol.service.store import CalibrationJob
 
 if TYPE_CHECKING:
     from jaxvol.market.chain import Chain
@@ -25,7 +25,7 @@ class _Stopped(Exception):
     pass
 
 
-def read_upload(job: Job) -> "Chain":
+def read_upload(job: CalibrationJob) -> "Chain":
     from jaxvol.market.read import read_chain
 
     upload = io.BytesIO(job.content)
@@ -40,7 +40,7 @@ def holds_too_many_programs() -> bool:
 
 
 def main(pipe: Connection, device: str | None) -> None:
-    """Answer each `Job` with ("stage", text) messages, then ("end", outcome, whether to replace this process)."""
+    """Answer each job with ("stage", text) messages, then ("end", outcome, whether to replace this process)."""
     for number in (signal.SIGINT, signal.SIGTERM):  # these may reach both processes, and the server decides
         signal.signal(number, signal.SIG_IGN)
     threading.Thread(target=_exit_with_parent, daemon=True).start()

@@ -62,7 +62,9 @@ def _check_size(name: str, stream: IO[bytes]) -> None:
             unbroken = 0
             while block := content.read(2**18):
                 tags = block.count(b"<")
-                unbroken = 0 if b"row>" in block or b"si>" in block else unbroken + tags
+                unbroken = (
+                    0 if any(mark in block for mark in (b"row>", b"row r=", b"si>")) else unbroken + tags
+                )
                 total += tags * (part.file_size > _MOST_PACKING * part.compress_size)
                 if max(unbroken, total) > _MOST_TAGS:
                     raise InputError(

@@ -15,7 +15,7 @@ from jaxvol.service import limits, pricing
 from jaxvol.service.guard import Guard
 from jaxvol.service.lanes import Lanes
 from jaxvol.service.server import default_store
-from jaxvol.service.store import Job, JobStore
+from jaxvol.service.store import CalibrationJob, JobStore
 from jaxvol.service.work import pieces
 
 
@@ -83,7 +83,7 @@ def test_small_requests_pass_large_ones_which_stop_when_their_clients_leave(hest
 
 def test_old_jobs_are_removed_and_sigterm_leaves_no_traceback(start_server, tmp_path):
     store = JobStore(tmp_path)
-    old, recent = (store.add(Job("heston", "a.csv", b"", {}, {})) for _ in range(2))
+    old, recent = (store.add(CalibrationJob("heston", "a.csv", b"", {}, {})) for _ in range(2))
     for job_id in (old, recent):
         store.finish(job_id, error="Failed.")
     with store._transaction() as db:
