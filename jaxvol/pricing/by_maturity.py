@@ -26,8 +26,9 @@ _TRANSFORM_COST = 32  # of one row's transform, in contracts
 _CPU_BLOCK = 8192  # values per working array, so that a block stays in the cache
 _FEW = 2048
 _GPU_BLOCK = 2**21
+_CLOSED_FORM_BYTES = 2**12
 _GPU_BYTES = 2**31  # for a block's transforms, which leaves room for the caller's own derivatives
-_FREQUENCIES = {"cos": 5, "gil-pelaez": 3, "saddle-point": 4}  # evaluated at once, relative to Lewis's panel
+_FREQUENCIES = {"cos": 5, "gil-pelaez": 3}  # evaluated at once, relative to Lewis's panel
 
 
 class Tiles(NamedTuple):
@@ -127,7 +128,7 @@ def _by_equal_values(price_rows: Callable[[Any], Any], contracts: Any, shape: tu
 
 def row_bytes(model: Model) -> int:
     """An upper estimate of the memory that one row's transform takes on a GPU."""
-    return 2**20 if model.is_costly() else 2**16 if model.can_rebound else 2**12
+    return 2**20 if model.is_costly() else 2**16 if model.can_rebound else _CLOSED_FORM_BYTES
 
 
 def in_blocks(price_rows: Callable[[Any], Any], rows: Any, bytes_per_row: int, copies: int = 1) -> Any:
@@ -136,6 +137,16 @@ def in_blocks(price_rows: Callable[[Any], Any], rows: Any, bytes_per_row: int, c
     # XLA's simplifier moves a broadcast scalar past one operation per pass, and logs an error after fifty.
     rows = jax.tree.map(lax.optimization_barrier, rows)
     count, width = rows.strike.shape
+    if width > _CPU_BLOCK:  # a traced maturity can put any number of contracts in one row
+        parts = -(-width // _CPU_BLOCK)
+
+        def folded(field: Any) -> Any:
+            if field.shape[1] == 1:
+                return jnp.repeat(field, parts, 0)
+            return jnp.pad(field, ((0, 0), (0, -width % parts)), "edge").reshape(count * parts, -1)
+
+        results = in_blocks(price_rows, jax.tree.map(folded, rows), bytes_per_row, copies)
+        return jax.tree.map(lambda x: x.reshape(count, -1, *x.shape[2:])[:, :width], results)
     on_gpu = min(_GPU_BLOCK // max(16, width), _GPU_BYTES // bytes_per_row) // copies
     block = max(1, _CPU_BLOCK // max(16, width) if is_cpu() else on_gpu)
     if count <= block:
@@ -154,7 +165,11 @@ class RowPricer:
     def __init__(self, kernel: Callable[[Model, Contracts, str], Any], has_derivatives: bool = False) -> None:
         def run(static: tuple[str, tuple[Any, ...]], model: Model, rows: Contracts) -> Any:
             method, devices = static
-            size = row_bytes(model) * _FREQUENCIES.get(method, 1)
+            # On the saddle point's lines, each contract costs as much as a few rows do on Lewis's.
+            own_lines = (
+                4 * min(rows.strike.shape[1], _CPU_BLOCK) * _CLOSED_FORM_BYTES * (method == "saddle-point")
+            )
+            size = row_bytes(model) * _FREQUENCIES.get(method, 1) + own_lines
             copies = 4 + sum(leaf.size for leaf in jax.tree.leaves(model)) if has_derivatives else 1
 
             def on_one_device(model: Model, rows: Contracts) -> Any:

@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 from jaxvol.errors import InputError
 from jaxvol.kernels.elementary import fusion_barrier
 from jaxvol.models.base import Model
-from jaxvol.pricing.arguments import is_traced
+from jaxvol.pricing.arguments import is_traced, namespace
 from jaxvol.pricing.black import black_price
 from jaxvol.pricing.by_maturity import next_power
 from jaxvol.pricing.contracts import NO_RATE, single_model
@@ -107,9 +107,10 @@ def american_price(
     Example:
         >>> import jaxvol
         >>> model = jaxvol.Heston(v0=0.04, kappa=1.5, theta=0.04, sigma=0.5, rho=-0.7)
-        >>> result = jaxvol.american_price(model, spot=100, strike=110, maturity=0.5, rate=0.05, is_call=False)
-        >>> print(f"{result.price:.1f}")
-        10.2
+        >>> strikes = [90, 95, 100, 105, 110]
+        >>> result = jaxvol.american_price(model, spot=100, strike=strikes, maturity=0.5, is_call=False, rate=0.05)
+        >>> print(f"{result.price[2]:.1f}")
+        4.4
     """
     terms = checked_options(spot, strike, is_call, rate, dividend_yield, curve)
     model, (options, curve), years = without_derivatives(
@@ -131,6 +132,7 @@ def american_price(
     periods = Periods.up_to(dates, count, curve)
     is_open = np.append(False, is_own[:-1]) & (periods.start > 0) & (periods.start < years)
     schedule = _Dates(is_open, curve.discount(periods.start), curve.discount(dates))
+    options = Options(*namespace(options).broadcast_arrays(*options))  # each has a rule of its own anyway
     pairs, width = pairs_and_width(paths, options)
     static = width, min(max(next_power(int(pairs) // 2), 512), _TRAINING_PAIRS)
     return _americans(static, model, options, periods, schedule, is_open_today, (pairs, checked_seed(seed)))

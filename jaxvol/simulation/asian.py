@@ -72,8 +72,9 @@ def asian_price(
     Example:
         >>> import jaxvol
         >>> model = jaxvol.Heston(v0=0.04, kappa=1.5, theta=0.04, sigma=0.5, rho=-0.7)
-        >>> result = jaxvol.asian_price(model, spot=100, strike=100, fixings=[0.25, 0.5, 0.75, 1], rate=0.03)
-        >>> print(f"{result.price:.1f} {result.delta:.1f}")
+        >>> strikes = [90, 95, 100, 105, 110]
+        >>> result = jaxvol.asian_price(model, spot=100, strike=strikes, fixings=[0.25, 0.5, 0.75, 1], rate=0.03)
+        >>> print(f"{result.price[2]:.1f} {result.delta[2]:.1f}")
         6.0 0.7
     """
     model, (options, curve), fixings = without_derivatives(

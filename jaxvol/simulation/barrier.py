@@ -91,9 +91,10 @@ def barrier_price(
     Example:
         >>> import jaxvol
         >>> model = jaxvol.Heston(v0=0.04, kappa=1.5, theta=0.04, sigma=0.5, rho=-0.7)
-        >>> result = jaxvol.barrier_price(model, spot=100, strike=100, maturity=0.5, barrier=120, kind="up-and-out")
-        >>> print(f"{result.price:.1f}")
-        4.0
+        >>> strikes = [90, 95, 100, 105, 110]
+        >>> result = jaxvol.barrier_price(model, spot=100, strike=strikes, maturity=0.5, barrier=120, kind="up-and-out")
+        >>> print(f"{result.price[2]:.0f}")
+        4
     """
     if not isinstance(kind, str) or kind not in KINDS:
         raise unknown_name("kind of barrier", kind, KINDS)

@@ -76,6 +76,9 @@ def checked_options(
     given = refuse_invalid(user_contracts(spot, strike, 1.0, rate, dividend_yield, is_call, curve))
     options = Options(given.spot, given.strike, given.is_call, real_array("barrier", barrier))
     common_shape(options._asdict())
+    # One type for all costs as much as one each, so both share compiled code.
+    strike, is_call = namespace(given).broadcast_arrays(given.strike, given.is_call)
+    options = options._replace(strike=strike, is_call=is_call)
     if not is_traced(options.barrier):
         refuse_where(
             (options.barrier <= 0) | np.isinf(options.barrier),

@@ -64,7 +64,9 @@ def forward_start_price(
     Example:
         >>> import jaxvol
         >>> model = jaxvol.Heston(v0=0.04, kappa=1.5, theta=0.04, sigma=0.5, rho=-0.7)
-        >>> print(f"{jaxvol.forward_start_price(model, spot=100, moneyness=1, start=1, maturity=2):.4f}")
+        >>> moneyness = [0.8, 0.9, 1.0, 1.1, 1.2]
+        >>> prices = jaxvol.forward_start_price(model, spot=100, moneyness=moneyness, start=1, maturity=2)
+        >>> print(f"{prices[2]:.4f}")
         6.4648
     """
     moneyness, start = real_array("moneyness", moneyness), real_array("start", start)

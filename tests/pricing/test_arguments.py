@@ -100,3 +100,15 @@ def test_a_gpu_s_blocks_fit_its_memory(model, measured_bytes, copies, monkeypatc
 def test_plain_numbers_give_the_price_that_arrays_do(changes):
     expected = call("price", **changes | {"rate": [0.03]})[0]
     np.testing.assert_allclose(call("price", **changes), expected, rtol=1e-13, strict=True)
+
+
+def test_a_very_wide_row_is_priced_in_parts():
+    strike, maturity, widths = np.arange(40_002.0).reshape(2, -1), np.array([[1.0], [2.0]]), []
+
+    def price_rows(rows):
+        widths.append(rows.strike.shape[1])
+        return rows.strike * rows.maturity
+
+    result = by_maturity.in_blocks(price_rows, Contracts(None, strike, maturity, None, None, None), 1)
+    np.testing.assert_array_equal(result, strike * maturity)
+    assert max(widths) <= 8192
