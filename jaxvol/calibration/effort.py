@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxvol.calibration.blocks import MOST_ROWS, SEARCH_ROWS
 from jaxvol.calibration.options import FitOptions
 from jaxvol.calibration.space import Family
@@ -29,6 +31,8 @@ class Effort(NamedTuple):
     final: int = 200
     coarse: Resolution = Resolution(SEARCH_ROWS, 24)
     fine: Resolution = Resolution(MOST_ROWS, 24)
+    tolerance: float = 1e-8
+    reach: float = np.inf
 
     @classmethod
     def of(cls, family: Family, options: FitOptions) -> "Effort":
@@ -39,8 +43,7 @@ class Effort(NamedTuple):
     def default(cls, family: Family, expiries: int) -> "Effort":
         size = len(family.labels())
         if family.kind.is_costly() and dict(family.options).get("formula", "exact") == "exact":
-            starts = 6 if size <= 6 else 32
-            effort = cls(starts, 16, 8, 0.3, 16, 2, 16, 4, 40, Resolution(8, 16), Resolution(SEARCH_ROWS, 24))
+            effort = _COSTLY if size > 6 else _COSTLY._replace(starts=6, round_size=6, survivors=0.6)
         elif size <= 5:
             return cls(4, 4, 30, 1.0, 0, 2, 16, 4)
         elif size <= 12:
@@ -72,3 +75,21 @@ class Effort(NamedTuple):
         )
         searches = [usual._replace(starts=count) for count in counts]
         return searches + [wanted._replace(starts=counts[0])] * (wanted != usual)
+
+
+# A numerical transform's coarse scheme flatters extreme parameters, so the search keeps near the likely
+# ones. The finalists, which exact prices keep honest, may leave them.
+_COSTLY = Effort(
+    starts=32,
+    round_size=16,
+    screening=8,
+    survivors=0.3,
+    further=16,
+    finalists=2,
+    particles=16,
+    final=30,
+    coarse=Resolution(8, 16),
+    fine=Resolution(SEARCH_ROWS, 24),
+    tolerance=1e-5,
+    reach=0.08,
+)

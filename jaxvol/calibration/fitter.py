@@ -28,13 +28,17 @@ _ISLAND = 64  # a larger population is split into swarms that run side by side
 
 
 class Target(NamedTuple):
-    """What a refinement minimises: the loss of a summary, with its residuals less `shift`, plus `floor`."""
+    """What a refinement minimises: the loss of a summary, with its residuals less `shift`, plus `floor`.
+
+    The coordinates may go `reach` beyond their likely range.
+    """
 
     summary: Summary
     data: Data
     floor: float
     shift: Any = 0.0
     penalty: float = PENALTIES[0]
+    reach: float = np.inf
 
     def residuals(self, solution: Solution) -> np.ndarray:
         """The stand-in quotes' residuals, without the shift."""
@@ -116,7 +120,12 @@ class Fitter:
     ) -> Job:
         batch = starts[:2] if isinstance(starts, Solution) else (starts, np.full(len(starts), FIRST_DAMPING))
         method = "lm" if iterations == 1 or self.options.refine == "none" else self.options.refine
-        limits = Limits(space.box.lower, space.box.upper, np.int32(iterations), np.float64(tolerance))
+        lower, upper = (
+            np.maximum(space.box.lower, -target.reach),
+            np.minimum(space.box.upper, 1 + target.reach),
+        )
+        batch = np.clip(batch[0], lower, upper), batch[1]
+        limits = Limits(lower, upper, np.int32(iterations), np.float64(tolerance))
         static = space.family, self.has_feller(space), method, is_wide()
         return Job(programs.refinement, static, (self._problem(space, target), limits), tuple(batch))
 

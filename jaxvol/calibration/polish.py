@@ -17,9 +17,10 @@ from jaxvol.optimize.least_squares import Solution
 from jaxvol.optimize.multistart import SAME_COST, leaders
 from jaxvol.runtime.jobs import Plan
 
-_TOLERANCE = 1e-8
 _CORRECTIONS = 6
-_ATTEMPTS = 3  # batches of finalists, while none has a price
+_RETREATS = (0.2, 0.1, 0.0, -0.1)  # how far the coordinates may go beyond their likely range
+_ATTEMPTS = 3  # batches of finalists
+_SAME_BASIN = 0.05  # mean distance, as a share of the likely ranges
 
 
 class Candidate(NamedTuple):
@@ -52,27 +53,32 @@ class Outcome(NamedTuple):
 
 
 def polish(fitter: Fitter, space: Space, findings: Findings) -> Plan[Outcome]:
+    """Finalists are taken a few at a time, for as long as one from another basin might still be the best."""
     effort, found = fitter.effort(space), findings.solutions
-    ranked = leaders(found.at.cost, _ATTEMPTS * effort.finalists)
-    outcome, refused = Outcome(None), []
-    while ranked and found.at.cost[ranked[0]] < outcome.cost * (0.7 if outcome.best else 1):
+    costs, ranked = found.at.cost, leaders(found.at.cost, len(found.damping))
+    outcome, refused, offset = Outcome(None), [], 0.0
+    for _ in range(_ATTEMPTS):
+        if not ranked or costs[ranked[0]] + offset > 0.99 * outcome.cost:
+            break
         # One that is far behind the leader cannot catch up.
-        batch = [i for i in ranked[: effort.finalists] if found.at.cost[i] <= 1.3 * found.at.cost[ranked[0]]]
-        ranked = ranked[len(batch) :]
+        batch = np.array([i for i in ranked[: effort.finalists] if costs[i] <= 1.3 * costs[ranked[0]]])
         target, finals = yield from _converge(fitter, space, taken(found, batch))
+        tried = np.concatenate([found.position[batch], finals.position])
+        ranked = [i for i in ranked if abs(found.position[i] - tried).mean(1).min() > _SAME_BASIN]
+        offset = min(0.0, finals.at.cost.min() - costs[batch[0]])  # a coarse summary's floor is too high
+
         fitter.progress("Repricing at full accuracy")
-        for index in leaders(finals.at.cost, len(batch)):
+        for index in leaders(finals.at.cost, len(batch), same=1.01):
             if finals.at.cost[index] >= outcome.cost:
                 break
-            candidate = yield from _correct(fitter, space, target, taken(finals, [index]))
+            candidate = yield from _correct(fitter, space, target, taken(finals, [index]), outcome.cost)
             if np.isinf(candidate.cost):
                 refused.append(finals.at.cost[index])
-            elif candidate.cost < outcome.cost:
-                alike = np.array(batch)[finals.at.cost <= SAME_COST * finals.at.cost[index]]
-                outcome = Outcome(
-                    candidate, findings.reached(found.at.cost[alike], 1e-4 * fitter.variance**0.5)
-                )
-    return outcome._replace(refused=sum(cost < 0.98 * outcome.cost for cost in refused))
+                candidate = yield from _retreat(fitter, space, target, taken(finals, [index]), outcome.cost)
+            if candidate.cost < outcome.cost:
+                alike = batch[finals.at.cost <= SAME_COST * finals.at.cost[index]]
+                outcome = Outcome(candidate, findings.reached(costs[alike], 1e-4 * fitter.variance**0.5))
+    return outcome._replace(refused=sum(cost < 0.99 * outcome.cost for cost in refused))
 
 
 def as_given(fitter: Fitter, space: Space, values: np.ndarray) -> Plan[Candidate]:
@@ -89,11 +95,12 @@ def _converge(fitter: Fitter, space: Space, starts: Solution) -> Plan[tuple[Targ
     is_constrained = fitter.has_feller(space) or space.family.model(space.box.low).can_rebound
     for penalty in PENALTIES if is_constrained else PENALTIES[:1]:
         target = fitter.target(effort.fine)._replace(penalty=penalty)
-        starts = yield from fitter.refine(space, target, starts.position, iterations, _TOLERANCE)
+        starts = yield from fitter.refine(space, target, starts.position, iterations, effort.tolerance)
     return target, starts
 
 
-def _correct(fitter: Fitter, space: Space, target: Target, one: Solution) -> Plan[Candidate]:
+def _correct(fitter: Fitter, space: Space, target: Target, one: Solution, to_beat: float) -> Plan[Candidate]:
+    effort = fitter.effort(space)
     best: Candidate | None = None
     for remaining in reversed(range(1 if fitter.options.refine == "none" else _CORRECTIONS + 1)):
         solution = taken(one, 0)
@@ -106,14 +113,30 @@ def _correct(fitter: Fitter, space: Space, target: Target, one: Solution) -> Pla
         exact = target.summary.project(residuals)
         shift = target.residuals(solution) - exact
         # Refining again can gain no more than the square of what the last refinement did not see.
-        if np.sum((shift - target.shift) ** 2) < 1e-5 * latest.cost + 1e-22:
+        if np.sum((shift - target.shift) ** 2) < max(1e-5, 10 * effort.tolerance) * latest.cost + 1e-22:
             break
         target = target._replace(shift=shift, floor=max(latest.loss - np.sum(exact**2), 0.0))
-        one = yield from fitter.refine(space, target, one.position, fitter.effort(space).final, _TOLERANCE)
-        if one.iterations[0] == 1:  # the difference lies where no parameter can follow it
+        one = yield from fitter.refine(space, target, one.position, effort.final, effort.tolerance)
+        if one.at.cost[0] >= min(to_beat, latest.cost * (1 - 10 * effort.tolerance)):
             break
     assert best is not None
     return best
+
+
+def _retreat(fitter: Fitter, space: Space, target: Target, one: Solution, to_beat: float) -> Plan[Candidate]:
+    """An optimum without a trustworthy price has extreme parameters, so draw them in until it has one."""
+    candidate = Candidate(space, space.box.low, np.empty(0), np.empty(0), np.inf, np.inf, np.empty(0), False)
+    effort = fitter.effort(space)
+    for reach in _RETREATS:
+        if np.maximum(-one.position, one.position - 1).max() <= reach or fitter.options.refine == "none":
+            continue
+        target = target._replace(reach=reach)
+        one = yield from fitter.refine(space, target, one.position, effort.final, effort.tolerance)
+        if not one.at.cost[0] < to_beat:
+            break
+        if np.isfinite((candidate := (yield from _correct(fitter, space, target, one, to_beat))).cost):
+            break
+    return candidate
 
 
 def _repriced(

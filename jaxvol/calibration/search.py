@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvol.calibration.effort import Effort
-from jaxvol.calibration.fitter import Fitter, joined, taken
+from jaxvol.calibration.fitter import Fitter, Target, joined, taken
 from jaxvol.calibration.space import Space
 from jaxvol.optimize.least_squares import Solution
 from jaxvol.optimize.multistart import SAME_COST, hops, latin_hypercube, leaders, promoted
@@ -58,7 +58,11 @@ def search(
     place: int,
 ) -> Plan[Findings]:
     """`known` are parameters that are refined beside the starts, and never dropped."""
-    name, target, box = space.family.kind.name, fitter.target(effort.coarse), space.box
+    name, target, box = (
+        space.family.kind.name,
+        fitter.target(effort.coarse)._replace(reach=effort.reach),
+        space.box,
+    )
     seeds = np.random.SeedSequence([fitter.options.seed, place])
     fitter.progress(f"Searching for {name}")
     swarmed, history = yield from fitter.swarm(space, effort, np.random.default_rng(seeds))
@@ -100,19 +104,19 @@ def search(
                 [np.isin(np.arange(len(found.damping)), leaders(found.at.cost, 2)), goes_on]
             )
         found, given = ends if found is None else joined(found, ends), given[:0]
-        found = yield from _further(fitter, space, effort, found, np.flatnonzero(goes_on & ~found.converged))
+        found = yield from _further(
+            fitter, space, target, effort, found, np.flatnonzero(goes_on & ~found.converged)
+        )
     assert found is not None
     return Findings(found, np.concatenate(parent_costs), history)
 
 
 def _further(
-    fitter: Fitter, space: Space, effort: Effort, found: Solution, chosen: np.ndarray
+    fitter: Fitter, space: Space, target: Target, effort: Effort, found: Solution, chosen: np.ndarray
 ) -> Plan[Solution]:
     if not (len(chosen) and effort.further):
         return found
-    ends = yield from fitter.refine(
-        space, fitter.target(effort.coarse), taken(found, chosen), effort.further, TOLERANCE
-    )
+    ends = yield from fitter.refine(space, target, taken(found, chosen), effort.further, TOLERANCE)
     order = np.arange(len(found.damping))
     order[chosen] = len(order) + np.arange(len(chosen))
     return taken(joined(found, ends), order)

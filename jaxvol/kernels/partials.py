@@ -19,7 +19,11 @@ def with_forward_partials(function: Callable[..., Any]) -> Callable[..., Any]:
     wrapped = jax.custom_jvp(function)
 
     def rule(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-        moving = [index for index, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+        moving = [
+            index
+            for index, tangent in enumerate(tangents)
+            if not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangent))
+        ]
 
         def moved(steps: Array) -> Any:
             step_of = dict(zip(moving, steps, strict=True))

@@ -1,11 +1,12 @@
 """Huang and He (2023)."""
 
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxvol.kernels.partials import with_forward_partials
 from jaxvol.models.garch_diffusion import GARCH_RHO, GARCH_SIGMA, GarchDiffusion, linearised_factor
 from jaxvol.models.parameters import KAPPA, THETA, V0, Value, formula_field
 from jaxvol.models.solved import SolvedModel
@@ -59,9 +60,11 @@ class NonAffine(SolvedModel):
     formula: str = formula_field("exact", "published")
 
     def solve(self, u: Array, maturity: Array, scheme: pde.Scheme) -> Array:
-        return self._sum(
-            lambda factor: pde.log_transform(Factor(*factor)._replace(power=1.0), None, u, maturity, scheme)
-        )
+        @with_forward_partials  # a factor moves with five parameters, however many directions a fit asks for
+        def log_factor(u: Array, maturity: Array, scheme: Any, *factor: Array) -> Array:
+            return pde.log_transform(Factor(*factor)._replace(power=1.0), None, u, maturity, scheme)
+
+        return self._sum(lambda factor: log_factor(u, maturity, scheme, *factor))
 
     def published_log_cf(self, u: Array, maturity: Array) -> Array:
         return self._sum(lambda factor: linearised_factor(u, maturity, *factor))
