@@ -61,7 +61,7 @@ class NonAffine(SolvedModel):
 
     def solve(self, u: Array, maturity: Array, scheme: pde.Scheme) -> Array:
         @with_forward_partials  # a factor moves with five parameters, however many directions a fit asks for
-        def log_factor(u: Array, maturity: Array, scheme: Any, *factor: Array) -> Array:
+        def log_factor(u: Array, maturity: Array, scheme: Any, *factor: Any) -> Array:
             return pde.log_transform(Factor(*factor)._replace(power=1.0), None, u, maturity, scheme)
 
         return self._sum(lambda factor: log_factor(u, maturity, scheme, *factor))
