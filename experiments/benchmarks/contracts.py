@@ -30,7 +30,7 @@ def _row(work: str, ours: Callable[[], Any], peer: str, option: Any, engine: Any
     error, peer_error = float(result.standard_error), option.errorEstimate()
     note = (
         f"{result.price:.4f} ± {error:.4f} against {option.NPV():.4f} ± {peer_error:.4f} "
-        f"in {peer_seconds:.2g} s; compiles in {first - warm:.1f} s"
+        f"in {peer_seconds:.2g} s; compiles in {max(first - warm, 0):.1f} s"
     )
     return Row(work, warm, f"QuantLib {peer}", peer_seconds * (peer_error / error) ** 2, note)
 

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxvol.errors import unknown_name
+from jaxvol.kernels.elementary import fusion_barrier
 from jaxvol.models.base import Model
 from jaxvol.pricing.contracts import NO_RATE, single_model
 from jaxvol.pricing.curve import Curve
@@ -104,7 +105,7 @@ def barrier_price(
     )
     count = step_count(model, years, steps, per_year=128, least=128)
     own = years.reshape(1) if monitoring is None else dates_to_maturity("monitoring", monitoring, years)
-    dates, is_monitored = subdivided(without_derivatives(own), steps)
+    dates, is_monitored = subdivided(without_derivatives(own), steps, least=64)
     is_monitored[-1] = False
     pairs, width = pairs_and_width(paths, options)
     flags = np.bool_(kind.startswith("up")), np.bool_(kind.endswith("out")), is_monitored
@@ -224,4 +225,4 @@ def _knock_out_hedge(
         return (jnp.where(is_call, 1.0, -1.0) * (direct - reflected)).sum()
 
     log_spot, variance, _ = jnp.broadcast_arrays(log_spot, variance, low)
-    return jax.grad(value, (0, 1))(log_spot, variance)
+    return jax.tree.map(fusion_barrier, jax.grad(value, (0, 1))(log_spot, variance))

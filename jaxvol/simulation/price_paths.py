@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvol.kernels.elementary import fusion_barrier
 from jaxvol.simulation.regime_paths import advance_paths, start_paths
 from jaxvol.simulation.variance_paths import normals_needed, step_factor
 from jaxvol.transforms.dynamics import Dynamics, Regimes
@@ -107,7 +108,7 @@ def step(
             )
         )
     if is_drawn:
-        own = jnp.sqrt(move.conditional_variance) * next(draws)
+        own = fusion_barrier(jnp.sqrt(move.conditional_variance) * next(draws))
         move = move._replace(
             log_return=move.log_growth - move.conditional_variance / 2 + own,
             noise=move.noise + own,

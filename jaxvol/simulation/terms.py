@@ -22,8 +22,6 @@ from jaxvol.pricing.curve import Curve
 from jaxvol.simulation.estimates import batch_width
 from jaxvol.simulation.settings import checked_paths
 
-_LEAST_PERIODS = 32  # the control variates' hedges are reset once in each
-
 
 class SimulatedContract(NamedTuple):
     """A price and its derivative by the spot, each with its standard error. `negative_share` is the share of
@@ -107,9 +105,9 @@ def dates_to_maturity(name: str, dates: Any, maturity: Any) -> Any:
     return xp.append(dates, maturity)
 
 
-def subdivided(dates: Any, steps: int | None) -> tuple[Any, np.ndarray]:
-    """The dates, with enough between them to hedge on, and which of those are the contract's own."""
-    xp, parts = namespace(dates), -(-min(_LEAST_PERIODS, int(steps or _LEAST_PERIODS)) // len(dates))
+def subdivided(dates: Any, steps: int | None, least: int = 32) -> tuple[Any, np.ndarray]:
+    """The dates, with more between them to make at `least` so many to hedge on, and which of those are the contract's own."""
+    xp, parts = namespace(dates), -(-min(least, int(steps or least)) // len(dates))
     lengths = xp.diff(dates, prepend=xp.zeros(1, dates.dtype))
     before = np.arange(parts - 1, -1, -1).astype(dates.dtype) / parts
     return (dates[:, None] - lengths[:, None] * before).ravel(), np.tile(before == 0, len(dates))

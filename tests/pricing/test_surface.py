@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxvol
+from jaxvol.models.base import MODELS
 from jaxvol.pricing.black import black_implied_vol, black_price
 from jaxvol.pricing.status import Status
 from jaxvol.pricing.surface import density
@@ -99,6 +100,7 @@ def test_without_relative_accuracy_a_vol_is_right_or_missing():
         def transform_error(self, maturity):
             return 0 * maturity
 
+    del MODELS[Solved.name]  # other tests list the models
     terms = {"spot": 1, "strike": np.geomspace(0.5, 1.5, 15), "maturity": 1 / 52}
     vols = np.asarray(jaxvol.model_vol(Solved(**vars(HESTON)), **terms))
     assert np.isnan(vols[[0, -1]]).all() and np.isfinite(vols[7:11]).all()

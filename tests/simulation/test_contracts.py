@@ -1,4 +1,4 @@
-"""Each contract is priced for five options on 32 dates where it can be, so that tests share compiled code."""
+"""Each contract is priced for five options on the same count of dates where it can be, so that tests share compiled code."""
 
 import json
 from pathlib import Path
@@ -154,7 +154,7 @@ def test_published_barrier():
     ("kind", "level"), [("up-and-out", 120), ("up-and-in", 120), ("down-and-out", 99), ("down-and-in", 90)]
 )
 def test_continuous_barriers_meet_the_closed_form(kind, level):
-    result = jaxvol.barrier_price(FLAT, **MARKET, **OPTIONS, maturity=1, barrier=level, kind=kind, steps=32)
+    result = jaxvol.barrier_price(FLAT, **MARKET, **OPTIONS, maturity=1, barrier=level, kind=kind, steps=64)
     prices, deltas = quantlib(FLAT, barrier_option(kind, level), ql.AnalyticBarrierEngine, with_deltas=True)
     assert_near(result, prices, 0)
     assert_deltas_near(result, deltas)
