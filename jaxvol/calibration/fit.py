@@ -1,5 +1,7 @@
 """The result of a calibration, and its stored form."""
 
+from __future__ import annotations
+
 import copy
 import functools
 import json
@@ -129,7 +131,7 @@ class Fit:
         expiry: Any = None,
         is_call: ArrayLike = True,
         spot: ArrayLike | None = None,
-    ) -> "Greeks":
+    ) -> Greeks:
         """European prices and their derivatives, on the fit's own curve.
 
         Args:
@@ -242,7 +244,7 @@ class Fit:
         return json_ready({"format": FORMAT, "model": self.model.to_dict(), **plain, **table})
 
     @classmethod
-    def from_dict(cls, stored: Mapping[str, Any]) -> "Fit":
+    def from_dict(cls, stored: Mapping[str, Any]) -> Fit:
         """The fit that `to_dict` describes.
 
         Args:
@@ -281,7 +283,7 @@ class Fit:
         write_text(path, "{\n" + ",\n".join(parts) + "\n}\n")
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "Fit":
+    def load(cls, path: str | os.PathLike[str]) -> Fit:
         """Read what `save`, `--out` or `--json` wrote.
 
         Args:
@@ -295,7 +297,7 @@ class Fit:
         """
         return cls.from_dict(_read_json(path))
 
-    def plot(self) -> "Figure":
+    def plot(self) -> Figure:
         """Smiles, residuals, the term structure and the search's convergence, as a Matplotlib figure."""
         from jaxvol.report.figures import overview
 

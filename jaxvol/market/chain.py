@@ -1,5 +1,7 @@
 """The quotes of one underlying on one day, ready to fit, with an account of how they were obtained."""
 
+from __future__ import annotations
+
 import datetime
 import functools
 import os
@@ -75,7 +77,7 @@ class Chain:
             f"{maturity.min() * 365:.4g} to {maturity.max() * 365:.5g} days>"
         )
 
-    def select(self, mask: ArrayLike) -> "Chain":
+    def select(self, mask: ArrayLike) -> Chain:
         """The chain of the quotes where `mask` is true. The others are counted as "not selected".
 
         Args:

@@ -1,7 +1,9 @@
 """Forwards and discount factors at any maturity, from those at a few."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any
 
 import jax
 import numpy as np
@@ -20,7 +22,6 @@ from jaxvol.pricing.arguments import (
 _LEAVES = ("spot", "maturities", "rates", "dividend_yields")
 
 
-@jax.tree_util.register_pytree_with_keys_class
 class Curve:
     """A spot, with forwards and discount factors by maturity. Every pricer takes one as `curve=`.
 
@@ -92,32 +93,74 @@ class Curve:
         vars(self).update(zip(_LEAVES, (today, times, rate, paid), strict=True))
 
     def forward(self, maturity: ArrayLike) -> Any:
-        """The forward price at each maturity, in years."""
+        """The forward price.
+
+        Args:
+            maturity: In years, one or an array.
+
+        Returns:
+            One for each maturity, in the spot's currency.
+        """
         growth = self.log_growth(maturity)
         return self.spot * namespace(growth).exp(growth)
 
     def discount(self, maturity: ArrayLike) -> Any:
-        """Today's value of 1 paid at each maturity, in years."""
+        """The discount factor.
+
+        Args:
+            maturity: In years, one or an array.
+
+        Returns:
+            Today's value of 1 paid at each maturity.
+        """
         years = real_array("maturity", maturity)
         exponent = -self.rate(years) * years
         return namespace(exponent).exp(exponent)
 
     def rate(self, maturity: ArrayLike) -> Any:
-        """The continuously compounded zero rate up to each maturity, in years."""
+        """The zero rate.
+
+        Args:
+            maturity: In years, one or an array.
+
+        Returns:
+            The continuously compounded rate up to each maturity: 0.05 is 5%.
+        """
         return self._interpolate(self.rates, maturity)[0]
 
     def dividend_yield(self, maturity: ArrayLike) -> Any:
-        """The continuously compounded yield that, with `rate`, gives the forward at each maturity, in years."""
+        """The yield that, with `rate`, gives the forward.
+
+        Args:
+            maturity: In years, one or an array.
+
+        Returns:
+            The continuously compounded yield up to each maturity.
+        """
         return self._interpolate(self.dividend_yields, maturity)[0]
 
     def log_growth(self, maturity: ArrayLike) -> Any:
-        """ln(forward / spot) at each maturity, in years."""
+        """The drift of the underlying from today.
+
+        Args:
+            maturity: In years, one or an array.
+
+        Returns:
+            ln(forward / spot) at each maturity.
+        """
         years = real_array("maturity", maturity)
         return self._interpolate(self.rates - self.dividend_yields, years)[0] * years
 
-    def with_spot(self, spot: ArrayLike) -> Self:
-        """The curve with every forward moved in proportion to a new spot. An array gives a price for each."""
-        return self.tree_unflatten((), (_positive("spot", spot), *(vars(self)[name] for name in _LEAVES[1:])))
+    def with_spot(self, spot: ArrayLike) -> Curve:
+        """The curve at another spot.
+
+        Args:
+            spot: The new price of the underlying. An array broadcasts with a pricer's other arguments.
+
+        Returns:
+            A curve with the same rates and yields, so that every forward moves in proportion.
+        """
+        return unchecked_curve(_positive("spot", spot), self.maturities, self.rates, self.dividend_yields)
 
     def _interpolate(self, zero_rates: Any, maturity: ArrayLike) -> tuple[Any, Any]:
         """The zero rate, and its slope in the maturity: at a knot, that on the earlier side."""
@@ -141,16 +184,19 @@ class Curve:
     def __repr__(self) -> str:
         return f"Curve({', '.join(f'{name}={vars(self)[name]}' for name in _LEAVES)})"
 
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[()]]:
-        """For JAX."""
-        return [(jax.tree_util.GetAttrKey(name), vars(self)[name]) for name in _LEAVES], ()
 
-    @classmethod
-    def tree_unflatten(cls, _: tuple[()], leaves: Any) -> Self:
-        """For JAX, which also puts gradients and placeholders in this structure, so nothing is checked."""
-        curve = object.__new__(cls)
-        vars(curve).update(zip(_LEAVES, leaves, strict=True))
-        return curve
+def unchecked_curve(*leaves: Any) -> Curve:
+    """The curve of a spot, maturities, rates and yields. JAX also puts gradients and placeholders in one."""
+    curve = object.__new__(Curve)
+    vars(curve).update(zip(_LEAVES, leaves, strict=True))
+    return curve
+
+
+jax.tree_util.register_pytree_with_keys(
+    Curve,
+    lambda curve: ([(jax.tree_util.GetAttrKey(name), vars(curve)[name]) for name in _LEAVES], None),
+    lambda _, leaves: unchecked_curve(*leaves),
+)
 
 
 def rate_slopes(curve: Curve, maturity: ArrayLike) -> tuple[Any, Any]:

@@ -1,5 +1,7 @@
 """European prices under any model, with an error estimate that decides whether to give them."""
 
+from __future__ import annotations
+
 import importlib
 from collections.abc import Callable
 from typing import Any

@@ -1,5 +1,7 @@
 """Implied vols of quoted prices."""
 
+from __future__ import annotations
+
 import math
 from typing import Any
 

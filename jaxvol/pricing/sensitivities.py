@@ -1,5 +1,7 @@
 """Greeks: under Lewis's integral for the default method, and by differentiating the price for any other."""
 
+from __future__ import annotations
+
 import functools
 from typing import Any, NamedTuple
 

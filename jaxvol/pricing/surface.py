@@ -1,5 +1,7 @@
 """A model's implied vols and its density, by strike and maturity."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import jax.numpy as jnp

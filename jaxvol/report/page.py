@@ -1,5 +1,7 @@
 """The HTML report of one fit, or of several models' fits to one chain, and a table that compares fits."""
 
+from __future__ import annotations
+
 import json
 import os
 from collections.abc import Iterable, Sequence
@@ -16,7 +18,7 @@ if TYPE_CHECKING:
     from jaxvol.calibration.fit import Fit
 
 
-def compare_fits(fits: Iterable["Fit"]) -> "pd.DataFrame":
+def compare_fits(fits: Iterable[Fit]) -> pd.DataFrame:
     """A table of fits, of one chain or of several.
 
     Args:
@@ -50,7 +52,7 @@ def compare_fits(fits: Iterable["Fit"]) -> "pd.DataFrame":
     return pd.concat([pd.DataFrame(summaries, index), pd.DataFrame(values, index)], axis=1)
 
 
-def write_report(fits: "Fit | Iterable[Fit]", path: str | os.PathLike[str]) -> None:
+def write_report(fits: Fit | Iterable[Fit], path: str | os.PathLike[str]) -> None:
     """Write the HTML report that `jaxvol calibrate --report` does: one file, with no script or link outside it.
 
     Args:
@@ -68,7 +70,7 @@ def write_report(fits: "Fit | Iterable[Fit]", path: str | os.PathLike[str]) -> N
     write_text(path, render(fits))
 
 
-def render(fits: "Fit | Iterable[Fit]") -> str:
+def render(fits: Fit | Iterable[Fit]) -> str:
     """One page that needs no network and runs no script. Any thread may call this."""
     from jaxvol.report.pictures import draw_pictures
     from jaxvol.report.style import colour
@@ -90,12 +92,12 @@ def render(fits: "Fit | Iterable[Fit]") -> str:
     )
 
 
-def notebook_summary(fit: "Fit") -> str:
+def notebook_summary(fit: Fit) -> str:
     """A fragment of HTML in the notebook's own table style. It draws nothing, so it shows at once."""
     return fill("notebook.html", fit=fit, tables=tables)
 
 
-def _listed(fits: Any) -> list["Fit"]:
+def _listed(fits: Any) -> list[Fit]:
     from jaxvol.calibration.fit import Fit
 
     listed = list(fits.values() if isinstance(fits, dict) else fits) if isinstance(fits, Iterable) else [fits]
@@ -107,7 +109,7 @@ def _listed(fits: Any) -> list["Fit"]:
     return listed
 
 
-def _settings(fits: Sequence["Fit"]) -> tables.Table:
+def _settings(fits: Sequence[Fit]) -> tables.Table:
     def shown(key: str, value: Any) -> str:
         if value is None:
             return tables.ABSENT

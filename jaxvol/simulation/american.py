@@ -6,6 +6,8 @@ taken net of a hedge's gains. The rule is then applied to fresh paths, so the pr
 that could be followed, and is biased low.
 """
 
+from __future__ import annotations
+
 from typing import Any, NamedTuple
 
 import jax

@@ -1,5 +1,7 @@
 """Options on the arithmetic mean of the price."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import jax

@@ -7,6 +7,8 @@ With correlation, a path that went to the barrier and back had another variance 
 of the step's own deviation and of that expected at the barrier, as for a variance that is linear in log price.
 """
 
+from __future__ import annotations
+
 from typing import Any
 
 import jax

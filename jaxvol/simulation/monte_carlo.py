@@ -1,5 +1,7 @@
 """Monte Carlo prices of options and swaps under each model's true dynamics, whatever its `formula`."""
 
+from __future__ import annotations
+
 import math
 from typing import Any, NamedTuple
 

@@ -1,5 +1,7 @@
 """Paths of the price and its variance, for payoffs that users write."""
 
+from __future__ import annotations
+
 import contextlib
 import os
 from pathlib import Path

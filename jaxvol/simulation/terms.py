@@ -18,7 +18,7 @@ from jaxvol.pricing.arguments import (
     refuse_where,
 )
 from jaxvol.pricing.contracts import refuse_invalid, user_contracts
-from jaxvol.pricing.curve import Curve
+from jaxvol.pricing.curve import Curve, unchecked_curve
 from jaxvol.simulation.estimates import batch_width
 from jaxvol.simulation.settings import checked_paths
 
@@ -86,7 +86,7 @@ def checked_options(
         )
     if curve is None:
         rates = [_single(name, getattr(given, name)).reshape(1) for name in ("rate", "dividend_yield")]
-        curve = Curve.tree_unflatten((), (given.spot, given.maturity.reshape(1), *rates))
+        curve = unchecked_curve(given.spot, given.maturity.reshape(1), *rates)
     return options, curve
 
 
@@ -106,7 +106,7 @@ def dates_to_maturity(name: str, dates: Any, maturity: Any) -> Any:
 
 
 def subdivided(dates: Any, steps: int | None, least: int = 32) -> tuple[Any, np.ndarray]:
-    """The dates, with more between them to make at `least` so many to hedge on, and which of those are the contract's own."""
+    """At `least` so many dates to hedge on, and which of them are the contract's own."""
     xp, parts = namespace(dates), -(-min(least, int(steps or least)) // len(dates))
     lengths = xp.diff(dates, prepend=xp.zeros(1, dates.dtype))
     before = np.arange(parts - 1, -1, -1).astype(dates.dtype) / parts

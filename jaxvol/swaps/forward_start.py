@@ -1,5 +1,7 @@
 """Options whose strike is set at a future date, by the transform of the return from that date on."""
 
+from __future__ import annotations
+
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp

@@ -1,5 +1,7 @@
 """Fair strikes of variance and volatility swaps under the affine models."""
 
+from __future__ import annotations
+
 import enum
 import math
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""Each contract is priced for five options on the same count of dates where it can be, so that tests share compiled code."""
+"""Five options on one count of dates are priced wherever they can be, so that tests share compiled code."""
 
 import json
 from pathlib import Path
