@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxvol.batch.fitted_market import FittedMarket
 from jaxvol.batch.results import Labels
 from jaxvol.errors import InputError
 from jaxvol.market.options import ReadOptions, flag
@@ -15,7 +16,9 @@ from jaxvol.market.parse.column_map import PRICES, map_columns
 from jaxvol.market.parse.contracts import read_strikes, read_terms
 from jaxvol.market.quotes import Quotes, straddles
 from jaxvol.pricing.contracts import Contracts
+from jaxvol.pricing.curve import Curve
 from jaxvol.tables.columns import Chunk, Table
+from jaxvol.tables.dates import to_days
 from jaxvol.tables.sources import Source
 
 _LEVELS = ("spot", "forward", "rate", "dividend_yield", "discount")
@@ -34,6 +37,7 @@ class ContractChunk(NamedTuple):
     market_price: np.ndarray | None
     market_status: Labels
     usual_rows: int
+    curve: Curve | None  # if all the rates and yields come from it
 
 
 class ContractReader:
@@ -41,7 +45,13 @@ class ContractReader:
 
     @np.errstate(all="ignore")  # NaN stands for "unknown" throughout
     def __init__(
-        self, source: Source, table: Table, first: Chunk, is_whole: bool, options: ReadOptions
+        self,
+        source: Source,
+        table: Table,
+        first: Chunk,
+        is_whole: bool,
+        options: ReadOptions,
+        fitted: FittedMarket | None = None,
     ) -> None:
         columns = map_columns(table, first, options, needs_prices=False, skips_blank=is_whole)
         if len(columns.blocks) > 1:
@@ -56,16 +66,31 @@ class ContractReader:
             ["price"] if "price" in columns else ["last"] * ("last" in columns and not self._prices)
         )
         self.has_quotes = bool(self._prices)
-        cells, quotes = self._parse(first)
-        self.notes = cells.notes
+        self._fitted, undated = fitted, None
+        try:
+            cells, quotes = self._parse(first)
+        except InputError as error:
+            if not (fitted and fitted.date) or options.date or "date" in columns:
+                raise
+            dated = dataclasses.replace(options, date=fitted.date)
+            self._cells, undated = partial(self._cells, options=dated, decisions={}), error
+            cells, quotes = self._parse(first)
+        self.notes, self._has_fit_s_date = cells.notes, undated is not None
         self._inferred: dict[str, np.ndarray] = {}
         self._given = given = {name for name in _LEVELS if name in quotes or self._option(name) is not None}
         if options.dividend_yield is not None and "spot" in given and not options.forward:
             given.discard("forward")
         has_rate = not given.isdisjoint(("rate", "discount"))
         has_carry = "forward" in given or ({"spot", "dividend_yield"} <= given and has_rate)
-        if not has_carry and self.has_quotes and is_whole and len(straddles(quotes)[0]):
+        is_chosen = bool(fitted and fitted.is_chosen)
+        can_infer = self.has_quotes and is_whole and not (has_carry or is_chosen or undated)
+        if can_infer and len(straddles(quotes)[0]):
             self._infer_carry(source, first, quotes["maturity"])
+        self._on_curve = fitted if is_chosen or given.isdisjoint(("spot", "forward")) else None
+        if self._on_curve:
+            self._take_curve(self._on_curve, cells, quotes)
+        elif undated:
+            raise InputError(f"{undated} --use-curve takes the fit's own date and forwards.")
         self._check_and_note(cells, self.read(first).contracts)
 
     @np.errstate(all="ignore")
@@ -73,6 +98,11 @@ class ContractReader:
         cells, quotes = self._parse(chunk)
         if "american" in quotes:
             cells.complain(quotes["american"], "style", "European (--columns 'style=' prices it as such)")
+        if self._on_curve and self._has_fit_s_date and "expiry" in quotes:
+            is_told = "morning" in quotes and (cells.symbols or quotes["morning"].any())
+            quotes["maturity"] = self._on_curve.quoted_maturities(
+                quotes["expiry"], quotes["morning"] if is_told else None, quotes["maturity"]
+            )
         spot, rate, dividend_yield, is_on_forward = self._carry(cells, quotes)
         status, market_status = Labels(len(chunk)), Labels(len(chunk))
         for complaint in cells.complaints:
@@ -101,8 +131,9 @@ class ContractReader:
             and cells.decide("in coins", partial(_in_coins, price, contracts))
         ):
             price = price * np.prod(contracts.forward_and_discount(), axis=0)
+        curve = self._on_curve.curve if self._on_curve and self._given <= {"spot"} else None
         return ContractChunk(
-            chunk, contracts, status, numbers, is_on_forward, price, market_status, self._usual_rows
+            chunk, contracts, status, numbers, is_on_forward, price, market_status, self._usual_rows, curve
         )
 
     def _parse(self, chunk: Chunk) -> tuple[Cells, Quotes]:
@@ -137,17 +168,43 @@ class ContractReader:
             "Forwards are from put-call parity, as in `jaxvol calibrate`; --rate with --dividend-yield sets them."
         )
 
+    def _take_curve(self, fitted: FittedMarket, cells: Cells, quotes: Quotes) -> None:
+        given, spot = self._given, f"{fitted.curve.spot:.10g}"
+        if fitted.is_chosen:
+            if unused := [cells.header(name) for name in _LEVELS[1:] if name in given and name in cells]:
+                self.notes.append(f"--use-curve is used in place of the columns {', '.join(unused)}.")
+            given &= {"spot"}
+        if "spot" in given:
+            self.notes.append(
+                f"The fit's curve is used, with its forwards moved in proportion from its spot, {spot}."
+            )
+        elif given:
+            self.notes.append(f"The fit gives the spot, {spot}, and any rate or forward that is left open.")
+        else:
+            self.notes.append(f"The spot {spot}, the forwards and the discount factors are the fit's.")
+        if self._has_fit_s_date:
+            self.notes.append(f"The date {fitted.date} is the fit's; --date sets another.")
+        elif fitted.date and "date" in quotes and (abs(quotes["date"] - to_days(fitted.date)) >= 1).any():
+            self.notes.append(
+                f"The fit is of {fitted.date}. On another date its curve applies by time to expiry."
+            )
+
     def _check_and_note(self, cells: Cells, contracts: Contracts) -> None:
-        given = self._given
+        given = set(_LEVELS) if self._on_curve else self._given
         if given.isdisjoint(("spot", "forward")):
-            raise InputError(f"{self.name} has no spot or forward column. Add one, or give --spot.")
+            raise InputError(
+                f"{self.name} has no spot or forward column. Add one, give --spot, or give a fit as --params."
+            )
         for name in ("spot", "forward", "rate", "dividend_yield", "date"):
             if name in cells and self._option(name) is not None:
                 self.notes.append(f"{flag(name)} is used in place of the column {cells.header(name)}.")
+        other = ", and --use-curve takes the fit's own forwards" * bool(self._fitted)
         if given.isdisjoint(("rate", "discount")) and not {"spot", "forward", "dividend_yield"} <= given:
-            self.notes.append("There is no rate, so it is taken as 0; --rate sets it.")
+            self.notes.append(f"There is no rate, so it is taken as 0; --rate sets it{other}.")
         if given.isdisjoint(("forward", "dividend_yield")):
-            self.notes.append("There is no dividend yield, so it is taken as 0; --dividend-yield sets it.")
+            self.notes.append(
+                f"There is no dividend yield, so it is taken as 0; --dividend-yield sets it{other}."
+            )
         if self.options.forward and len(np.unique(contracts.maturity[contracts.strike > 0])) > 1:
             raise InputError(
                 f"{self.name} has several expiries, so one --forward cannot serve. "
@@ -183,6 +240,9 @@ class ContractReader:
             if "discount" in given
             else level("rate")
         )
+        if self._on_curve:
+            spot = spot if "spot" in given else np.full(len(quotes), self._on_curve.curve.spot)
+            return spot, *self._on_curve.carry(maturity, rate, dividend_yield), is_on_forward
         if "forward" not in given:
             return spot, np.nan_to_num(rate), np.nan_to_num(dividend_yield), is_on_forward
         spot = np.where(is_on_forward | (has_forward & (maturity == 0)), forward, spot)

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from jaxvol.batch.fitted_market import FittedMarket
 from jaxvol.batch.reader import ContractChunk, ContractReader
 from jaxvol.batch.results import Labels, Priced
 from jaxvol.batch.scenarios import Scenario
@@ -48,6 +49,7 @@ def price_file(
     out: str | os.PathLike[str] | None = None,
     *,
     options: ReadOptions | None = None,
+    fitted: FittedMarket | None = None,
     method: str = "lewis",
     greeks: bool = False,
     progress: Callable[[int], None] = lambda rows: None,
@@ -61,7 +63,7 @@ def price_file(
         head = list(islice(table.chunks, 2))
         if not head:
             raise InputError(f"{source.name} has a header but no contracts. Add a row for each.")
-        reader = ContractReader(source, table, head[0], len(head) == 1, options)
+        reader = ContractReader(source, table, head[0], len(head) == 1, options, fitted)
         names = [
             *([] if isinstance(models, Model) else ["scenario"]),
             *("price", "iv"),

@@ -1,6 +1,7 @@
 """Prices, implied vols and Greeks of one chunk's contracts under one model."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import jax
 import numpy as np
@@ -99,7 +100,11 @@ def _compiled_vols(_: None, *quotes: jax.Array) -> jax.Array:
 def _greeks(model: Model, terms: ContractChunk, method: str) -> dict[str, np.ndarray]:
     from jaxvol.pricing.sensitivities import greeks
 
-    result = greeks(model, **_padded(terms), method=method)
+    arguments: dict[str, Any] = _padded(terms)
+    if terms.curve is not None:  # whose slope is part of theta
+        del arguments["rate"], arguments["dividend_yield"]
+        arguments["curve"] = terms.curve.with_spot(arguments.pop("spot"))
+    result = greeks(model, **arguments, method=method)
     result = jax.tree.map(lambda part: np.asarray(part, float)[: len(terms.chunk)], result)
     values = {name: getattr(result, name) for name in GREEKS}
     # With only a forward to go by, it stays where it is as the rate moves.

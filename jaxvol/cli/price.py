@@ -48,7 +48,7 @@ def price(
         typer.Argument(
             metavar="CONTRACTS",
             help="One European option to a row, as CSV, JSON, Parquet or xlsx; - for stdin. Columns: strike, type, "
-            "maturity or expiry, and spot with rate and dividend_yield, or forward.",
+            "maturity or expiry, and unless a fit gives them, spot with rate and dividend_yield, or forward.",
         ),
     ],
     params: Annotated[
@@ -62,6 +62,14 @@ def price(
             help="A table with one parameter set to a row. What it leaves out comes from --params.",
         ),
     ] = None,
+    use_curve: Annotated[
+        bool,
+        typer.Option(
+            "--use-curve",
+            help="Take the forwards and discount factors from the fit, and its spot and date where there are "
+            "none. This is the default for contracts with no spot.",
+        ),
+    ] = False,
     greeks: Annotated[
         bool, typer.Option("--greeks", help="Add delta, gamma, theta, rho, vega and parameter sensitivities.")
     ] = False,
@@ -89,17 +97,26 @@ def price(
         params, scenarios = None, params
     if contracts == scenarios == "-":
         raise InputError("Contracts and scenarios cannot both come from standard input. Name a file.")
+    if use_curve and (options.rate, options.dividend_yield, options.forward) != (None, None, None):
+        raise InputError(
+            "--use-curve takes the rates from the fit. Leave it out, or --rate, --dividend-yield and --forward."
+        )
     check_outputs([out], inputs=[contracts, params, scenarios])
     # A spinner would be drawn across the rows, and a reader such as `less` shares the terminal too.
     with (
         progress("Starting JAX") if out else contextlib.nullcontext(lambda _: None) as show,
         on_device(device),
     ):
+        from jaxvol.batch.fitted_market import FittedMarket
         from jaxvol.batch.run import price_file
         from jaxvol.batch.scenarios import read_scenarios
-        from jaxvol.calibration.fit import read_model
+        from jaxvol.calibration.fit import read_model_and_summary
 
-        models: Any = None if params is None else read_model(params)
+        models: Any
+        models, summary = (None, None) if params is None else read_model_and_summary(params)
+        if use_curve and summary is None:
+            cause = f"{params} is a bare model, with no curve" if params else "Scenarios have no curve"
+            raise InputError(f"{cause}. Pass a fit as --params, or leave out --use-curve.")
         if scenarios is not None:
             models = read_scenarios(scenarios, models, options.decimal)
         tally = price_file(
@@ -107,6 +124,7 @@ def price(
             models,
             out,
             options=options,
+            fitted=None if summary is None else FittedMarket(summary, use_curve),
             method=method,
             greeks=greeks,
             progress=lambda rows: show(f"Priced {rows:,} rows"),

@@ -14,7 +14,9 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, with_config
 from typing_extensions import TypedDict  # pydantic refuses the standard one before Python 3.12
 
 import jaxvol
-from jaxvol.calibration.fit import model_in
+from jaxvol.batch.fitted_market import FittedMarket
+from jaxvol.calibration.expiries import maturities_of
+from jaxvol.calibration.fit import model_in, summary_in
 from jaxvol.errors import InputError
 from jaxvol.market.parse.symbols import parse_type
 from jaxvol.models import describe_model, model_names
@@ -45,13 +47,21 @@ def _spelt_out(word: Any) -> Any:
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Rate = Annotated[Number, Field(ge=-1, le=1, description="Continuous, as a decimal: 0.05 is 5%.")]
 ModelJson = Annotated[dict[str, Any], Field(description="A model, or a whole fit.", examples=[_HESTON])]
+UseCurve = Annotated[
+    bool, Field(strict=True, description="Take the forwards from the fit, in place of a rate and a yield.")
+]
+Notes = Annotated[list[str], Field(description="What was assumed of a fit's market. Absent if nothing was.")]
+_ZERO_RATES = "A rate or a yield that is left out is taken as 0. use_curve takes the fit's own forwards."
 
 
 @with_config(ConfigDict(extra="forbid"))
 class Contract(TypedDict):
-    spot: Number
+    spot: NotRequired[Annotated[Number, Field(description="Without it, a fit's spot and curve are used.")]]
     strike: Number
-    maturity: Annotated[Number, Field(description="In years.")]
+    maturity: NotRequired[Annotated[Number, Field(description="In years.")]]
+    expiry: NotRequired[
+        Annotated[str, Field(max_length=40, description="In place of maturity, with a fit: YYYY-MM-DD.")]
+    ]
     rate: NotRequired[Rate]
     dividend_yield: NotRequired[Rate]
     type: NotRequired[Annotated[Literal["call", "put"], BeforeValidator(_spelt_out)]]
@@ -63,6 +73,7 @@ class PriceRequest(BaseModel, extra="forbid"):
         list[Contract], Field(max_length=limits.CONTRACTS, fail_fast=True, examples=[[_CONTRACT]])
     ]
     method: Annotated[str, Field(description=f"One of {', '.join(METHODS)}.")] = "lewis"
+    use_curve: UseCurve = False
 
 
 class Prices(BaseModel):
@@ -72,6 +83,7 @@ class Prices(BaseModel):
     reasons: Annotated[
         list[str | None], Field(description="Null where all is well, and otherwise what is not.")
     ]
+    notes: Notes = []
 
 
 class SwapRequest(BaseModel, extra="forbid"):
@@ -84,12 +96,14 @@ class SwapRequest(BaseModel, extra="forbid"):
     rate: Rate = 0.0
     dividend_yield: Rate = 0.0
     returns: Literal["simple", "log"] = "simple"
+    use_curve: UseCurve = False
 
 
 class Swaps(BaseModel):
     variance_swap: Annotated[float | None, Field(description="In variance points: 400 is a vol of 20%.")]
     volatility_swap: Annotated[float | None, Field(description="In vol points, on absolute simple returns.")]
     reasons: Annotated[dict[str, str], Field(description="Why a strike is null, by its name.")]
+    notes: Notes = []
 
 
 def parse_model(stored: Any) -> Model:
@@ -107,7 +121,7 @@ def models() -> dict[str, Any]:
 
 @router.post("/price", summary="Price European options", response_model=Prices)
 async def price(body: PriceRequest, request: Request) -> Response:
-    model, contracts, parts = await anyio.to_thread.run_sync(_planned, body)
+    model, contracts, parts, notes = await anyio.to_thread.run_sync(_planned, body)
     lanes = request.app.state.lanes
     lane = lanes.large if len(parts) > 1 else lanes.small[model.name, body.method]
     prices, reasons = np.empty(len(body.contracts)), np.empty(len(body.contracts), object)
@@ -128,7 +142,7 @@ async def price(body: PriceRequest, request: Request) -> Response:
                     f"This is over the limit of {limits.WORK_SECONDS:g} s of computing. Split it."
                 )
             spent += await lane.run(request, functools.partial(price_part, part))
-    return _json(Prices.model_construct(prices=prices.tolist(), reasons=reasons.tolist()))  # NaN becomes null
+    return _json(Prices.model_construct(prices=prices.tolist(), reasons=reasons.tolist(), notes=notes))
 
 
 @router.post("/swaps", summary="Fair strikes of a variance swap and a volatility swap", response_model=Swaps)
@@ -140,8 +154,9 @@ async def swaps(body: SwapRequest, request: Request) -> Response:
         return _json(await lane.run(request, lambda: _swaps(model, body)))
 
 
-def _json(answer: BaseModel) -> Response:
-    return Response(answer.model_dump_json(), media_type="application/json")
+def _json(answer: Prices | Swaps) -> Response:
+    """NaN becomes null."""
+    return Response(answer.model_dump_json(exclude_defaults=True), media_type="application/json")
 
 
 @contextlib.contextmanager
@@ -153,14 +168,64 @@ def _programs_bounded() -> Iterator[None]:
             forget_all()
 
 
-def _planned(body: PriceRequest) -> tuple[Model, dict[str, np.ndarray], list[np.ndarray]]:
+def _planned(body: PriceRequest) -> tuple[Model, dict[str, np.ndarray], list[np.ndarray], list[str]]:
     model, method = parse_model(body.model), checked_method(body.method)
     contracts = {
-        name: np.array([contract.get(name, 0.0) for contract in body.contracts], float)
+        name: np.array([contract.get(name, np.nan) for contract in body.contracts], float)
         for name in ("spot", "strike", "maturity", "rate", "dividend_yield")
     }
     contracts["is_call"] = np.array([contract.get("type") != "put" for contract in body.contracts], bool)
-    return model, contracts, pieces(model, method, contracts["maturity"])
+    has_rates = not np.isnan([contracts["rate"], contracts["dividend_yield"]]).all()
+    fitted = _fitted_market(body, has_rates)
+    _count_to_expiries(body.contracts, contracts["maturity"], fitted)
+    notes = _fill_market(contracts, fitted)
+    return model, contracts, pieces(model, method, contracts["maturity"]), notes
+
+
+def _fitted_market(body: PriceRequest | SwapRequest, has_rates: bool) -> FittedMarket | None:
+    summary = summary_in(body.model)
+    if body.use_curve and summary is None:
+        raise InputError("model is a bare model, with no curve. Send a whole fit, or leave out use_curve.")
+    if body.use_curve and has_rates:
+        raise InputError("use_curve takes the rates from the fit. Leave it out, or rate and dividend_yield.")
+    return None if summary is None else FittedMarket(summary, body.use_curve)
+
+
+def _count_to_expiries(given: list[Contract], maturity: np.ndarray, fitted: FittedMarket | None) -> None:
+    is_dated = np.array(["expiry" in contract for contract in given], bool)
+    if (is_wrong := is_dated != np.isnan(maturity)).any():
+        raise InputError(
+            f"contracts[{is_wrong.argmax()}].maturity: Give either this, in years, or an expiry."
+        )
+    if not is_dated.any():
+        return
+    if fitted is None:
+        raise InputError("An expiry counts from a fit's date. Send a whole fit, or a maturity in years.")
+    expiries = np.array([contract["expiry"] for contract in given if "expiry" in contract], object)
+    try:
+        maturity[is_dated] = maturities_of(expiries, fitted.summary)
+    except (KeyError, TypeError):
+        raise InputError("This fit lacks its date or its expiries. Send it whole, or a maturity.") from None
+
+
+def _fill_market(contracts: dict[str, np.ndarray], fitted: FittedMarket | None) -> list[str]:
+    """Replace each spot, rate and yield that was left out, and say how."""
+    spot, rate, dividend_yield = (contracts[name] for name in ("spot", "rate", "dividend_yield"))
+    notes, has_none = [], np.isnan(spot)
+    if fitted is None and has_none.any():
+        raise InputError(f"contracts[{has_none.argmax()}].spot: Field required, unless model is a whole fit.")
+    if fitted and (on := has_none | fitted.is_chosen).any():
+        spot[has_none] = fitted.curve.spot
+        with np.errstate(all="ignore"):  # a maturity out of range gets its reason from the pricer
+            rate[on], dividend_yield[on] = fitted.carry(
+                contracts["maturity"][on], rate[on], dividend_yield[on]
+            )
+        if has_none.any():
+            notes.append(f"Contracts with no spot take the fit's, {fitted.curve.spot:.10g}, and its curve.")
+    if fitted and np.isnan(rate + dividend_yield).any():
+        notes.append(_ZERO_RATES)
+    rate[np.isnan(rate)], dividend_yield[np.isnan(dividend_yield)] = 0.0, 0.0
+    return notes
 
 
 def _prices(model: Model, contracts: dict[str, Any], method: str) -> tuple[np.ndarray, np.ndarray]:
@@ -174,7 +239,11 @@ def _prices(model: Model, contracts: dict[str, Any], method: str) -> tuple[np.nd
 
 @_programs_bounded()
 def _swaps(model: Model, body: SwapRequest) -> Swaps:
-    terms = body.model_dump(exclude={"model", "returns"})
+    rates = {"rate", "dividend_yield"}
+    has_rates = not rates.isdisjoint(body.model_fields_set)
+    fitted, terms = _fitted_market(body, has_rates), body.model_dump(include={"maturity", "observations"})
+    terms |= {"curve": fitted.curve} if fitted and body.use_curve else body.model_dump(include=rates)
+    notes = [_ZERO_RATES] if fitted and not (body.use_curve or has_rates) else []
     strikes: dict[str, float | None] = {"variance_swap": None, "volatility_swap": None}
     reasons = {}
     for name, own in (("variance_swap", {"returns": body.returns}), ("volatility_swap", {})):
@@ -187,4 +256,4 @@ def _swaps(model: Model, body: SwapRequest) -> Swaps:
             reasons[name] = str(error)
     if len(reasons) == len(strikes):
         raise InputError(reasons["variance_swap"])
-    return Swaps(**strikes, reasons=reasons)
+    return Swaps(**strikes, reasons=reasons, notes=notes)

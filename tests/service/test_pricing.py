@@ -150,3 +150,47 @@ def test_compiled_code_is_dropped_past_the_limit(monkeypatch):
     monkeypatch.setattr(limits, "PROGRAMS", 0)
     post_here("/v1/swaps", {"model": BLACK_SCHOLES, "observations": None})
     assert dropped
+
+
+@pytest.fixture
+def flat_fit(heston):
+    """A fit whose curve has a rate of 3% and a yield of 1%."""
+    year = {
+        "expiry": "2026-01-01",
+        "maturity": 1.0,
+        "forward": 100 * math.exp(0.02),
+        "discount": math.exp(-0.03),
+    }
+    return {"format": 1, "model": heston, "data": {"date": "2025-01-01", "spot": 100.0, "expiries": [year]}}
+
+
+def test_a_fit_s_curve_serves_where_there_is_no_spot_or_when_asked(server, heston, flat_fit):
+    bare, moved = {"strike": 105, "maturity": 0.2}, {"strike": 105, "maturity": 0.2, "spot": 103}
+    expected = price(server, heston, [CONTRACT | bare, CONTRACT | moved, moved]).json()["prices"]
+    answer = price(server, flat_fit, [bare, {"strike": 105, "expiry": "2025-03-15"}, moved]).json()
+    assert answer["prices"] == pytest.approx([expected[0], expected[0], expected[2]])
+    assert "take the fit's, 100" in answer["notes"][0] and "use_curve" in answer["notes"][1]
+    asked = price(server, flat_fit, [moved], use_curve=True).json()
+    assert asked == {"prices": pytest.approx([expected[1]]), "reasons": [None]}
+
+    for model, contract, use_curve, cause in [
+        (heston, bare, False, "spot"),
+        (heston, moved, True, "bare model"),
+        (heston, {"spot": 1, "strike": 1, "expiry": "2026-01-01"}, False, "whole fit"),
+        (flat_fit, CONTRACT, True, "Leave it out"),
+        (flat_fit, bare | {"expiry": "2026-01-01"}, False, "either"),
+        (flat_fit, {"strike": 1, "expiry": "soon"}, False, "must be dates"),
+        (flat_fit | {"data": 3}, bare, False, "does not hold"),
+        (flat_fit | {"data": {}}, {"strike": 1, "expiry": "2026-01-01"}, False, "lacks its date"),
+    ]:
+        refused = price(server, model, [contract], use_curve=use_curve)
+        assert refused.status_code == 422 and cause in refused.json()["detail"]
+
+
+def test_swaps_take_a_fit_s_curve_only_when_asked(server, flat_fit):
+    for use_curve, drift in ((True, 0.02), (False, 0.0)):
+        body = {"model": flat_fit | {"model": BLACK_SCHOLES}, "observations": 1, "use_curve": use_curve}
+        answer = server.client.post("/v1/swaps", json=body).json()
+        squared_return = math.exp(2 * drift + 0.2**2) - 2 * math.exp(drift) + 1
+        assert answer["variance_swap"] == pytest.approx(1e4 * squared_return, rel=1e-9)
+        assert ("notes" in answer) != use_curve
