@@ -38,8 +38,10 @@ if TYPE_CHECKING:
     from jaxvol.models.mrsndh import MRSNDH as MRSNDH
     from jaxvol.models.ndh import NDH as NDH
     from jaxvol.models.non_affine import NonAffine as NonAffine
+    from jaxvol.models.piecewise_heston import PiecewiseHeston as PiecewiseHeston
     from jaxvol.models.regime_he_chen import RegimeHeChen as RegimeHeChen
     from jaxvol.models.regime_heston import RegimeHeston as RegimeHeston
+    from jaxvol.models.rough_heston import RoughHeston as RoughHeston
     from jaxvol.pricing.curve import Curve as Curve
     from jaxvol.pricing.european import price as price
     from jaxvol.pricing.european import price_with_error as price_with_error
@@ -76,6 +78,8 @@ _HOMES = {
     "FractionalDoubleHeston": "models.fractional_double_heston",
     "GarchDiffusion": "models.garch_diffusion",
     "NonAffine": "models.non_affine",
+    "PiecewiseHeston": "models.piecewise_heston",
+    "RoughHeston": "models.rough_heston",
     "price": "pricing.european",
     "price_with_error": "pricing.european",
     "greeks": "pricing.sensitivities",

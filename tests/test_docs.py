@@ -4,12 +4,14 @@ So do those of each release, which tests/released keeps, and the example in each
 """
 
 import doctest
+import functools
 import inspect
 import re
 import shlex
 import shutil
 from pathlib import Path
 
+import jax
 import pytest
 
 import jaxvol
@@ -33,21 +35,7 @@ RELEASED = [
 
 
 #: Public names whose docstrings are not yet complete. Their examples run all the same.
-PENDING = {
-    *(
-        "InputError",
-        "use_device",
-        "Chain",
-        "read_chain",
-        "read_days",
-        "ChainPricer",
-        "calibrate",
-        "calibrate_many",
-    ),
-    *("Fit", "Curve", "price", "price_with_error", "greeks", "implied_vol", "model_vol", "variance_swap"),
-    *("volatility_swap", "forward_start_price", "simulate_price", "simulate_swaps", "simulate_paths"),
-    *("asian_price", "barrier_price", "american_price"),
-}
+PENDING = {"ChainPricer", "use_device"}
 
 
 @pytest.fixture
@@ -125,7 +113,11 @@ def test_a_public_name_is_documented_in_full(name):
 
 
 @pytest.mark.parametrize("name", jaxvol.__all__)
-def test_a_docstring_s_example_prints_what_it_shows(name, checkout):
+def test_a_docstring_s_example_prints_what_it_shows(name, checkout, request):
+    if jaxvol.Model in getattr(getattr(jaxvol, name), "__mro__", ()):  # which compile much and compute little
+        setting = "jax_disable_most_optimizations"
+        request.addfinalizer(functools.partial(jax.config.update, setting, jax.config.read(setting)))
+        jax.config.update(setting, True)
     runner, report = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS), []
     for label, value in documented(name):
         text = inspect.getdoc(value) or ""

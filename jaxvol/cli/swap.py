@@ -97,14 +97,16 @@ def swap(
             "observations": count,
             **({"curve": summary_curve(summary)} if use_curve and summary is not None else rates),
         }
-        has_formula = is_affine(model) and (continuous or payoff != _ROOT or "volatility" not in kinds)
-        draws = {"paths": paths, "seed": seed} if simulate or not has_formula else {}
-        if draws and continuous:
-            raise InputError(
-                f"Simulating {model.name} needs discrete sampling. Replace --continuous with --observations."
-            )
-        price = _by_simulation if draws else _by_formula
         try:
+            has_formula = (continuous and model.has_integrated_variance()) or (
+                is_affine(model) and (continuous or payoff != _ROOT or "volatility" not in kinds)
+            )
+            draws = {"paths": paths, "seed": seed} if simulate or not has_formula else {}
+            if draws and continuous:
+                raise InputError(
+                    f"Simulating {model.name} needs discrete sampling. Replace --continuous with --observations."
+                )
+            price = _by_simulation if draws else _by_formula
             rows = [price(model, years, kinds, returns, payoff, terms | draws) for years in maturities]
         except InputError as error:
             raise InputError(_in_flags(str(error))) from None
@@ -173,15 +175,19 @@ def _by_simulation(
     model: "Model", years: float, kinds: tuple[str, ...], returns: str, payoff: str, terms: dict[str, Any]
 ) -> dict[str, float]:
     import jax
+    import numpy as np
 
     from jaxvol.swaps.forward_transform import is_affine, second_moment_explodes
     from jaxvol.swaps.strikes import Refusal, refusal
     from jaxvol.swaps.terms import checked_observations
 
     # A sample's mean is finite even where the true one is not.
-    period: Any = years / checked_observations(terms["observations"])
+    count = checked_observations(terms["observations"])
+    period: Any = years / count
     can_check = "variance" in kinds and returns == "simple" and is_affine(model)
-    explodes = jax.jit(lambda model: second_moment_explodes(model.dynamics(), period, years - period))
+    explodes = jax.jit(
+        lambda model: second_moment_explodes(model.dynamics(), period, period * np.arange(count))
+    )
     if can_check and explodes(model):
         raise refusal("variance", model, years, Refusal.EXPLODES)
     estimates = jaxvol.simulate_swaps(

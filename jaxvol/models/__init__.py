@@ -29,6 +29,8 @@ BUILT_IN = (
     "fractional-double-heston",
     "garch-diffusion",
     "non-affine",
+    "piecewise-heston",
+    "rough-heston",
 )
 
 

@@ -20,6 +20,7 @@ from jaxvol.errors import InputError, unknown_name
 from jaxvol.models.parameters import Held as Held
 from jaxvol.models.parameters import Parameter, as_lists, static_value
 from jaxvol.transforms.dynamics import Dynamics
+from jaxvol.transforms.piecewise import as_pieces
 
 MODELS: dict[str, type[Model]] = {}
 
@@ -123,7 +124,8 @@ class Model:
         """The stochastic differential equations that the transform solves, for simulation and swaps.
 
         Returns:
-            The variance factors, and any constant variance, jumps and regimes.
+            The variance factors, and any constant variance, jumps and regimes. Or a `Piecewise`, for one
+            factor whose parameters change at given times.
 
         Raises:
             InputError: If the model does not describe them.
@@ -131,6 +133,22 @@ class Model:
         raise InputError(
             f"This needs the dynamics of {type(self).__name__}. Give the class a `dynamics` method."
         )
+
+    def integrated_variance(self, maturity: Array) -> Array:
+        """For a model with no jumps and no `dynamics`, what its continuously sampled variance swap needs.
+
+        Args:
+            maturity: Years.
+
+        Returns:
+            E ∫v dt from today to each maturity.
+        """
+        raise NotImplementedError
+
+    @classmethod
+    def has_integrated_variance(cls) -> bool:
+        """Whether the class writes `integrated_variance`."""
+        return cls.integrated_variance is not Model.integrated_variance
 
     def cf(self, u: ArrayLike, maturity: ArrayLike) -> Array:
         """The characteristic function of the log price over its forward.
@@ -228,8 +246,8 @@ class Model:
         raise NotImplementedError
 
     def feller_sides(self) -> tuple[Array, Array] | None:
-        """2κθ and σ² of each square-root factor and regime, or None if the model has no such factor."""
-        factors = [factor for factor in self.dynamics().factors if factor.power == 0.5]
+        """2κθ and σ² of each square-root factor, regime and piece, or None if the model has no such factor."""
+        factors = [pieces.factor for pieces in as_pieces(self.dynamics()) if pieces.factor.power == 0.5]
         sides = [jnp.broadcast_arrays(2 * f.kappa * f.theta, f.sigma**2) for f in factors]
         if not sides:
             return None

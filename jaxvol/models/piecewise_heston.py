@@ -13,7 +13,7 @@ from jaxvol.models.base import Model
 from jaxvol.models.heston import Heston
 from jaxvol.models.parameters import KAPPA, RHO, SIGMA, THETA, V0, Held, Value, static_value
 from jaxvol.transforms.dynamics import Factor
-from jaxvol.transforms.piecewise import Piecewise, Segments, carry_back, lewis_segments, segments
+from jaxvol.transforms.piecewise import Piecewise, carry_back, lewis_exponent_for_fits, lewis_segments
 
 # In order of preference. Round tenors let one day's fit be compared with the next, and reuse its compiled code.
 _TENORS = (0.25, 1.0, 0.1, 0.5, 2.0, 0.02, 5.0, 0.05, 10.0, 0.005)
@@ -80,19 +80,20 @@ class PiecewiseHeston(Model):
         super().__post_init__()
 
     def log_cf(self, u: Array, maturity: Array) -> Array:
-        pieces = self.piecewise_dynamics()
-        return self._exponent(segments(pieces, jnp.asarray(u), pieces.spans(0.0, maturity)))
+        return self.dynamics().log_transform(jnp.asarray(u), maturity)
 
     def log_lewis(self, w: Array, maturity: Array) -> tuple[Array, Array]:
-        pieces = self.piecewise_dynamics()
-        exponent = self._exponent(lewis_segments(pieces, w, pieces.spans(0.0, maturity)))
+        pieces = self.dynamics()
+        value, total = carry_back(lewis_segments(pieces, w, pieces.spans(0.0, maturity, w.ndim)))
+        exponent = self.v0 * value + total
         return exponent.real, exponent.imag
 
-    def piecewise_dynamics(self) -> Piecewise:
-        return Piecewise(self.breaks, Factor(self.v0, self.kappa, self.theta, self.sigma, self.rho))
+    def coarse_log_lewis(self, w: Array, maturity: Array) -> tuple[Array, Array]:
+        exponent = lewis_exponent_for_fits(self.dynamics(), w, maturity)
+        return exponent.real, exponent.imag
 
-    def feller_sides(self) -> tuple[Array, Array]:
-        return 2 * jnp.asarray(self.kappa) * self.theta, jnp.asarray(self.sigma) ** 2
+    def dynamics(self) -> Piecewise:  # type: ignore[override]
+        return Piecewise(self.breaks, Factor(self.v0, self.kappa, self.theta, self.sigma, self.rho))
 
     def regularisation(self) -> Array:
         """A small price on each step between pieces, and a larger one on a step that turns back."""
@@ -124,7 +125,3 @@ class PiecewiseHeston(Model):
     def from_inner(cls, model: Heston, breaks: tuple[float, ...] = ()) -> Self:
         alike = {name: [value] * (len(breaks) + 1) for name, value in vars(model).items() if name != "v0"}
         return cls(v0=model.v0, breaks=breaks, **alike)
-
-    def _exponent(self, parts: Segments) -> Array:
-        value, total = carry_back(parts)
-        return self.v0 * value + total

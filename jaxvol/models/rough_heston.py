@@ -74,7 +74,7 @@ class RoughHeston(Model):
         one, other = (jnp.exp(self._solve(u, maturity, steps)) for steps in (_STEPS, _CHECKING_STEPS))
         return 2 / math.pi * step * (abs(one - other) / jnp.cosh(x)).sum(0)
 
-    def expected_variance(self, maturity: Array) -> Array:
+    def integrated_variance(self, maturity: Array) -> Array:
         return self._exponent_over_source(jnp.zeros_like(maturity) + 0j, maturity, _STEPS).real
 
     def dynamics(self) -> Dynamics:

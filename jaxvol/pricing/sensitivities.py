@@ -24,6 +24,7 @@ from jaxvol.pricing.contracts import (
 from jaxvol.pricing.curve import Curve, rate_slopes
 from jaxvol.pricing.european import checked_method, price_by_method, price_rows
 from jaxvol.pricing.fourier import lewis_derivatives
+from jaxvol.transforms.piecewise import as_pieces
 
 
 class Greeks(NamedTuple):
@@ -172,7 +173,7 @@ def _vega(model: Any, parameters: dict[str, Array], missing: Array) -> Array:
         by_sigma = parameters.get("sigma", missing)
         return by_sigma if by_sigma.shape == missing.shape else missing
     dynamics = dynamics_if_any(model)
-    stochastic = sum(factor.v0 for factor in dynamics.factors) if dynamics else model.v0.sum()
+    stochastic = sum(factor.v0 for _, factor in as_pieces(dynamics)) if dynamics else model.v0.sum()
     vol = jnp.sqrt(stochastic + (dynamics.constant_variance if dynamics else 0.0))
     by_log_v0 = jnp.tensordot(parameters["v0"], model.v0, model.v0.ndim)
     return 2 * vol * by_log_v0 / jnp.where(stochastic > 0, stochastic, 1)

@@ -154,7 +154,7 @@ def _americans(
     training_key, key = jax.random.split(jax.random.key(seed))
 
     def view(index: Array, at: Position) -> _View:
-        variance = expected_variance(model.dynamics(), at.state, periods.horizon[index])
+        variance = expected_variance(model.dynamics(), at.state, periods.horizon[index], periods.start[index])
         regimes = [at.state.regimes.is_first + 0 * variance] if at.state.regimes else []
         return _View(at.log_spot, variance, (*(v for v, _ in at.state.factors[1:]), *regimes))
 

@@ -129,7 +129,8 @@ def _asians(
 
         def on_period(carry: Any, index: Array, before: Position, after: Position, move: Move) -> Any:
             (fixed, log_fixed, gains), _ = carry
-            variance, changes = expected_variance(dynamics, before.state, horizon[index]), Changes.of(move)
+            variance = expected_variance(dynamics, before.state, horizon[index], periods.start[index])
+            changes = Changes.of(move)
             log_rest = before.log_spot + log_unfixed[index]
             log_moneyness = log_rest - log(jnp.maximum(strike - fixed, 1e-30))
             hedge = hedges.option_gains(jnp.exp(log_rest), log_moneyness, variance, options.is_call, changes)

@@ -161,7 +161,7 @@ def _barriers(
             (on_dates, gains), between_dates = carry
             alive = on_dates[0] * between_dates[0]
             variance, changes = (
-                expected_variance(dynamics, before.state, periods.horizon[index]),
+                expected_variance(dynamics, before.state, periods.horizon[index], periods.start[index]),
                 Changes.of(move),
             )
             log_forward = before.log_spot + periods.growth_at_end[-1] - periods.growth_at_start[index]

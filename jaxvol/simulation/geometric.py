@@ -16,7 +16,7 @@ from jaxvol.pricing.black import black_price
 from jaxvol.pricing.status import error_limit
 from jaxvol.swaps.forward_transform import log_independent_parts
 from jaxvol.transforms.dynamics import Dynamics
-from jaxvol.transforms.piecewise import Piecewise, carry_back, segments
+from jaxvol.transforms.piecewise import as_pieces, carry_back, segments
 
 _NODES, _STEP = 2048, 1 / 16  # the step is in units of one over the standard deviation
 
@@ -59,16 +59,18 @@ def geometric_options(
 
 
 def _log_transform(dynamics: Dynamics, shares: Array, spans: Array, u: Array) -> Array:
+    factors, ends = as_pieces(dynamics), jnp.cumsum(spans)
+
     def earlier(
-        carry: tuple[list[Array], Array], period: tuple[Array, Array]
+        carry: tuple[list[Array], Array], period: tuple[Array, ...]
     ) -> tuple[tuple[list[Array], Array], None]:
-        (later, exponent), (share, span) = carry, period
-        pieces = (segments(Piecewise((), factor), share * u, span[None]) for factor in dynamics.factors)
-        moved = [carry_back(*each) for each in zip(pieces, later, strict=True)]
+        (later, exponent), (share, span, end) = carry, period
+        parts = (segments(pieces, share * u, pieces.spans(end - span, end)) for pieces in factors)
+        moved = [carry_back(*each) for each in zip(parts, later, strict=True)]
         exponent += log_independent_parts(dynamics, share * u, span) + sum(total for _, total in moved)
         return ([value for value, _ in moved], exponent), None
 
     (values, exponent), _ = lax.scan(
-        earlier, ([0 * u] * len(dynamics.factors), 0 * u), (shares, spans), reverse=True
+        earlier, ([0 * u] * len(factors), 0 * u), (shares, spans, ends), reverse=True
     )
-    return exponent + sum(factor.v0 * value for factor, value in zip(dynamics.factors, values, strict=True))
+    return exponent + sum(factor.v0 * value for (_, factor), value in zip(factors, values, strict=True))

@@ -14,6 +14,7 @@ from jaxvol.kernels.elementary import fusion_barrier
 from jaxvol.simulation.regime_paths import advance_paths, start_paths
 from jaxvol.simulation.variance_paths import normals_needed, step_factor
 from jaxvol.transforms.dynamics import Dynamics, Regimes
+from jaxvol.transforms.piecewise import as_pieces, averaged
 
 
 class State(NamedTuple):
@@ -59,7 +60,7 @@ def start(dynamics: Dynamics, key: Array, shape: tuple[int, int]) -> State:
     regime_key, jump_key = jax.random.split(key)
     zero = jnp.zeros(shape)
     return State(
-        tuple((zero + factor.v0, zero) for factor in dynamics.factors),
+        tuple((zero + factor.v0, zero) for _, factor in as_pieces(dynamics)),
         dynamics.regimes and start_paths(regime_key, dynamics.regimes, shape[1]),
         dynamics.jumps and start_paths(jump_key, _poisson_clock(dynamics.jumps.rate), shape[1]),
         zero,
@@ -79,7 +80,7 @@ def step(
 
     Unless `is_drawn`, only the return's law is wanted, which saves drawing the price's own noise.
     """
-    del time  # no parameter depends on it
+    dynamics = averaged(dynamics, time, dt)
     _, regimes, jumps, is_negative = state
     normal_key, share = key, None
     if dynamics.regimes or dynamics.jumps:
@@ -146,8 +147,9 @@ def variance(dynamics: Dynamics, state: State) -> Array:
     return sum((jnp.maximum(v, 0.0) for v, _ in state.factors), constant)
 
 
-def expected_variance(dynamics: Dynamics, state: State, horizon: Array) -> Array:
-    """Roughly the variance of the log return over the `horizon` ahead: levels and regimes are held where they are."""
+def expected_variance(dynamics: Dynamics, state: State, horizon: Array, time: Array | float = 0.0) -> Array:
+    """Roughly the variance of the log return over the `horizon` after `time`, with levels and regimes held."""
+    dynamics = averaged(dynamics, time, horizon)
     jumps = dynamics.jumps
     steady = dynamics.constant_variance + (jumps.rate * (jumps.mean**2 + jumps.vol**2) if jumps else 0.0)
     total = steady * horizon + jnp.full_like(state.is_negative, 1e-12)

@@ -9,6 +9,7 @@ from jax import Array
 from jaxvol.errors import InputError
 from jaxvol.models.base import Model
 from jaxvol.pricing.arguments import any_traced, is_traced, namespace, warn, whole_number
+from jaxvol.transforms.piecewise import as_pieces
 
 _MOST_STEPS = 10**7
 _MOST_STEPS_FOR_SPEED = 20_000  # a default that takes minutes would look like a hang
@@ -44,14 +45,15 @@ def step_count(model: Model, maturity: Any, steps: Any, per_year: int = 250, lea
 
 def _steps_per_year(xp: Any, model: Model) -> Any:
     needed, dynamics = 0.0, model.dynamics()
-    factors = dynamics.factors if xp is not np else jax.device_get(dynamics.factors)
+    factors = [factor for _, factor in as_pieces(dynamics)]
+    factors = jax.device_get(factors) if xp is np else factors
     levels = [xp.maximum(xp.maximum(factor.v0, xp.max(factor.theta)), 1e-12) for factor in factors]
     for factor, level in zip(factors, levels, strict=True):
         # A square-root factor's swings are set against the whole variance, so a tiny factor asks for little.
         swings = xp.max(factor.sigma) ** 2 / (
             sum(levels) + dynamics.constant_variance if factor.power == 0.5 else 0.25
         )
-        speed = xp.maximum(_STEPS_PER_REVERSION * factor.kappa, _STEPS_PER_SWING * swings)
+        speed = xp.maximum(_STEPS_PER_REVERSION * xp.max(factor.kappa), _STEPS_PER_SWING * swings)
         needed = xp.maximum(needed, xp.where(level > 1e-12, speed, 0.0))
     return needed
 

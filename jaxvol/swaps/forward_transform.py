@@ -19,6 +19,14 @@ from jaxvol.models.base import Model
 from jaxvol.models.bates import log_jumps
 from jaxvol.models.moving_level import exact_rule, is_time_ordered, on_lewis_line
 from jaxvol.transforms.dynamics import Dynamics, Regimes
+from jaxvol.transforms.piecewise import (
+    Piecewise,
+    lewis_segments,
+    log_forward_transform,
+    log_ratio,
+    moment_explodes,
+    segments,
+)
 from jaxvol.transforms.square_root import riccati
 from jaxvol.transforms.time_integral import (
     Factors,
@@ -33,11 +41,12 @@ from jaxvol.transforms.time_integral import (
 
 _SERIES_RADIUS = 0.05
 _MEAN_DECAY = tuple((-1) ** n / math.factorial(n + 1) for n in reversed(range(9)))
-_LOG_RATIO = tuple((-1) ** n / (n + 1) for n in reversed(range(12)))
 
 
 def is_affine(model: Model) -> bool:
-    return not any(factor.power != 0.5 or jnp.ndim(factor.sigma) for factor in model.dynamics().factors)
+    if isinstance(dynamics := model.dynamics(), Piecewise):
+        return True
+    return not any(factor.power != 0.5 or jnp.ndim(factor.sigma) for factor in dynamics.factors)
 
 
 def require_affine(model: Model, contracts: str = "swaps", remedy: str = "jaxvol.simulate_swaps") -> Model:
@@ -81,6 +90,11 @@ class ForwardReturn(Model):
 
     def _log_transform(self, solve: Solver, frequency: Array, u: Array, end: Array) -> Array:
         dynamics, shape = self.model.dynamics(), jnp.broadcast_shapes(frequency.shape, end.shape)
+        start = jnp.maximum(end - self.period, 0.0)
+        if isinstance(dynamics, Piecewise):
+            cut = segments if solve is riccati else lewis_segments
+            during = cut(dynamics, frequency, dynamics.spans(start, end, len(shape)))
+            return log_forward_transform(dynamics, during, start, self.in_shares)
         exponent = log_independent_parts(dynamics, u, self.period + 0 * end)
         if not dynamics.factors:
             return exponent
@@ -92,7 +106,6 @@ class ForwardReturn(Model):
         progress = jax.tree.map(
             lambda x: jnp.broadcast_to(x, x.shape[: x.ndim - len(shape)] + shape), progress
         )
-        start = jnp.maximum(end - self.period, 0.0)
         progress = _back_to_today(self.model, progress, factors, regimes, start, self.in_shares)
         return exponent + log_transform(progress, factors, regimes, end)
 
@@ -123,10 +136,12 @@ def expected_variance(model: Model, time: Array) -> Array:
 
 
 def second_moment_explodes(dynamics: Dynamics, period: Array, start: Array) -> Array:
-    """Whether the squared simple return over `period`, beginning at `start`, has an infinite mean."""
+    """Whether the squared simple return over `period`, beginning at any `start`, has an infinite mean."""
+    if isinstance(dynamics, Piecewise):
+        return moment_explodes(dynamics, 2.0, jnp.atleast_1d(start), period).any()
     if not dynamics.factors:
         return jnp.asarray(False)
-    factors, period, start = lax.stop_gradient((Factors.of(dynamics, 0), period, start))
+    factors, period, start = lax.stop_gradient((Factors.of(dynamics, 0), period, jnp.max(start)))
     kappa, sigma = factors.kappa, factors.sigma
     # Over the return, D' = σ²D²/2 − drift·D + 1 has a pole where this solution's denominator vanishes.
     drift = kappa - 2 * factors.rho * sigma
@@ -152,12 +167,8 @@ def before_return(factors: Factors, value: Array, integral: Array, time: Array) 
     """D and ∫D, `time` before the start of a return at which they are `value` and `integral`."""
     linear = value * memory(factors.kappa, time)
     z = -(factors.sigma**2) / 2 * linear
-    is_near = complex_math.squared_modulus(z) < _SERIES_RADIUS**2
-    far = jnp.where(is_near, 1.0, z)
-    series = horner(_LOG_RATIO, jnp.where(is_near, z, 0.0))
-    log_ratio = jnp.where(is_near, series, complex_math.log(1 + far) * complex_math.reciprocal(far))
     decayed = value * jnp.exp(-factors.kappa * time)
-    return decayed * complex_math.reciprocal(1 + z), integral + linear * log_ratio
+    return decayed * complex_math.reciprocal(1 + z), integral + linear * log_ratio(z)
 
 
 def _back_to_today(

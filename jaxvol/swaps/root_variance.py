@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvol.transforms.dynamics import Dynamics
-from jaxvol.transforms.square_root import log_factor
+from jaxvol.transforms.piecewise import Piecewise, as_pieces
 
 _STEP, _FIRST, _LAST = 0.25, -20.0, 44.0  # in ln s, about one over V's typical size
 
@@ -22,21 +22,21 @@ def has_laplace_transform(dynamics: Dynamics) -> bool:
     return dynamics.regimes is None and all(
         factor.power == 0.5
         and all(term is None for term in (factor.noise, factor.level_drift, factor.level_vol))
-        for factor in dynamics.factors
+        for _, factor in as_pieces(dynamics)
     )
 
 
 def expected_root(dynamics: Dynamics, maturity: Array) -> Array:
     """E √(V/T), where V is the quadratic variation of the log price up to the maturity T."""
     jumps = dynamics.jumps
-    typical = dynamics.constant_variance + sum(factor.v0 + factor.theta for factor in dynamics.factors)
+    typical = dynamics.constant_variance + sum(f.v0 + jnp.mean(f.theta) for _, f in as_pieces(dynamics))
     typical += jumps.rate * (jumps.mean**2 + jumps.vol**2) if jumps else 0.0
     s = jnp.exp(jnp.arange(_FIRST, _LAST, _STEP)) / lax.stop_gradient((typical + 1e-16) * maturity)
 
     u = -4j * s / (1 + jnp.sqrt(1 - 8 * s + 0j))
     exponent = -s * dynamics.constant_variance * maturity
-    for factor in dynamics.factors:
-        exponent += log_factor(u, maturity, *factor[:4], jnp.zeros_like(maturity)).real
+    for breaks, factor in as_pieces(dynamics):
+        exponent += Piecewise(breaks, factor._replace(rho=0.0)).log_transform(u, maturity).real
     if jumps:
         widening = 2 * s * jumps.vol**2
         exponent += (

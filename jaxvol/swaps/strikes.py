@@ -29,6 +29,7 @@ from jaxvol.swaps.forward_transform import (
 )
 from jaxvol.swaps.root_variance import expected_root, has_laplace_transform
 from jaxvol.swaps.terms import check_payoff, check_returns, checked_observations, checked_terms
+from jaxvol.transforms.piecewise import Piecewise, as_pieces
 
 _RELATIVE_ERROR_LIMIT = 1e-4
 
@@ -102,7 +103,7 @@ def variance_swap(
     """The fair strike of a variance swap: the mean of 100²/T · Σ return². It works under jit, vmap and grad.
 
     Args:
-        model: One parameter set of an affine model.
+        model: One parameter set of an affine model, or with `observations=None` of rough Heston.
         maturity: In years. It broadcasts with the rate and the yield.
         observations: N, the count of equally spaced returns up to the maturity. None samples continuously.
         rate: Continuously compounded: 0.05 is 5%.
@@ -185,9 +186,10 @@ def refusal(kind: str, model: Model, maturity: float, code: int) -> InputError:
 
 
 def _price(kind: str, formula: str, model: Model, observations: int, *terms: Any) -> Array:
-    model = require_affine(single_model(model))
-    maturity, carry = checked_terms(*terms)
-    if model.dynamics().regimes and maturity.dtype != np.float64:
+    model, (maturity, carry) = single_model(model), checked_terms(*terms)
+    if formula.startswith("continuous") and model.has_integrated_variance():
+        formula = "integrated"
+    elif require_affine(model).dynamics().regimes and maturity.dtype != np.float64:
         raise InputError("Swaps under regimes lose too many digits in float32. Set JAX_ENABLE_X64=1.")
     slots = 16 if observations <= 16 else 64 if observations <= 64 else 256 * math.ceil(observations / 256)
     values, codes = _strikes((formula, slots), model, maturity, carry, terms[-1], np.int32(observations))
@@ -226,16 +228,17 @@ def _strikes(
 def _simple_variance(swap: _Swap) -> tuple[Array, Array]:
     excess = jnp.expm1(swap.returns.log_cf(jnp.asarray(-2j), swap.ends).real)
     squares = jnp.expm1(swap.drifts) ** 2 + jnp.exp(2 * swap.drifts) * excess
-    explodes = second_moment_explodes(swap.model.dynamics(), swap.period, swap.maturity - swap.period)
+    explodes = second_moment_explodes(swap.model.dynamics(), swap.period, swap.ends - swap.period)
     code = jnp.select([explodes, excess.min() < -1e-12], [Refusal.EXPLODES.value, Refusal.NEGATIVE.value])
     return 1e4 * swap.total(squares) / swap.maturity, code
 
 
 def _log_variance(swap: _Swap) -> tuple[Array, Array]:
     """The first two cumulants, by Cauchy's integral on a circle well inside the nearest singularity."""
+    extremes = [(jnp.max(f.sigma), jnp.min(f.kappa)) for _, f in as_pieces(swap.model.dynamics())]
     inverse_radius = sum(
-        f.sigma * memory(f.kappa, swap.period) * (1 + f.sigma * memory(f.kappa, swap.maturity))
-        for f in swap.model.dynamics().factors
+        sigma * memory(kappa, swap.period) * (1 + sigma * memory(kappa, swap.maturity))
+        for sigma, kappa in extremes
     )
     # Of eight points, the four on the left are mirror images.
     u = lax.stop_gradient(0.1 / (1 + inverse_radius)) * jnp.exp(
@@ -262,6 +265,11 @@ def _continuous_simple(swap: _Swap) -> tuple[Array, Array]:
 def _continuous(swap: _Swap, from_jumps: Any) -> tuple[Array, Array]:
     """The time average of the expected variance, on Gauss nodes that crowd towards today."""
     dynamics = swap.model.dynamics()
+    if isinstance(dynamics, Piecewise):  # with no noise in it, the variance is Black's
+        calm = dynamics._replace(factor=dynamics.factor._replace(sigma=0.0))
+        return -8e4 * calm.log_transform(jnp.asarray(-0.5j), swap.maturity).real / swap.maturity, jnp.zeros(
+            (), int
+        )
     speed = sum(factor.kappa for factor in dynamics.factors)
     speed += dynamics.regimes.switch_rates.sum() if dynamics.regimes else 0.0
     stretch = lax.stop_gradient(jnp.log1p(1 + speed * swap.maturity)) / 2
@@ -270,6 +278,10 @@ def _continuous(swap: _Swap, from_jumps: Any) -> tuple[Array, Array]:
     variance = expected_variance(swap.model, swap.maturity * (growth - 1) / span) + dynamics.constant_variance
     code = jnp.where(variance.min() < -1e-12, Refusal.NEGATIVE.value, 0)
     return 1e4 * ((weights * stretch * growth / span) @ variance + from_jumps), code
+
+
+def _integrated(swap: _Swap) -> tuple[Array, Array]:
+    return 1e4 * swap.model.integrated_variance(swap.maturity) / swap.maturity, jnp.zeros((), int)
 
 
 def _absolute_returns(swap: _Swap) -> tuple[Array, Array]:
@@ -298,6 +310,7 @@ _FORMULAS: dict[str, Callable[[_Swap], tuple[Array, Array]]] = {
     "discrete log": _log_variance,
     "continuous simple": _continuous_simple,
     "continuous log": _continuous_log,
+    "integrated": _integrated,
     "absolute-returns": _absolute_returns,
     "root-variance": _root_variance,
 }

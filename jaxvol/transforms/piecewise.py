@@ -9,16 +9,19 @@ So every piece's closed form is evaluated at once, and only that fraction runs i
 transform exists, q and 1/q − aD₀ have positive real parts, so the principal logarithm is the right one.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxvol.errors import InputError
 from jaxvol.kernels import complex_math
 from jaxvol.kernels.elementary import fusion_barrier, horner
+from jaxvol.kernels.partials import with_forward_partials, with_reverse_partials
 from jaxvol.kernels.riccati import lewis_riccati
-from jaxvol.transforms.dynamics import Factor
+from jaxvol.transforms.dynamics import Dynamics, Factor
 from jaxvol.transforms.square_root import riccati
 
 _SERIES_RADIUS = 0.05
@@ -27,17 +30,64 @@ _X_COTH_X = (2 / 93555, -1 / 4725, 2 / 945, -1 / 45, 1 / 3, 1.0)  # in x²
 
 
 class Piecewise(NamedTuple):
-    """A square-root `factor` whose kappa, theta, sigma and rho have one value more than there are `breaks`."""
+    """The dynamics of one square-root factor whose parameters change at given times, in place of `Dynamics`.
+
+    Args:
+        breaks: Increasing times in years, which are static.
+        factor: Its kappa, theta, sigma and rho each have one value more than there are breaks.
+    """
 
     breaks: tuple[float, ...]
     factor: Factor
 
-    def spans(self, start: Array | float, end: Array) -> Array:
-        """The years that each piece has between two times, on a new first axis."""
+    @property
+    def constant_variance(self) -> float:
+        return 0.0
+
+    @property
+    def jumps(self) -> None:
+        return None
+
+    @property
+    def regimes(self) -> None:
+        return None
+
+    @property
+    def factors(self) -> tuple[Factor, ...]:
+        """Refused, so that code for constant parameters cannot take the pieces for regimes."""
+        raise InputError("This needs a model whose parameters do not change with time, such as heston.")
+
+    def spans(self, start: Array | float, end: Array, axes: int = 0) -> Array:
+        """The years that each piece has between two times, on a new first axis before at least `axes` more."""
         end = jnp.asarray(end)
-        times = np.reshape([0.0, *self.breaks, np.inf], (-1, *(1,) * max(jnp.ndim(start), end.ndim)))
+        times = np.reshape([0.0, *self.breaks, np.inf], (-1, *(1,) * max(jnp.ndim(start), end.ndim, axes)))
         edges = jnp.asarray(times, end.dtype)
         return jnp.diff(jnp.minimum(edges, end) - jnp.minimum(edges, start), axis=0)
+
+    def log_transform(self, u: Array, maturity: Array) -> Array:
+        """ln E exp(iu ln(S_T/F_T)) of the factor."""
+        value, total = carry_back(segments(self, u, self.spans(0.0, maturity, u.ndim)))
+        return self.factor.v0 * value + total
+
+
+def as_pieces(dynamics: Dynamics | Piecewise) -> list[Piecewise]:
+    """Each factor, with no breaks if its parameters are constant."""
+    return [dynamics] if isinstance(dynamics, Piecewise) else [Piecewise((), f) for f in dynamics.factors]
+
+
+def averaged(dynamics: Dynamics | Piecewise, start: Array | float, span: Array) -> Dynamics:
+    """Constant dynamics with the same mean drift, variance and covariance over `span` years from `start`."""
+    if not isinstance(dynamics, Piecewise):
+        return dynamics
+    spans = dynamics.spans(start, start + span) + 1e-15
+    kappa, theta, sigma, rho = _by_piece(dynamics.factor, spans.ndim - 1)
+    kappa, sigma = kappa + 1e-12, sigma + 1e-12
+    speed, level, variance, covariance = (
+        (spans * x).sum(0) / spans.sum(0) for x in (kappa, kappa * theta, sigma**2, rho * sigma)
+    )
+    correlation = jnp.clip(covariance * lax.rsqrt(variance), -1.0, 1.0)
+    factor = Factor(dynamics.factor.v0, speed, level / speed, jnp.sqrt(variance), correlation)
+    return Dynamics((factor,))
 
 
 class Segments(NamedTuple):
@@ -70,26 +120,77 @@ def segments(pieces: Piecewise, u: Array, span: Array) -> Segments:
 
 
 def lewis_segments(pieces: Piecewise, w: Array, span: Array) -> Segments:
-    """`segments` at u = w − i/2, by the fast kernel."""
-    kappa, theta, sigma, rho = _by_piece(pieces.factor, max(w.ndim, span.ndim - 1))
-    span = jnp.expand_dims(span, range(1, 1 + kappa.ndim - span.ndim))
-    re, im, *integral = map(fusion_barrier, lewis_riccati(w, span, kappa, sigma, rho))
+    """`segments` at u = w − i/2, by the fast kernel. `span` has an axis for each of `w`'s."""
+    return _on_line(_lewis_riccati, w, span, *_by_piece(pieces.factor, span.ndim - 1))
+
+
+def lewis_exponent_for_fits(pieces: Piecewise, w: Array, maturity: Array) -> Array:
+    """The log transform at w − i/2, with a Jacobian whose cost hardly grows with the number of parameters."""
+    axes = max(w.ndim, maturity.ndim)
+
+    def exponent(parameters: list[Array], w: Array, maturity: Array) -> Array:
+        span = pieces.spans(0.0, maturity, axes)
+        value, total = carry_back(_on_line(with_forward_partials(_lewis_riccati), w, span, *parameters[1:]))
+        return parameters[0] * value + total
+
+    parameters = [jnp.reshape(pieces.factor.v0, (1,) * axes), *_by_piece(pieces.factor, axes)]
+    return with_reverse_partials(exponent)(parameters, w, maturity)
+
+
+def _on_line(
+    solve: Callable[..., tuple[Array, Array]], w: Array, span: Array, *parameters: Array
+) -> Segments:
+    kappa, theta, sigma, rho = parameters
+    value, integral = solve(w, span, kappa, sigma, rho)
     b, c = (1j * w + 0.5) * rho * sigma - kappa, -(w * w + 0.25) / 2
-    return Segments(sigma**2 / 2, b, c, lax.complex(re / c, im / c), lax.complex(*integral), kappa * theta)
+    return Segments(sigma**2 / 2, b, c, value * (1 / c), integral, kappa * theta)
+
+
+def _lewis_riccati(w: Array, span: Array, *parameters: Array) -> tuple[Array, Array]:
+    parts = [fusion_barrier(x) for x in lewis_riccati(w, span, *(value.real for value in parameters))]
+    return lax.complex(*parts[:2]), lax.complex(*parts[2:])
 
 
 def carry_back(parts: Segments, value: Array | complex = 0j) -> tuple[Array, Array]:
     """D at the start of the segments, given its `value` at their end, and the sum over them of κθ∫D."""
-    a, b, c, q, integral, level = parts
-    shape = jnp.broadcast_shapes(q.shape[1:], jnp.shape(value))
+    first, later = _at_ends(parts, value)
+    carried = parts.q * later
+    return first, (parts.level * (parts.integral + carried * log_ratio(-parts.a * carried))).sum(0)
+
+
+def log_forward_transform(pieces: Piecewise, during: Segments, start: Array, in_shares: bool) -> Array:
+    """The log transform of a return that begins at `start`, from the segments `during` it.
+
+    With `in_shares`, each outcome is weighted by the price, over its forward, at the start.
+    """
+    value, total = carry_back(during)
+    u = jnp.asarray(-1j if in_shares else 0j, value.dtype)
+    value, earlier = carry_back(segments(pieces, u, pieces.spans(0.0, start, value.ndim)), value)
+    return pieces.factor.v0 * value + total + earlier
+
+
+def moment_explodes(pieces: Piecewise, power: float, start: Array, period: Array) -> Array:
+    """For each `start`, whether the gross return over the `period` from there has an infinite mean `power`."""
+    value, explodes = jnp.zeros(start.shape, complex), jnp.zeros(start.shape, bool)
+    for u, span in ((-1j * power, pieces.spans(start, start + period)), (0j, pieces.spans(0.0, start))):
+        parts = segments(pieces, jnp.asarray(u), span)
+        value, later = _at_ends(parts, value)
+        # q turns negative at its first pole, and may be positive again after half a turn.
+        has_turned = ((parts.b**2 - 4 * parts.a * parts.c) * span**2).real <= -4 * np.pi**2
+        explodes |= (has_turned | (parts.q.real < 0) | ((parts.a * parts.q * later).real >= 1)).any(0)
+    return explodes
+
+
+def _at_ends(parts: Segments, value: Array | complex) -> tuple[Array, Array]:
+    """D at the start of the first segment, and at the end of each."""
+    a, b, c, q = parts[:4]
 
     def back(later: Array, piece: tuple[Array, ...]) -> tuple[Array, Array]:
         from_zero, slope, pole = piece
         return from_zero + later * slope * complex_math.reciprocal(1 - pole * later), later
 
-    last = jnp.broadcast_to(value, shape).astype(q.dtype)
-    first, later = lax.scan(back, last, (c * q, 1 + q * (b + a * c * q), a * q), reverse=True)
-    return first, (level * (integral + q * later * log_ratio(-a * q * later))).sum(0)
+    last = jnp.broadcast_to(value, jnp.broadcast_shapes(q.shape[1:], jnp.shape(value))).astype(q.dtype)
+    return lax.scan(back, last, (c * q, 1 + q * (b + a * c * q), a * q), reverse=True)
 
 
 def log_ratio(z: Array) -> Array:

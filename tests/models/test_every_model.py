@@ -11,7 +11,10 @@ import pytest
 import jaxvol
 from jaxvol.models import BUILT_IN
 
-ROWS = json.loads((Path(__file__).parents[1] / "reference" / "prices.json").read_text())
+FILES = [
+    Path(__file__).parents[1] / "reference" / name for name in ("prices.json", "piecewise_and_rough.json")
+]
+ROWS = [row for path in FILES for row in json.loads(path.read_text())]
 ROWS.append({**ROWS[2], "model": {"model": "black-scholes", "sigma": 0.2}, "calls": None})
 
 

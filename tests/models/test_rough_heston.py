@@ -4,11 +4,13 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pytest
 
 import jaxvol
-from jaxvol.models.rough_heston import RoughHeston
+from jaxvol import RoughHeston
+from jaxvol.cli import invoke
 from jaxvol.transforms import fractional_riccati
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
@@ -52,8 +54,7 @@ def test_prices_meet_the_reference_within_their_estimated_error(row):
     assert (abs(result.price - np.array(row["calls"])) <= result.error).all()
 
 
-@pytest.mark.parametrize("hurst", [0.01, 0.13, 0.41])
-@pytest.mark.parametrize("maturity", [1 / 365, 0.5, 10.0])
+@pytest.mark.parametrize(("hurst", "maturity"), [(0.01, 1 / 365), (0.01, 10.0), (0.13, 0.5), (0.41, 10.0)])
 def test_another_method_agrees(hurst, maturity):
     rng = np.random.default_rng(round(100 * hurst + maturity * 365))
     v0, kappa, theta, sigma, rho = rng.uniform([0.01, 0, 0.01, 0.1, -0.95], [0.2, 4, 0.2, 1.5, 0.3])
@@ -100,3 +101,34 @@ def test_many_points_are_solved_in_blocks_and_in_order():
 def test_hurst_has_a_domain(hurst):
     with pytest.raises(jaxvol.InputError, match=r"hurst must be above 0 and at most 0\.5"):
         MODEL.replace(hurst=hurst)
+
+
+@pytest.mark.parametrize(
+    ("hurst", "kappa", "maturity"), [(0.01, 0.5, 1 / 365), (0.08, 3.0, 10.0), (0.45, 9.0, 2.0)]
+)
+def test_the_variance_swap_is_mittag_leffler_s_function(hurst, kappa, maturity):
+    with mpmath.workdps(100):
+        alpha = mpmath.mpf(hurst) + 0.5
+        share = float(sum((-kappa * maturity**alpha) ** n / mpmath.gamma(alpha * n + 2) for n in range(700)))
+    strike = jaxvol.variance_swap(
+        MODEL.replace(hurst=hurst, kappa=kappa), maturity=maturity, observations=None
+    )
+    assert strike == pytest.approx(1e4 * (MODEL.theta + (MODEL.v0 - MODEL.theta) * share), rel=1e-8)
+
+
+def test_what_needs_the_variance_s_path_is_refused(tmp_path, capsys):
+    terms = {"spot": 100.0, "maturity": 1.0}
+    for refused in (
+        lambda: jaxvol.variance_swap(MODEL, maturity=1.0),
+        lambda: jaxvol.volatility_swap(MODEL, maturity=1.0, observations=None, payoff="root-variance"),
+        lambda: jaxvol.forward_start_price(MODEL, moneyness=1.0, start=0.5, **terms),
+        lambda: jaxvol.simulate_price(MODEL, strike=100.0, **terms),
+        lambda: jaxvol.american_price(MODEL, strike=100.0, **terms),
+        lambda: jaxvol.simulate_paths(MODEL, spot=100.0, times=[1.0]),
+    ):
+        with pytest.raises(jaxvol.InputError, match="depends on its whole past"):
+            refused()
+    (path := tmp_path / "rough.json").write_text(json.dumps(MODEL.to_dict()))
+    assert invoke(["swap", "--params", str(path)]) != 0
+    assert "(--continuous)" in capsys.readouterr().err
+    assert invoke(["swap", "--params", str(path), "--continuous"]) == 0

@@ -33,6 +33,8 @@ PARAMETERS = {
     "regime-heston": ONE | {"theta": 0.05, "sigma": [0.3, 3.0], "switch_rates": [10, 30], "p1": 0.7},
     "fractional-double-heston": TWO
     | {"theta": [0.05, 0.03], "rho": -0.5, "xi": -0.8, "sigma_s": 0.1, "epsilon": 0.1, "hurst": 0.6},
+    "piecewise-heston": {"v0": 0.04, "breaks": [0.1, 0.31], "kappa": [6, 1, 3], "theta": [0.02, 0.2, 0.05]}
+    | {"sigma": [0.4, 1.5, 0.8], "rho": [0.3, -0.9, -0.4]},
     "garch-diffusion": ONE | {"theta": 0.05, "sigma": 7.0},
     "non-affine": TWO | {"theta": [0.05, 0.03], "sigma": [5.0, 1.5]},
 }
@@ -62,7 +64,7 @@ def simulated(model=HESTON, **changes):
     )
 
 
-@pytest.mark.parametrize("name", BUILT_IN)
+@pytest.mark.parametrize("name", [name for name in BUILT_IN if name != "rough-heston"])  # which has no paths
 def test_each_transform_is_that_of_its_dynamics(name):
     result, expected = (
         simulated(MODELS[name]),
