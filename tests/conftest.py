@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 # Tests and the processes they start share compiled code with each other, and not with the user's cache.
-os.environ.setdefault("JAXVOL_CACHE_DIR", "")
+os.environ["JAXVOL_CACHE_DIR"] = ""
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(tempfile.gettempdir()) / "jaxvol-test-cache"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 

@@ -1,10 +1,18 @@
 """Stored programs: a hit skips tracing, and trouble with the folder costs only time."""
 
+import os
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import numpy as np
 import pytest
 
-from jaxvol.runtime import cache
+import jaxvol
+from jaxvol.cli import invoke
+from jaxvol.runtime import cache, compiled
 from jaxvol.runtime.compiled import Program, forget_all
 
 
@@ -63,3 +71,95 @@ def test_forgetting_frees_the_code(monkeypatch):
     before = len(live())
     forget_all()
     assert len(live()) < before
+
+
+def test_it_is_on_by_default_and_leaves_jax_s_settings_alone(traces, tmp_path, monkeypatch):
+    monkeypatch.delenv("JAXVOL_CACHE_DIR")
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "gs://bucket")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    before = dict(os.environ), jax.config.values
+    assert [traces(), traces()] == [True, False]
+    assert (dict(os.environ), jax.config.values) == before
+    assert len(list(tmp_path.glob("jaxvol/programs/*"))) == 1
+    monkeypatch.setenv("JAXVOL_CACHE_DIR", "")
+    assert traces()
+
+
+def test_a_setting_that_changes_results_is_part_of_the_key(traces):
+    traces()
+    with jax.threefry_partitionable(not jax.config.jax_threefry_partitionable):
+        assert traces()
+
+
+def test_past_its_bytes_it_drops_the_longest_unused_of_its_own_files(traces, tmp_path, monkeypatch):
+    traces(factor=2), traces(factor=3)
+    (own := tmp_path / "programs" / "notes.txt").write_bytes(bytes(10**5))
+    for age, (path, _) in enumerate([*cache.entries(), (own, 0)], 1):
+        os.utime(path, (1000 - age, 1000 - age))
+    limit = 2.5 * cache.entries()[0][1]
+    monkeypatch.setenv("JAXVOL_CACHE_BYTES", str(limit))
+    assert [traces(factor=2), traces(factor=5), traces(factor=2), traces(factor=3)] == [
+        False,
+        True,
+        False,
+        True,
+    ]
+    assert own.exists() and sum(size for _, size in cache.entries()) <= limit
+    monkeypatch.setenv("JAXVOL_CACHE_BYTES", "lots")
+    with pytest.warns(UserWarning, match="number of bytes"):
+        traces(factor=7)
+
+
+def test_nothing_is_stored_once_the_source_has_changed_under_the_process(traces, monkeypatch):
+    monkeypatch.setattr(cache, "_IMPORTED", 0)
+    assert [traces(), traces()] == [True, True]
+
+
+def test_foreign_code_is_stored_by_what_it_computes(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXVOL_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(compiled, "_has_jax_s_cache", lambda: False)
+    table, pair = np.arange(5000.0), (np.ones(5000), np.full(5000, 2.0))
+    edited = np.where(table == 2500, 0, table)
+
+    class Foreign:
+        pass
+
+    for which, constant, count in [(0, table, 1), (1, table, 2), (1, edited, 3), (0, table, 3)]:
+        program = Program(lambda kind, pair, which=which, constant=constant: pair[which] * constant)
+        np.testing.assert_array_equal(program(Foreign, pair), pair[which] * constant)
+        assert len(cache.entries()) == count
+    monkeypatch.setattr(Program, "_compile", None)
+    np.testing.assert_array_equal(Program(lambda kind, pair: pair[0] * table)(Foreign, pair), table)
+
+
+def test_no_two_programs_share_a_name():
+    for name in jaxvol.__all__:
+        getattr(jaxvol, name)
+    ours = [program for program in compiled._PROGRAMS if program.function.__module__.startswith("jaxvol.")]
+    names = [(program.function.__name__, repr(program._cpu_options)) for program in ours]
+    assert len(set(names)) == len(names) > 10
+
+
+def test_two_signatures_compile_side_by_side():
+    both = threading.Barrier(2, timeout=20)
+    program = Program(lambda factor, x: (both.wait(), factor * x)[1])
+    with ThreadPoolExecutor(4) as pool:  # each is asked for twice, and traced once
+        results = pool.map(lambda factor: float(program(factor, np.ones(()))), [2, 2, 3, 3])
+    assert list(results) == [2, 2, 3, 3]
+
+
+def test_after_warming_a_script_compiles_nothing(tmp_path, monkeypatch, capsys):
+    assert invoke(["warm"]) == 2 and "JAXVOL_CACHE_DIR" in capsys.readouterr().err
+    monkeypatch.setenv("JAXVOL_CACHE_DIR", str(tmp_path))
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    monkeypatch.setenv("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    assert invoke(["warm", "--only", "fits"]) == invoke(["warm", "--model", "hestn"]) == 2
+    assert invoke(["warm", "--model", "black-scholes", "--only", "prices"]) == 0
+    script = """if True:
+        import jaxvol, jaxvol.runtime.compiled
+        jaxvol.runtime.compiled.Program._lower = None
+        for strike in (100.0, [100.0, 110.0]):
+            print(jaxvol.price(jaxvol.BlackScholes(sigma=0.2), spot=100.0, strike=strike, maturity=1.0))
+    """
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).count("7.9655") == 2

@@ -18,10 +18,21 @@ import typer
 import jaxvol
 from jaxvol.cli.terminal import print_error
 from jaxvol.errors import InputError, naming_flags, unknown_name
-from jaxvol.runtime import cache
 
-COMMANDS = ("demo", "calibrate", "chain", "price", "swap", "surface", "run", "serve", "models", "devices")
-_LONG_LIVED = ("price", "run", "serve")
+COMMANDS = (
+    "demo",
+    "calibrate",
+    "chain",
+    "price",
+    "swap",
+    "surface",
+    "run",
+    "serve",
+    "warm",
+    "models",
+    "devices",
+)
+_LONG_LIVED = ("price", "run", "serve", "warm")
 _WITH_KEYWORDS = ("run", "serve")  # whose reading options are keys of a study or fields of a form
 _FAILED, _BAD_INPUT, _INTERRUPTED, _CLOSED_PIPE = 1, 2, 130, 141
 # Click's UsageError, which some releases of Typer import from Click and others carry a copy of.
@@ -38,7 +49,6 @@ def main() -> NoReturn:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    cache.turn_on()
     status = invoke(arguments)
     if status == _CLOSED_PIPE:  # Python flushes once more as it exits
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

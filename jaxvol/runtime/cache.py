@@ -6,7 +6,9 @@ import hashlib
 import os
 import pickle
 import platform
+import re
 import sys
+import time
 import warnings
 from pathlib import Path
 from typing import Any
@@ -15,20 +17,20 @@ from jaxvol.errors import InputError
 from jaxvol.files import atomic_path
 
 _VARIABLE = "JAXVOL_CACHE_DIR"
-_MOST_ENTRIES = 400
+_BYTES_VARIABLE, _DEFAULT_BYTES = "JAXVOL_CACHE_BYTES", 10**9
+# Ours, whole or half written, and JAX's. Anything else in the folder is somebody's own.
+_ENTRY = re.compile(r"\.?[\w<>]+-[0-9a-f]{32}(\.[0-9a-f]{8}\.part)?|.+-[0-9a-f]{64}-(cache|atime)")
+_PACKAGE, _IMPORTED = Path(__file__).parents[1], time.time()
 _DIGEST_SIZE = hashlib.sha256().digest_size
 
 
 def turn_on() -> None:
-    """Use the user's cache folder, unless JAXVOL_CACHE_DIR names another or is empty.
+    """Also keep JAX's own cache in the folder, in a process of ours that has `jax.jit` code of its own.
 
-    Call it before JAX is imported: it also points JAX's own cache, which serves the pricers, there.
+    Call it before JAX is imported. A `Program` is cached without it.
     """
-    if _VARIABLE not in os.environ:
-        with contextlib.suppress(RuntimeError):  # no home folder
-            os.environ[_VARIABLE] = str(default_folder())
-    if (folder := directory("xla")) is not None:
-        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := directory("xla")) is not None:
+        os.environ[_VARIABLE], os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder.parent), str(folder)
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
@@ -41,8 +43,9 @@ def default_folder() -> Path:
     Raises:
         RuntimeError: If the user has no home folder.
     """
-    if base := os.environ.get("JAX_COMPILATION_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME"):
-        return Path(base) / "jaxvol"
+    for variable in ("JAX_COMPILATION_CACHE_DIR", "XDG_CACHE_HOME"):
+        if (base := os.environ.get(variable)) and "://" not in base:  # JAX's may be in a bucket
+            return Path(base) / "jaxvol"
     if os.path.isdir(existing := Path.home() / ".cache" / "jaxvol"):  # noqa: PTH112  (never raises)
         return existing
     import platformdirs
@@ -51,16 +54,16 @@ def default_folder() -> Path:
 
 
 def directory(part: str = "programs") -> Path | None:
-    """The cache folder, if there is one that only this user can write to: its entries are code."""
-    if not os.environ.get(_VARIABLE):
+    """The cache folder, if it is on and only this user or root can write to it: its entries are code."""
+    if (chosen := os.environ.get(_VARIABLE)) == "":
         return None
-    folder = Path(os.environ[_VARIABLE]) / part
     try:
+        folder = (Path(chosen).expanduser() if chosen else default_folder()) / part
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         info = folder.stat()
-    except OSError:
+    except (OSError, RuntimeError):  # the latter if there is no home folder
         return None
-    if hasattr(os, "getuid") and (info.st_uid != os.getuid() or info.st_mode & 0o022):
+    if hasattr(os, "getuid") and (info.st_uid not in (os.getuid(), 0) or info.st_mode & 0o022):
         return None
     return folder
 
@@ -72,31 +75,63 @@ def entry_name(label: str, *key: object) -> str:
 
 def read(name: str) -> Any:
     """The stored object, or None if it is absent or damaged."""
-    folder = directory()
-    try:
-        content = (folder / name).read_bytes() if folder else b""
-    except OSError:
+    if (folder := directory()) is None:
         return None
+    content = b""
+    with contextlib.suppress(OSError):
+        content = (folder / name).read_bytes()
+        os.utime(folder / name)  # so that it is the last to go
     digest, body = content[:_DIGEST_SIZE], content[_DIGEST_SIZE:]
     return pickle.loads(body) if digest == hashlib.sha256(body).digest() else None
 
 
 def write(name: str, value: object) -> None:
-    """Store an object if the folder allows it, and drop the oldest entries past the limit."""
+    """Store an object if the folder allows it, and drop the entries longest unused past the limit."""
     if (folder := directory()) is None:
         return
     body = pickle.dumps(value)
     with contextlib.suppress(InputError, OSError):
+        # After an upgrade under a running notebook, the code in memory is not the code that names the entry.
+        if any(_IMPORTED < source.stat().st_mtime <= time.time() for source in _sources()):
+            return
         with atomic_path(folder / name) as scratch:
             scratch.write_bytes(hashlib.sha256(body).digest() + body)
-        for old in sorted(folder.iterdir(), key=lambda path: -path.stat().st_mtime)[_MOST_ENTRIES:]:
-            old.unlink()
+    room = most_bytes()
+    for path, size in entries():
+        if (room := room - size) < 0:
+            with contextlib.suppress(OSError):
+                path.unlink()
+
+
+def entries() -> list[tuple[Path, int]]:
+    """Each entry and its bytes, the last used first."""
+    found = []
+    for path in [*folder.glob("*"), *folder.parent.glob("xla/*")] if (folder := directory()) else ():
+        if _ENTRY.fullmatch(path.name):
+            with contextlib.suppress(OSError):  # another process may have just dropped it
+                found.append((path.stat(), path))
+    return [(path, info.st_size) for info, path in sorted(found, key=lambda pair: -pair[0].st_mtime)]
+
+
+def most_bytes() -> float:
+    text = os.environ.get(_BYTES_VARIABLE) or _DEFAULT_BYTES
+    with contextlib.suppress(ValueError):
+        if float(text) >= 0:
+            return float(text)
+    message = f"{_BYTES_VARIABLE} must be a number of bytes, such as 5e8, but is {text!r}. It is ignored."
+    warnings.warn(message, stacklevel=1)
+    return _DEFAULT_BYTES
+
+
+@functools.cache
+def _sources() -> list[Path]:
+    return sorted(_PACKAGE.rglob("*.py"))
 
 
 @functools.cache
 def _fingerprint() -> str:
-    digest, package = hashlib.sha256(), Path(__file__).parents[1]
-    for source in sorted(package.rglob("*.py")):
+    digest = hashlib.sha256()
+    for source in _sources():
         digest.update(source.read_bytes())
     return repr((digest.hexdigest(), sys.version, platform.machine(), _processor()))
 

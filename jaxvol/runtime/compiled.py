@@ -1,7 +1,8 @@
-"""Compiled programs that are kept in memory and, where the cache is on, on disk.
+"""Compiled programs that are kept in memory and, unless the cache is off, on disk.
 
 JAX's own persistent cache is keyed by the lowered program, so a hit still pays for tracing and
-lowering, which take far longer than a fit. These are keyed by their source, and skip both.
+lowering, which take far longer than a fit. These are keyed by their source, and skip both. Only
+jaxvol's own source is known, so the program of a model defined elsewhere is lowered, and keyed by its text.
 """
 
 import contextlib
@@ -9,10 +10,11 @@ import os
 import secrets
 import threading
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jaxvol.runtime import cache
 from jaxvol.runtime.devices import active_devices
@@ -28,6 +30,15 @@ _CPU_OPTIONS: dict[str, Any] = {
 
 _QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}  # a third less compiling, for slightly slower code
 _PROGRAMS: "weakref.WeakSet[Program]" = weakref.WeakSet()
+_COMPILING: set[int] = set()  # threads
+# The settings of JAX's that change what a program computes, or how fast.
+_SETTINGS = (
+    "jax_default_matmul_precision",
+    "jax_default_prng_impl",
+    "jax_threefry_partitionable",
+    "jax_random_seed_offset",
+    "jax_disable_most_optimizations",
+)
 
 
 class _Signature(NamedTuple):
@@ -49,7 +60,7 @@ class Program:
         self.function = function
         self._cpu_options = [_CPU_OPTIONS | _QUICK_TO_COMPILE] * runs_briefly + [_CPU_OPTIONS]
         self._executables: dict[_Signature, Any] = {}
-        self._lock = threading.Lock()
+        self._locks: dict[_Signature, threading.Lock] = {}  # so that one model does not wait for another
         _PROGRAMS.add(self)
 
     def __call__(self, static: Any, *arguments: Any) -> Any:
@@ -73,41 +84,74 @@ class Program:
 
     def _executable(self, signature: _Signature, arguments: tuple[Any, ...]) -> Any:
         if (executable := self._executables.get(signature)) is None:
-            with self._lock, jax.default_device(signature.devices[0]):
+            with (
+                self._locks.setdefault(signature, threading.Lock()),
+                jax.default_device(signature.devices[0]),
+            ):
                 if (executable := self._executables.get(signature)) is None:
                     executable = self._executables[signature] = self._load_or_compile(signature, arguments)
         return executable
 
     def _load_or_compile(self, signature: _Signature, arguments: tuple[Any, ...]) -> Any:
-        device, label = signature.devices[0], self.function.__name__
-        # Only jaxvol's own source is fingerprinted, so a model defined elsewhere is not stored.
+        devices, label = signature.devices, self.function.__name__
         classes = [part for part in jax.tree.leaves(signature.static) if isinstance(part, type)]
-        if cache.directory() is None or not all(kind.__module__.startswith("jaxvol.") for kind in classes):
-            return self._compile(label, signature, arguments)
+        is_ours = all(kind.__module__.startswith("jaxvol.") for kind in classes)
+        if cache.directory() is None or (_has_jax_s_cache() and not is_ours):
+            return self._compile(self._lower(label, signature, arguments), devices)
 
-        settings = (
-            jax.__version__,
-            os.environ.get("XLA_FLAGS"),
-            device.device_kind,
-            device.client.platform_version,
-        )
-        name = cache.entry_name(label, signature, settings)
-        if (executable := _load(name, signature.devices)) is None:
+        lowered, trees, identity = None, None, repr(signature)
+        if not is_ours:
+            # Without the unused arguments, the text would not say which parameter is which.
+            lowered = self._lower(label, signature, arguments, keep_unused=True)
+            trees, identity = (lowered.in_tree, lowered.out_tree), lowered.as_text()
+            if "callback" in identity:  # into this process
+                return self._compile(lowered, devices)
+        name = cache.entry_name(label, identity, devices, self._cpu_options, _settings(devices[0]))
+        if (executable := _load(name, devices, trees)) is None:
             # What JAX's cache returns loses its machine code when serialised again; a new label misses it.
-            executable = self._compile(f"{label}_{secrets.token_hex(4)}", signature, arguments)
-            _store(name, executable)
+            label += f"_{secrets.token_hex(4)}" * _has_jax_s_cache()
+            executable = self._compile(lowered or self._lower(label, signature, arguments), devices)
+            _store(name, executable, with_trees=is_ours)
         return executable
 
-    def _compile(self, label: str, signature: _Signature, arguments: tuple[Any, ...]) -> Any:
+    def _lower(self, label: str, signature: _Signature, arguments: tuple[Any, ...], **options: Any) -> Any:
         def program(*arguments: Any) -> Any:
             return self.function(signature.static, *arguments)
 
         program.__name__ = label
-        lowered = jax.jit(program).lower(*arguments)
-        for options in self._cpu_options if signature.devices[0].platform == "cpu" else ():
-            with contextlib.suppress(jax.errors.JaxRuntimeError):  # XLA may drop any of these options
-                return lowered.compile(options)
-        return lowered.compile()
+        with _compiling():
+            return jax.jit(program, **options).lower(*arguments)
+
+    def _compile(self, lowered: Any, devices: tuple[Any, ...]) -> Any:
+        with _compiling():
+            for options in self._cpu_options if devices[0].platform == "cpu" else ():
+                with contextlib.suppress(jax.errors.JaxRuntimeError):  # XLA may drop any of these options
+                    return lowered.compile(options)
+            return lowered.compile()
+
+
+def is_compiling() -> bool:
+    """Whether any thread is compiling a program."""
+    return bool(_COMPILING)
+
+
+@contextlib.contextmanager
+def _compiling() -> Iterator[None]:
+    _COMPILING.add(threading.get_ident())
+    try:
+        yield
+    finally:
+        _COMPILING.discard(threading.get_ident())
+
+
+def _has_jax_s_cache() -> bool:
+    return bool(jax.config.values["jax_compilation_cache_dir"])
+
+
+def _settings(device: Any) -> tuple[Any, ...]:
+    versions = jax.__version__, jax.lib.__version__, np.__version__, device.client.platform_version
+    chosen = [jax.config.values.get(name) for name in _SETTINGS]
+    return versions, device.device_kind, os.environ.get("XLA_FLAGS"), chosen
 
 
 def memory_of(executable: Any) -> int:
@@ -119,17 +163,19 @@ def forget_all() -> None:
     """Drop all compiled code from memory, JAX's own included."""
     for program in _PROGRAMS:
         program._executables.clear()
+        program._locks.clear()
     jax.clear_caches()
 
 
-def _load(name: str, devices: tuple[Any, ...]) -> Any:
+def _load(name: str, devices: tuple[Any, ...], trees: Any) -> Any:
     from jax.experimental.serialize_executable import deserialize_and_load
 
     try:
         entry = cache.read(name)
         if entry is None:
             return None
-        count, code, inputs, outputs = entry
+        count, code, *own_trees = entry
+        inputs, outputs = trees or own_trees
         return deserialize_and_load(
             code, inputs, outputs, backend=devices[0].client, execution_devices=devices[:count]
         )
@@ -137,10 +183,11 @@ def _load(name: str, devices: tuple[Any, ...]) -> Any:
         return None
 
 
-def _store(name: str, executable: Any) -> None:
+def _store(name: str, executable: Any, with_trees: bool) -> None:
     from jax.experimental.serialize_executable import serialize
 
     try:
-        cache.write(name, (len(executable.runtime_executable().local_devices()), *serialize(executable)))
+        code, *trees = serialize(executable)
+        cache.write(name, (len(executable.runtime_executable().local_devices()), code, *trees * with_trees))
     except Exception:  # a backend that cannot serialise costs only time
         return
