@@ -17,9 +17,14 @@ _FORMULA = re.compile(r"\0(?:\t|\s*[=+@-])")
 
 class CsvSink:
     def __init__(self, stream: Any, headers: Sequence[str]) -> None:
-        self.write = stream.write
-        self.write((",".join(escaped(list(headers))) + "\n").encode())
+        self._stream, self._header = stream, (",".join(escaped(list(headers))) + "\n").encode()
         self.own_columns = functools.lru_cache(1)(self._own_columns)  # every scenario repeats them
+
+    def write(self, formatted: Any) -> None:
+        """The header waits for the first rows, so that a terminal is free to show the wait."""
+        self._stream.write(self._header)
+        self._header = b""
+        self._stream.write(formatted)
 
     def _own_columns(self, chunk: Chunk) -> Any:
         columns = (escaped(column.texts()) for column in chunk.columns.values())

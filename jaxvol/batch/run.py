@@ -92,9 +92,9 @@ def price_file(
                     yield functools.partial(work, scenario, chunk)
 
         for priced, formatted in stack.enter_context(contextlib.closing(_in_order(tasks()))):
-            sink.write(formatted)
             _count(tally, priced)
             progress(tally.rows)
+            sink.write(formatted)
     return tally
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import sys
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -102,11 +103,7 @@ def price(
             "--use-curve takes the rates from the fit. Leave it out, or --rate, --dividend-yield and --forward."
         )
     check_outputs([out], inputs=[contracts, params, scenarios])
-    # A spinner would be drawn across the rows, and a reader such as `less` shares the terminal too.
-    with (
-        progress("Starting JAX") if out else contextlib.nullcontext(lambda _: None) as show,
-        on_device(device),
-    ):
+    with _progress(out) as count, on_device(device):
         from jaxvol.batch.fitted_market import FittedMarket
         from jaxvol.batch.run import price_file
         from jaxvol.batch.scenarios import read_scenarios
@@ -127,9 +124,20 @@ def price(
             fitted=None if summary is None else FittedMarket(summary, use_curve),
             method=method,
             greeks=greeks,
-            progress=lambda rows: show(f"Priced {rows:,} rows"),
+            progress=count,
         )
     _report(tally, out)
+
+
+@contextlib.contextmanager
+def _progress(out: str | None) -> Iterator[Callable[[int], None]]:
+    """A spinner that is never drawn across the rows, nor beside a reader such as `less`."""
+    if not (out or sys.stdout.isatty() or sys.stdout.seekable()):
+        yield lambda _: None
+        return
+    with contextlib.ExitStack() as spinner:
+        show, is_shared = spinner.enter_context(progress("Pricing")), not out and sys.stdout.isatty()
+        yield lambda rows: spinner.close() if is_shared else show(f"Priced {rows:,} rows")
 
 
 def _report(tally: "Tally", out: str | None) -> None:
