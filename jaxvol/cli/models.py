@@ -44,7 +44,8 @@ def _print_model(model: dict[str, Any]) -> None:
         print_line(f"Formulas: {', '.join(model['formulas'])}. The first is the default.")
     for name, default in model["static"].items():
         print_line(
-            f"{name} is a setting, not fitted" + ("." if default is None else f": by default {default}.")
+            f"{name} is a setting, which --fix gives to a fit"
+            + (f": by default {default}." if default else ".")
         )
     rows = [
         [

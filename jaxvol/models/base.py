@@ -50,8 +50,8 @@ def _parameters(kind: Any, **static: Any) -> dict[str, Parameter]:
             return 1
         shown = ", ".join(f"{key}={value!r:.80}" for key, value in fields.items())
         raise InputError(
-            f"The number of values of {name} does not follow from {shown}. Correct that, or in a fit give "
-            "it in `fixed`."
+            f"The number of values of {name} does not follow from {shown}. Give a list, such as "
+            "[0.5], where the model takes several values; a fit takes such a field from `fixed`."
         )
 
     return {

@@ -81,3 +81,11 @@ def test_the_shipped_study_files_are_valid_and_say_what_they_need(root):
 def test_dates_may_be_text_or_toml_s_own(write_study):
     study = load_study(write_study("first_date = '2019-06-05'\nlast_date = 2019-06-07T16:00:00"))
     assert (str(study.first_date), str(study.last_date)) == ("2019-06-05", "2019-06-07")
+
+
+def test_fixed_may_name_a_static_field_and_the_elements_that_follow_from_it(write_study):
+    text = '[fixed]\nbreaks = [0.1, 0.5]\n"theta[2]" = 0.04'
+    plain, pieces = load_study(write_study(text, models=["heston", "piecewise-heston"])).entries
+    assert (plain.runs[0].fixed, pieces.runs[0].fixed) == ({}, {"breaks": [0.1, 0.5], "theta[2]": 0.04})
+    with pytest.raises(InputError, match="piecewise-heston: breaks must be a list of increasing"):
+        load_study(write_study("[fixed]\nbreaks = [0.5, 0.1]", models=["piecewise-heston"]))
