@@ -8,6 +8,7 @@ import pickle
 import platform
 import re
 import sys
+import threading
 import time
 import warnings
 from pathlib import Path
@@ -21,6 +22,7 @@ _BYTES_VARIABLE, _DEFAULT_BYTES = "JAXVOL_CACHE_BYTES", 10**9
 # Ours, whole or half written, and JAX's. Anything else in the folder is somebody's own.
 _ENTRY = re.compile(r"\.?[\w<>]+-[0-9a-f]{32}(\.[0-9a-f]{8}\.part)?|.+-[0-9a-f]{64}-(cache|atime)")
 _PACKAGE, _IMPORTED = Path(__file__).parents[1], time.time()
+_READING_SOURCE = threading.Lock()
 _DIGEST_SIZE = hashlib.sha256().digest_size
 
 
@@ -70,7 +72,9 @@ def directory(part: str = "programs") -> Path | None:
 
 def entry_name(label: str, *key: object) -> str:
     """A file name that changes with the key, jaxvol's source, Python and the processor."""
-    return f"{label}-{hashlib.sha256(repr((key, _fingerprint())).encode()).hexdigest()[:32]}"
+    with _READING_SOURCE:  # a fit's programs are loaded side by side
+        fingerprint = _fingerprint()
+    return f"{label}-{hashlib.sha256(repr((key, fingerprint)).encode()).hexdigest()[:32]}"
 
 
 def read(name: str) -> Any:
