@@ -49,18 +49,24 @@ def _population() -> list[Row]:
     def error(prices: np.ndarray) -> str:
         return f"{(abs(prices - exact) / forward).max():.0e}"
 
-    pricer, quantlib = jax.jit(jax.vmap(jaxvol.ChainPricer(chain))), peer.pricer(peer.read(SPX))
-    ours, ours_time, compiling = _timed(lambda: pricer(models), 101)
+    pricer, quantlib = jaxvol.ChainPricer(chain), peer.pricer(peer.read(SPX))
+    mapped, work = jax.jit(jax.vmap(pricer)), "256 parameter sets through ChainPricer"
+    runs = {
+        work: _timed(lambda: pricer(models), 101),
+        f"{work}, inside jit and vmap": _timed(lambda: mapped(models), 101),
+    }
     peers = {
         ENGINE: lambda: quantlib(sets),
         "PyFENG HestonCos": lambda: [_pyfeng(pyfeng.HestonCos, one, chain) for one in sets],
         "PyFENG HestonFft": lambda: [_pyfeng(pyfeng.HestonFft, one, chain) for one in sets],
     }
     rows = []
-    for name, work in peers.items():
-        theirs, their_time = _once(work)
-        note = f"error/forward {error(ours)}, peer {error(theirs)}; {compiling}"
-        rows.append(Row("256 parameter sets through ChainPricer", ours_time, name, their_time, note))
+    for name, peer_prices in peers.items():
+        theirs, their_time = _once(peer_prices)
+        for label in runs if name == ENGINE else [work]:
+            ours, ours_time, compiling = runs[label]
+            note = f"error/forward {error(ours)}, peer {error(theirs)}; {compiling}"
+            rows.append(Row(label, ours_time, name, their_time, note))
     return rows
 
 

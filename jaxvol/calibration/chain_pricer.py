@@ -1,79 +1,98 @@
 """A whole chain, for one model or a population, in one call."""
 
+import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxvol.calibration.layout import Layout, lay_out
 from jaxvol.market.chain import Chain
 from jaxvol.models.base import Model
-from jaxvol.pricing.black import black_price
-from jaxvol.pricing.contracts import real_array, single_model
+from jaxvol.pricing.arguments import any_traced, namespace, real_array
+from jaxvol.pricing.by_maturity import row_bytes
+from jaxvol.pricing.contracts import single_model
 from jaxvol.pricing.european import price
-from jaxvol.pricing.fourier.fixed_grid import Grid, Samples, build_grid, build_weights, sample, sampling_error
+from jaxvol.pricing.fourier.fixed_grid import Grid, Rule, build_rule, sample, sampling_error
 from jaxvol.pricing.status import error_limit
-from jaxvol.runtime.devices import map_over_devices
+from jaxvol.runtime.compiled import Program
+from jaxvol.runtime.devices import active_devices, is_cpu, sharded
+
+_CPU_BLOCK = 256  # parameter sets at a time: enough to share among the cores, and few enough for the cache
+_BLOCK_BYTES = 2**31
 
 
-class _Expiry(NamedTuple):
-    """One expiry's quotes, in money. `reach` turns an at-the-money error into each strike's."""
+class _Quotes(NamedTuple):
+    """Quotes sorted by maturity, on a forward of 1. Expiries differ in size, so each has a rule of one row."""
 
-    weights: Any
-    black: Any
-    floor: Any
-    ceiling: Any
-    reach: Any
-
-
-class _Rule(NamedTuple):
-    grid: Grid
-    expiries: list[_Expiry]
-    position: Any  # of each quote among those sorted by maturity, or None if they are sorted
+    grid: Grid  # of all the rules, so that the transform is one batch
+    rules: list[Rule]
+    strike: Any
+    intrinsic: Any
+    scale: Any
+    position: Any  # of each of the chain's rows among these, or None if it is sorted
 
 
 class ChainPricer:
-    """Prices every row of `chain.quotes`, doing all that does not depend on the model once.
+    """Prices every quote of a chain under one model or thousands, having done once all that they share.
 
-    Its frequencies suit models whose vols are near the chain's, where the error is below 1e-7 of
-    the forward. An expiry whose estimated error passes 1e-5 is NaN; `price` adapts to any model.
+    A call is one transform for each expiry, on frequencies that suit the chain's own vols, and a matrix
+    product. Around a fit the error is below 1e-7 of the forward. An expiry whose estimated error passes 1e-5
+    is NaN, and `jaxvol.price` adapts to any model.
+
+    Args:
+        chain: From `read_chain`. Each quote is priced on its own forward and discount factor.
+
+    Attributes:
+        chain: That chain.
+
+    Raises:
+        InputError: If `chain` is not a `Chain`.
+
+    Example:
+        >>> import jaxvol
+        >>> pricer = jaxvol.ChainPricer(jaxvol.read_chain("data/sample_chain.csv"))
+        >>> models = jaxvol.Heston(v0=[0.02, 0.04], kappa=1.5, theta=0.04, sigma=0.5, rho=-0.7)
+        >>> prices = pricer(models)
+        >>> print(prices.shape, f"{prices[0, -1]:.2f} {prices[1, -1]:.2f}")
+        (2, 269) 15.25 27.27
     """
 
     def __init__(self, chain: Chain) -> None:
         self._layout = lay_out(chain)
         self.chain = chain
-        self._rules: dict[tuple[int, bool], _Rule] = {}
+        self._quotes: dict[tuple[int, bool], _Quotes] = {}
 
     def __call__(self, model: Model) -> Array:
-        """One price per quote. A model whose leaves have leading axes gives prices with those axes."""
-        if isinstance(model, Model) and (shape := model.population_shape()):
-            return self._population(model, shape)
-        model = single_model(model)
-        if not model.has_transform:
-            return self._by_formula(model)
-        return _price_chain(self._rule(model), model)
+        """The chain's prices. This works under jit, vmap and grad.
 
-    def _population(self, models: Model, shape: tuple[int, ...]) -> Array:
-        leaves = []
-        for name, parameter in models.parameters().items():
-            leaf = jnp.broadcast_to(real_array(name, getattr(models, name)), shape + parameter.shape)
-            leaves.append(leaf.reshape(-1, *parameter.shape))
-        flat = jax.tree.unflatten(jax.tree.structure(models), leaves)
+        Args:
+            model: One parameter set, or a population: a model whose parameters have leading axes, which
+                broadcast. A population is shared among the cores or the devices.
+
+        Returns:
+            Discounted prices in the chain's currency: the population's axes, then one for the rows of
+            `chain.quotes`. A price that cannot be trusted is NaN.
+
+        Raises:
+            InputError: If `model` is not a model.
+        """
+        shape = model.population_shape() if isinstance(model, Model) else ()
+        models = _flattened(model, shape) if shape else single_model(model)
         if not models.has_transform:
-            return jax.vmap(self)(flat).reshape(*shape, -1)
-        return map_over_devices(_price_population, self._rule(models), flat).reshape(*shape, -1)
-
-    def _rule(self, model: Model) -> _Rule:
-        key = (model.grid_nodes, bool(jax.enable_x64.value))
-        if key not in self._rules:
+            by_formula: Any = functools.partial(price, **chain_contracts(self.chain))
+            return jax.vmap(by_formula)(models).reshape(*shape, -1) if shape else by_formula(models)
+        key = (models.grid_nodes, bool(jax.enable_x64.value))
+        if key not in self._quotes:
             with jax.ensure_compile_time_eval():  # the first call may be a traced one
-                self._rules[key] = jax.device_put(_build_rule(self._layout, model.grid_nodes))
-        return self._rules[key]
-
-    def _by_formula(self, model: Model) -> Array:
-        return price(model, **chain_contracts(self.chain))
+                self._quotes[key] = jax.device_put(_sorted_quotes(self._layout, models.grid_nodes))
+        quotes, devices, is_traced = self._quotes[key], active_devices(), any_traced(models)
+        devices = devices[:1] if is_traced or math.prod(shape) < len(devices) else devices
+        static = shape, devices, type(models), jax.tree.structure((quotes.position, models))
+        return (_traceable if is_traced else _program)(static, quotes, models)
 
 
 def chain_contracts(chain: Chain) -> dict[str, Any]:
@@ -92,42 +111,66 @@ def chain_contracts(chain: Chain) -> dict[str, Any]:
     }
 
 
-def _build_rule(layout: Layout, nodes: int) -> _Rule:
-    grid = build_grid(layout.maturities, layout.variances, nodes)
-    order = np.argsort(layout.group, kind="stable")
-    sizes, expiries = np.bincount(layout.group), []
-    weights = build_weights(grid, layout.variances, layout.strike[order], sizes)
-    for row, quotes in enumerate(np.split(order, np.cumsum(sizes)[:-1])):
-        strike, is_call, scale = layout.strike[quotes], layout.is_call[quotes], layout.scale[quotes]
-        expiries.append(
-            _Expiry(
-                weights=scale * weights[row],
-                black=scale * black_price(1.0, strike, layout.variances[row], 1.0, is_call),
-                floor=scale * layout.intrinsic[quotes],
-                ceiling=scale * np.where(is_call, 1.0, strike),
-                reach=scale * np.sqrt(strike),
-            )
+def _flattened(models: Model, shape: tuple[int, ...]) -> Model:
+    leaves = []
+    for name, parameter in models.parameters().items():
+        leaf = real_array(name, getattr(models, name))
+        leaves.append(
+            namespace(leaf).broadcast_to(leaf, shape + parameter.shape).reshape(-1, *parameter.shape)
         )
-    is_sorted = (np.diff(layout.group) >= 0).all()
-    return _Rule(grid, expiries, None if is_sorted else np.argsort(order))
+    return jax.tree.unflatten(jax.tree.structure(models), leaves)
 
 
-@jax.jit
-def _price_chain(rule: _Rule, model: Model) -> Array:
-    grid = rule.grid
+def _sorted_quotes(layout: Layout, nodes: int) -> _Quotes:
+    order = np.argsort(layout.group, kind="stable")
+    strikes = np.split(layout.strike[order], np.cumsum(np.bincount(layout.group))[:-1])
+    expiries = zip(layout.maturities[:, None], layout.variances[:, None], strikes, strict=True)
+    rules = [build_rule(maturity, variance, strike[None], nodes) for maturity, variance, strike in expiries]
+    return _Quotes(
+        jax.tree.map(lambda *rows: np.concatenate(rows), *(rule.grid for rule in rules)),
+        [jax.tree.map(lambda field: field[0], rule._replace(grid=None)) for rule in rules],  # type: ignore[arg-type]
+        layout.strike[order],
+        layout.intrinsic[order],
+        layout.scale[order],
+        None if (np.diff(layout.group) >= 0).all() else np.argsort(order),
+    )
+
+
+def _prices(quotes: _Quotes, model: Model) -> Array:
+    grid = quotes.grid
     samples = sample(grid, model.log_lewis(grid.frequency, grid.maturity), model.can_rebound)
     error = sampling_error(grid, samples) + model.transform_error(grid.maturity[:, 0])
-    limit = error_limit(error.dtype)
-    is_trusted = (error <= limit) & model.is_valid()
+    is_trusted = (error <= error_limit(error.dtype)) & model.is_valid()
     noise = jnp.where(is_trusted, error + max(1e-8, 16 * float(jnp.finfo(error.dtype).eps)), jnp.nan)
-    pieces = []
-    for row, expiry in enumerate(rule.expiries):
-        value = expiry.black + Samples(*(part[row] for part in samples)).times(expiry.weights)
-        clipped = jnp.clip(value, expiry.floor, expiry.ceiling)
-        pieces.append(clipped * jnp.where(abs(clipped - value) <= noise[row] * expiry.reach, 1.0, jnp.nan))
+    reach = jnp.sqrt(quotes.strike)  # turns the error at the money into each strike's
+    pieces, end = [], 0
+    for row, rule in enumerate(quotes.rules):
+        own = slice(end, end := end + len(rule.black))
+        time_value = rule.black + rule.integrate(samples.real[row], samples.imaginary[row])
+        clipped = jnp.clip(time_value, 0.0, jnp.minimum(1.0, quotes.strike[own]))
+        scale = jnp.where(abs(clipped - time_value) <= noise[row] * reach[own], quotes.scale[own], jnp.nan)
+        pieces.append(scale * (quotes.intrinsic[own] + clipped))
     prices = jnp.concatenate(pieces)
-    return prices if rule.position is None else prices[rule.position]
+    return prices if quotes.position is None else prices[quotes.position]
 
 
-def _price_population(rule: _Rule, models: Model) -> Array:
-    return jax.vmap(_price_chain, (None, 0))(rule, models)
+def _chain_prices(static: tuple[Any, ...], quotes: _Quotes, models: Model) -> Array:
+    shape, devices, *_ = static
+    if not shape:
+        return _prices(quotes, models)
+    each = 4 * row_bytes(models) * len(quotes.rules) + 32 * len(quotes.strike)
+    block = max(1, min(_BLOCK_BYTES // each, _CPU_BLOCK if is_cpu() else _BLOCK_BYTES))
+
+    def in_blocks(quotes: _Quotes, models: Model) -> Array:
+        count, one = len(jax.tree.leaves(models)[0]), functools.partial(_prices, quotes)
+        if count <= block:
+            return jax.vmap(one)(models)
+        # Blocks of one size, since a remainder would be compiled apart.
+        size = -(-count // (blocks := -(-count // block)))
+        padded = jax.tree.map(lambda leaf: leaf[np.minimum(np.arange(blocks * size), count - 1)], models)
+        return lax.map(one, padded, batch_size=size)[:count]
+
+    return sharded(in_blocks, devices)(quotes, models).reshape(*shape, len(quotes.strike))
+
+
+_traceable, _program = jax.jit(_chain_prices, static_argnums=0), Program(_chain_prices, has_long_loops=True)

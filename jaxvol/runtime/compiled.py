@@ -19,9 +19,11 @@ import numpy as np
 from jaxvol.runtime import cache
 from jaxvol.runtime.devices import active_devices
 
-_CPU_OPTIONS: dict[str, Any] = {
+_WIDE_VECTORS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_backend_optimization_level": 1,  # compiles a fifth faster, and runs no slower
+}
+_CPU_OPTIONS = _WIDE_VECTORS | {
     # Each loop here takes microseconds, which is less than waking another thread to share it.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_multi_thread_eigen": False,
@@ -54,11 +56,17 @@ class _Signature(NamedTuple):
 
 
 class Program:
-    """A function of one hashable static argument and pytrees of arrays, compiled once for each signature."""
+    """A function of one hashable static argument and pytrees of arrays, compiled once for each signature.
 
-    def __init__(self, function: Callable[..., Any], *, runs_briefly: bool = False) -> None:
+    On a CPU, one that `runs_briefly` is compiled in haste, and one that `has_long_loops` shares each among the cores.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], *, runs_briefly: bool = False, has_long_loops: bool = False
+    ) -> None:
         self.function = function
-        self._cpu_options = [_CPU_OPTIONS | _QUICK_TO_COMPILE] * runs_briefly + [_CPU_OPTIONS]
+        options = _WIDE_VECTORS if has_long_loops else _CPU_OPTIONS
+        self._cpu_options = [options | _QUICK_TO_COMPILE] * runs_briefly + [options]
         self._executables: dict[_Signature, Any] = {}
         self._locks: dict[_Signature, threading.Lock] = {}  # so that one model does not wait for another
         _PROGRAMS.add(self)

@@ -53,3 +53,11 @@ def test_gradient(noisy, heston):
     for name, value in vars(heston).items():
         up, down = (pricer(heston.replace(**{name: value + step})).sum() for step in (1e-6, -1e-6))
         assert getattr(gradient, name) == pytest.approx(float(up - down) / 2e-6, rel=1e-6)
+
+
+def test_a_population_of_any_shape_is_priced_in_blocks(noisy, heston, monkeypatch):
+    monkeypatch.setattr("jaxvol.calibration.chain_pricer._CPU_BLOCK", 4)
+    pricer, v0, kappa = jaxvol.ChainPricer(noisy), np.array([[0.02], [0.03]]), np.linspace(1, 3, 5)
+    prices = pricer(heston.replace(v0=v0, kappa=kappa))
+    singly = [[pricer(heston.replace(v0=a, kappa=b)) for b in kappa] for a in v0[:, 0]]
+    np.testing.assert_allclose(prices, singly, atol=1e-10)

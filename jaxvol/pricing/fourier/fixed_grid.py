@@ -20,6 +20,7 @@ from jaxvol.pricing.fourier.truncation import before_rebound
 
 #: For each count of nodes: the last frequency times the at-the-money total vol, and Filon panels.
 RULES = {16: (24.0, 4), 24: (50.0, 4), 32: (80.0, 5), 48: (160.0, 8), 96: (500.0, 12)}
+_product = functools.partial(jnp.matmul, precision="highest")
 
 
 class Grid(NamedTuple):
@@ -32,60 +33,6 @@ class Grid(NamedTuple):
     step: Any
 
 
-def build_grid(maturity: np.ndarray, variance: np.ndarray, nodes: int) -> Grid:
-    """The grid for rows with these maturities and at-the-money total variances."""
-    variance = variance[:, None]
-    scale = _scale(variance)
-    step = np.arcsinh(RULES[nodes][0] / np.sqrt(variance) / scale) / nodes
-    frequency = scale * np.sinh(step * (np.arange(nodes) + 0.5))
-    source = frequency**2 + 0.25
-    return Grid(
-        maturity[:, None],
-        frequency,
-        np.exp(-variance * source / 2),
-        np.hypot(scale, frequency) / source,
-        step,
-    )
-
-
-def _scale(variance: np.ndarray) -> np.ndarray:
-    return np.minimum(2.0, 1 / np.sqrt(variance))
-
-
-def build_weights(
-    grid: Grid, variance: np.ndarray, strike: np.ndarray, sizes: np.ndarray
-) -> list[np.ndarray]:
-    """Each row's weights (real or imaginary, node, strike), which take `Samples` to price less Black's price.
-
-    `strike`, on a forward of 1, lists the rows' strikes one row after another, and `sizes` counts them.
-    """
-    rows, nodes = grid.frequency.shape
-    panels, scale = RULES[nodes][1], _scale(variance[:, None])
-    edges = scale * np.sinh(grid.step * np.linspace(0, nodes, panels + 1))
-    centre, half = (edges[:, 1:, None] + edges[:, :-1, None]) / 2, np.diff(edges)[..., None] / 2
-
-    # Legendre coefficients, on each panel, of each node's sinc function and of its mirror image
-    fine, scale = centre + half * filon.NODES, scale[..., None]
-    position = np.arcsinh(fine / scale) / grid.step[..., None]
-    node = np.arange(nodes) + 0.5
-    height = np.cos(np.pi * position) * half / np.hypot(scale, fine) * (2 / np.pi)
-    shared = height[..., None] / (node**2 - position[..., None] ** 2)
-    to_moments, signs = filon.MOMENT_SIGNS[:, None] * filon.TO_LEGENDRE, (-1.0) ** np.arange(nodes)
-    parts = (to_moments @ shared * (node * signs), (to_moments * position[:, :, None]) @ shared * signs)
-    coefficients = np.array(parts).transpose(1, 0, 4, 3, 2).reshape(rows, 2, nodes, -1)
-
-    x, outside = -np.log(strike), -np.sqrt(strike) / np.pi
-    centre, half = (np.repeat(part[..., 0].T, sizes, axis=1) for part in (centre, half))
-    cos, sin = outside * np.cos(centre * x), outside * np.sin(centre * x)
-    bessel = filon.spherical_bessel(half * x).reshape(-1, 2, panels, len(x))  # orders in even and odd pairs
-    turns, ends = np.array([[[cos, -sin]], [[-sin, -cos]]]), np.cumsum(sizes)
-    return [  # a row at a time, since large temporary arrays cost more in page faults than in arithmetic
-        coefficients[row]
-        @ (bessel[..., start:end] * turns[..., start:end]).reshape(2, panels * filon.ORDER, -1)
-        for row, (start, end) in enumerate(zip(ends - sizes, ends, strict=True))
-    ]
-
-
 class Rule(NamedTuple):
     """All that prices rows of strikes, one maturity to a row. `black` is the control variate's time value."""
 
@@ -96,17 +43,46 @@ class Rule(NamedTuple):
 
     def integrate(self, real: Array, imaginary: Array) -> Array:
         """Time values less Black's (row, set, strike), from several sets of samples (row, set, node)."""
-        product = functools.partial(jnp.matmul, precision="highest")
-        return product(real, self.real_weights) + product(imaginary, self.imaginary_weights)
+        return _product(real, self.real_weights) + _product(imaginary, self.imaginary_weights)
 
 
 def build_rule(maturity: np.ndarray, variance: np.ndarray, strike: np.ndarray, nodes: int) -> Rule:
     """The rule for strikes (row, column) on a forward of 1, given each row's at-the-money total variance."""
-    grid = build_grid(maturity, variance, nodes)
-    weights = np.stack(
-        build_weights(grid, variance, strike.ravel(), np.full(len(strike), strike.shape[1])), 1
-    )
-    return Rule(grid, weights[0], weights[1], black_price(1.0, strike, variance[:, None], 1.0, strike >= 1))
+    variance = variance[:, None]
+    scale = np.minimum(2.0, 1 / np.sqrt(variance))
+    step = np.arcsinh(RULES[nodes][0] / np.sqrt(variance) / scale) / nodes
+    frequency = scale * np.sinh(step * (np.arange(nodes) + 0.5))
+    source = frequency**2 + 0.25
+    black, density = np.exp(-variance * source / 2), np.hypot(scale, frequency) / source
+    real, imaginary = _weights(scale, step, strike, nodes)
+    grid = Grid(maturity[:, None], frequency, black, density, step)
+    return Rule(grid, real, imaginary, black_price(1.0, strike, variance, 1.0, strike >= 1))
+
+
+def _weights(scale: np.ndarray, step: np.ndarray, strike: np.ndarray, nodes: int) -> np.ndarray:
+    """Weights (real or imaginary, row, node, strike), which take `Samples` to price less Black's price."""
+    rows, panels = len(strike), RULES[nodes][1]
+    edges = scale * np.sinh(step * np.linspace(0, nodes, panels + 1))
+    centre, half = (edges[:, 1:, None] + edges[:, :-1, None]) / 2, np.diff(edges)[..., None] / 2
+
+    # Legendre coefficients, on each panel, of each node's sinc function and of its mirror image
+    fine, scale = centre + half * filon.NODES, scale[..., None]
+    position = np.arcsinh(fine / scale) / step[..., None]
+    node = np.arange(nodes) + 0.5
+    height = np.cos(np.pi * position) * half / np.hypot(scale, fine) * (2 / np.pi)
+    shared = height[..., None] / (node**2 - position[..., None] ** 2)
+    to_moments, signs = filon.MOMENT_SIGNS[:, None] * filon.TO_LEGENDRE, (-1.0) ** np.arange(nodes)
+    parts = (to_moments @ shared * (node * signs), (to_moments * position[:, :, None]) @ shared * signs)
+    coefficients = np.array(parts).transpose(1, 0, 4, 3, 2).reshape(rows, 2, nodes, -1)
+
+    x, outside = -np.log(strike)[:, None], -np.sqrt(strike)[:, None] / np.pi
+    cos, sin = outside * np.cos(centre * x), outside * np.sin(centre * x)
+    bessel = filon.spherical_bessel(half * x).reshape(-1, 2, *cos.shape)  # orders in even and odd pairs
+    turns = np.array([[[cos, -sin]], [[-sin, -cos]]])
+    # A row at a time, since large temporary arrays cost more in page faults than in arithmetic.
+    moments = (bessel[:, :, row] * turns[:, :, :, row] for row in range(rows))
+    each = zip(coefficients, moments, strict=True)
+    return np.stack([left @ right.reshape(2, panels * filon.ORDER, -1) for left, right in each], 1)
 
 
 class Samples(NamedTuple):
@@ -118,11 +94,6 @@ class Samples(NamedTuple):
     real: Array
     imaginary: Array
     log_left: Array
-
-    def times(self, weights: Any) -> Array:
-        """The product with weights (real or imaginary, node, column)."""
-        product = functools.partial(jnp.matmul, precision="highest")
-        return product(self.real, weights[0]) + product(self.imaginary, weights[1])
 
 
 def sample(grid: Grid, log_transform: tuple[Array, Array], can_rebound: bool) -> Samples:
@@ -140,5 +111,6 @@ def sample(grid: Grid, log_transform: tuple[Array, Array], can_rebound: bool) ->
 def sampling_error(grid: Grid, samples: Samples) -> Array:
     """Estimated price error at the money: what is left, and what the samples hold near their Nyquist frequency."""
     phase = np.pi * np.outer(np.arange(grid.frequency.shape[-1]) + 0.5, [1.0, 0.96, -0.96, 0.92])
-    probes = np.array([np.cos(phase), -np.sin(phase)], samples.real.dtype)
-    return 0.1 * grid.step[..., 0] * abs(samples.times(probes)).sum(-1) + jnp.exp(samples.log_left)
+    cos, sin = np.array([np.cos(phase), np.sin(phase)], samples.real.dtype)
+    aliased = _product(samples.real, cos) - _product(samples.imaginary, sin)
+    return 0.1 * grid.step[..., 0] * abs(aliased).sum(-1) + jnp.exp(samples.log_left)
