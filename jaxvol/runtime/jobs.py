@@ -285,10 +285,11 @@ def _run_wide(jobs: list[Job]) -> list[Any]:
 
 
 def _run_stacked(jobs: list[Job]) -> list[Any]:
-    """Like jobs as arrays (group, item). Both sizes are powers of two, so few shapes are compiled."""
+    """Like jobs as arrays (group, item). Both sizes are powers of four, so few shapes are compiled."""
     program, static, devices = jobs[0].program.at_once, jobs[0].static, active_devices()
     most = max(job.count for job in jobs)
-    width = min(_GROUP, _power_of_two(most * min(1, len(jobs) / len(devices))))
+    least = 1 if is_cpu() else jobs[0].program.capacity  # a card has lanes to spare
+    width = min(_GROUP, _power_of_four(max(least, most * min(1, len(jobs) / len(devices)))))
     spans = [[(start, min(start + width, job.count)) for start in range(0, job.count, width)] for job in jobs]
     groups = [
         (job.shared, _padded(job.batch, *span, width))
@@ -299,7 +300,7 @@ def _run_stacked(jobs: list[Job]) -> list[Any]:
     def stacked(some: list[Any], count: int) -> Any:
         return _cast(jax.tree.map(lambda *leaves: np.stack(leaves), *some, *some[-1:] * (count - len(some))))
 
-    each = _power_of_two(len(groups) / len(devices))
+    each = _power_of_four(len(groups) / len(devices))
     if each > 1:
         room = MEMORY_BUDGET / program.memory((static, devices[:1]), *stacked(groups[:1], 1))
         each = min(each, 2 ** max(0, math.floor(math.log2(room))))
@@ -318,8 +319,8 @@ def _cast(tree: Any) -> Any:
         return jax.tree.map(lambda x: x.astype(np.float32) if x.dtype.kind == "f" else x, tree)
 
 
-def _power_of_two(least: float) -> int:
-    return 2 ** max(0, math.ceil(math.log2(least)))
+def _power_of_four(least: float) -> int:
+    return 4 ** max(0, math.ceil(math.log2(least) / 2))
 
 
 def _padded(batch: Any, start: int, stop: int, size: int) -> Any:

@@ -1,0 +1,1 @@
+"""What jaxvol would ask of a GPU, counted with XLA's CUDA compiler and no card."""

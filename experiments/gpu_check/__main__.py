@@ -1,0 +1,78 @@
+"""`make gpu-check`: compile pricers and fits for an A100, and count what they would ask of it.
+
+These are counts, not timings. The loops' trips come from a CPU run with the GPU's shapes.
+"""
+
+import argparse
+import importlib
+import pkgutil
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import jaxvol
+from experiments.benchmarks.harness import SPX
+from experiments.benchmarks.variations import variations
+from experiments.gpu_check.card import Card, Tally
+from jaxvol.market import sample_chain
+from jaxvol.models import BUILT_IN
+
+MOST_KERNELS, MOST_WAITS, MOST_BYTES, MANY = 7000, 200, 8e9, 256
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m experiments.gpu_check", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="MODEL", help="default: every built-in model")
+    names = parser.parse_args().names or BUILT_IN
+    if unknown := set(names) - set(BUILT_IN):
+        parser.error(f"unknown model {min(unknown)}; choose from {', '.join(BUILT_IN)}")
+    try:
+        card = Card()
+    except Exception as error:
+        parser.error(f"XLA's CUDA compiler is not there ({error}). Run `make gpu-check`, which installs it.")
+    # A module that is imported later would not see the card.
+    for folder in ("transforms", "pricing", "calibration"):
+        package = importlib.import_module(f"jaxvol.{folder}")
+        for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
+            importlib.import_module(module.name)
+    chain = jaxvol.read_chain(SPX) if SPX.exists() else sample_chain()
+    print(
+        f"Fits are of {chain.source}.\n\n| model | work | calls | kernels | waits | memory |\n{'| --- ' * 6}|"
+    )
+    misses = [miss for name in names for miss in _check(card, name, chain)]
+    print("", *misses or ["Every target is met."], sep="\n")
+    return bool(misses)
+
+
+def _check(card: Card, name: str, chain: jaxvol.Chain) -> list[str]:
+    results, misses = [], []
+
+    def row(label: str, work: Callable[[], Any], run: bool = True) -> Tally:
+        with card.counting(run=run) as tally:
+            results.append(work())
+        counts = [f"{number:,}" if run else "" for number in (tally.calls, *tally.counts)]
+        print(f"| {name} | {label} | {' | '.join(counts)} | {tally.memory / 1e9:.3g} GB |", flush=True)
+        if tally.memory > MOST_BYTES:
+            misses.append(f"{name}, {label}: over {MOST_BYTES / 1e9:g} GB.")
+        return tally
+
+    one = row("fit", lambda: jaxvol.calibrate(chain, name))
+    maturity = np.linspace(0.01, 10, 2**20)
+    row(
+        "a million maturities",
+        lambda: jaxvol.price(results[0].model, spot=1, strike=1, maturity=maturity),
+        False,
+    )
+    if name in ("heston", "double-heston"):
+        if one.counts.kernels > MOST_KERNELS or one.counts.waits > MOST_WAITS:
+            misses.append(f"{name}: a fit is over {MOST_KERNELS:,} kernels or {MOST_WAITS} waits.")
+        many = row(f"{MANY} fits", lambda: jaxvol.calibrate_many(variations(chain, MANY), name))
+        if many.counts.kernels > 2 * one.counts.kernels:
+            misses.append(f"{name}: {MANY} fits take over twice the kernels of one.")
+    return misses
+
+
+if __name__ == "__main__":
+    sys.exit(main())

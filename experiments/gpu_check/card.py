@@ -1,0 +1,114 @@
+"""An A100 that is not there. Programs get a GPU's shapes and are compiled for it, but run on the CPU."""
+
+import contextlib
+import functools
+import sys
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.experimental import topologies
+
+from experiments.gpu_check.kernels import Counts, count
+from jaxvol.runtime import devices
+from jaxvol.runtime.compiled import Program, memory_of
+
+_A100 = """
+gpu_device_info { threads_per_block_limit: 1024 threads_per_warp: 32 shared_memory_per_block: 49152
+shared_memory_per_core: 167936 threads_per_core_limit: 2048 core_count: 108 fpus_per_core: 64
+block_dim_limit_x: 2147483647 block_dim_limit_y: 65535 block_dim_limit_z: 65535 memory_bandwidth: 2039000000000
+l2_cache_size: 41943040 clock_rate_ghz: 1.41 device_memory_size: 79050250240 shared_memory_per_block_optin: 166912
+cuda_compute_capability { major: 8 } registers_per_core_limit: 65536 registers_per_block_limit: 65536 }
+platform_name: "CUDA" dnn_version_info { major: 9 minor: 8 } device_description_str: "A100 80GB"
+"""
+
+
+@dataclass
+class Tally:
+    calls: int = 0
+    counts: Counts = field(default_factory=Counts)
+    memory: int = 0
+
+
+class NotRun(BaseException):
+    """Ends work that is only to be compiled."""
+
+
+class Card:
+    def __init__(self) -> None:
+        topology = topologies.get_topology_desc("a100", "cuda", target_config=_A100, topology="1x1x1")
+        self._sharding = jax.sharding.SingleDeviceSharding(topology.devices[0])
+        self._compiled: dict[Any, tuple[str, int]] = {}
+        self._on_cpu: dict[Any, Callable[..., Any]] = {}
+        self._trips: list[int] = []
+
+    @contextlib.contextmanager
+    def counting(self, *, run: bool = True) -> Iterator[Tally]:
+        """Tally the programs that the block calls. Unless they `run`, the first one ends it."""
+        tally = Tally()
+
+        def call(program: Program, static: Any, *arguments: Any) -> Any:
+            text, memory = self._compile(program, static, arguments)
+            tally.memory = max(tally.memory, memory)
+            if not run:
+                raise NotRun
+            result = self._run(program, static, arguments)
+            tally.calls, tally.counts = (
+                tally.calls + 1,
+                tally.counts.plus(count(text, max(self._trips, default=0))),
+            )
+            return result
+
+        def memory(program: Program, static: Any, *arguments: Any) -> int:
+            return self._compile(program, static, arguments)[1]
+
+        with contextlib.ExitStack() as stack, contextlib.suppress(NotRun):
+            stack.enter_context(
+                mock.patch.multiple(Program, __call__=call, memory=memory, prepare=mock.DEFAULT)
+            )
+            is_cpu = devices.is_cpu
+            for module in [module for name, module in sys.modules.items() if name.startswith("jaxvol.")]:
+                if vars(module).get("is_cpu") is is_cpu:
+                    stack.enter_context(mock.patch.object(module, "is_cpu", lambda: False))
+            yield tally
+
+    def _compile(self, program: Program, static: Any, arguments: tuple[Any, ...]) -> tuple[str, int]:
+        shapes = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=self._sharding), arguments
+        )
+        if (key := (program, static, *jax.tree.leaves(shapes))) not in self._compiled:
+            compiled = jax.jit(functools.partial(program.function, static)).lower(*shapes).compile()
+            self._compiled[key] = compiled.as_text() or "", memory_of(compiled)
+        return self._compiled[key]
+
+    def _run(self, program: Program, static: Any, arguments: tuple[Any, ...]) -> Any:
+        """On the CPU, noting the trips of each loop whose count depends on the data."""
+        while_loop = lax.while_loop
+
+        @jax.custom_batching.custom_vmap
+        def note(trips: Any) -> None:
+            jax.debug.callback(lambda trips: self._trips.append(int(trips)), trips)
+
+        note.def_vmap(lambda _, __, trips: (note(trips.max()), None))
+
+        def counted(goes_on: Callable[[Any], Any], advance: Callable[[Any], Any], first: Any) -> Any:
+            last, trips = while_loop(
+                lambda pair: goes_on(pair[0]),
+                lambda pair: (advance(pair[0]), pair[1] + 1),
+                (first, jnp.int32(0)),
+            )
+            note(trips)
+            return last
+
+        self._trips.clear()
+        function = self._on_cpu.setdefault(
+            (program, static), jax.jit(functools.partial(program.function, static))
+        )
+        with mock.patch.object(lax, "while_loop", counted):
+            result = jax.block_until_ready(function(*arguments))
+        jax.effects_barrier()
+        return result
