@@ -58,6 +58,11 @@ class Box(NamedTuple):
         cosh = xp.cosh(angle)
         return self.owner * (self.scale * self.span * xp.where(self.has_ends, 1 / (cosh * cosh), cosh))
 
+    def reordered(self, curvature: np.ndarray, order: np.ndarray) -> np.ndarray:
+        """JᵀJ for the values in this order, which swaps only elements that have the same range."""
+        swap = (self.owner @ self.owner[:, order].T > 0).astype(float)
+        return swap.T @ curvature @ swap
+
     def _angle(self, point: Any) -> tuple[Any, Any]:
         xp = jnp if isinstance(point, jax.Array) else np
         return xp, self.origin + self.span * (point[..., None] * self.owner).sum(-2)

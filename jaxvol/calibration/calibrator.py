@@ -4,17 +4,17 @@ import dataclasses
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxvol.calibration.fit import Fit
 from jaxvol.calibration.options import FitOptions
-from jaxvol.calibration.recipe import Request, check_options, fit_plan
+from jaxvol.calibration.panel import panel_plan
+from jaxvol.calibration.recipe import Request, check_options, check_prior_weight, fit_plan
 from jaxvol.errors import InputError, unknown_name
 from jaxvol.market.chain import Chain
 from jaxvol.models.base import Model
 from jaxvol.runtime.jobs import Plan, run_plan, run_plans
-
-__all__ = ["calibrate", "calibrate_many", "check_options"]
 
 #: An earlier result, in any of its forms.
 Earlier = Fit | Model | Mapping[str, Any]
@@ -32,6 +32,8 @@ def calibrate(
     bounds: Mapping[str, Any] | None = None,
     fixed: Mapping[str, Any] | None = None,
     start: Earlier | None = None,
+    prior: Earlier | None = None,
+    prior_weight: float | None = None,
     feller: bool = False,
     formula: str | None = None,
     particles: int | None = None,
@@ -55,6 +57,8 @@ def calibrate(
             ranges follow the chain's vols and maturities. Bounds also free what the model would hold.
         fixed: Such as {"kappa": 2}. It also sets a model's static fields, such as `breaks`.
         start: An earlier fit or a model, which is refined beside the search's own points.
+        prior: An earlier fit of this model, toward which the structural parameters are pulled. The state is free.
+        prior_weight: Scales that pull, from 0 for none. The default is 1.
         feller: Require 2κθ >= σ² of every square-root factor.
         formula: "exact", "published" or "asymptotic", where the model has a choice.
         particles: The size of the swarm.
@@ -78,26 +82,32 @@ def calibrate(
     options = FitOptions(
         loss=loss, optimizer=optimizer, refine=refine, seed=seed, formula=formula, bounds=bounds, fixed=fixed,
         feller=feller, particles=particles, generations=generations, starts=starts, search_dtype=search_dtype,
+        prior_weight=prior_weight,
     )  # fmt: skip
-    return run_plan(fit_plan(Request(chain, model, options, weights, start, progress)))
+    check_prior_weight(options, prior)
+    return run_plan(fit_plan(Request(chain, model, options, weights, start, progress, prior)))
 
 
 def calibrate_many(
     chains: Iterable[Chain | InputError] | Mapping[Any, Chain | InputError],
     model: str | type[Model] = "heston",
     *,
+    shared: bool = False,
     weights: Sequence[ArrayLike | None] | None = None,
     start: Earlier | Sequence[Earlier | None] | None = None,
+    prior: Earlier | Sequence[Earlier | None] | None = None,
     progress: Callable[[str], None] | None = None,
     **options: Any,
 ) -> list[Fit | InputError]:
-    """Fit a model to each of many chains, of any sizes, in one batch. Each fit is that of `calibrate`.
+    """Fit a model to each of many chains, of any sizes, in one batch. Unless `shared`, each fit is that of `calibrate`.
 
     Args:
-        chains: Chains, or the mapping that `read_days` returns. They are taken a few hundred at a time at most.
+        chains: Chains, or the mapping that `read_days` returns. Unless `shared`, few are held at a time.
         model: A name such as "heston", or a model's class.
+        shared: Fit one set of structural parameters to all the chains, and a state to each.
         weights: A list with each chain's weights, as `calibrate` takes them.
         start: One earlier fit or model for all the chains, or a list with one for each.
+        prior: Likewise, one for all or a list.
         progress: Called with a few words as each chain is done.
         **options: The other keywords of `calibrate`, which apply to every chain.
 
@@ -116,37 +126,52 @@ def calibrate_many(
     """
     known = [field.name for field in dataclasses.fields(FitOptions)]
     for name in options.keys() - known:
-        raise unknown_name("option", name, [*known, "weights", "start", "progress"])
-    settings = FitOptions(**options)
-    check_options(model, settings, None if isinstance(start, Sequence) else start)
+        raise unknown_name("option", name, [*known, "shared", "weights", "start", "prior", "progress"])
+    common = Request(None, model, FitOptions(**options), weights, start, None, prior)
+    lists = {name: x for name, x in (("start", start), ("prior", prior)) if isinstance(x, list | tuple)}
+    check_options(
+        model,
+        common.options,
+        *(None if name in lists else getattr(common, name) for name in ("start", "prior")),
+    )
+    if shared and (prior is not None or lists or common.options.refine != "lm"):
+        raise InputError(
+            'shared=True takes no prior, at most one start, and refine="lm". Leave the others out.'
+        )
+    check_prior_weight(common.options, prior)
+    requests = _requests(chains, common, lists | ({} if weights is None else {"weights": weights}))
+    if shared:
+        return run_plan(panel_plan(list(requests)))
+
+    fits: list[Fit | InputError] = []
+    for fit in run_plans(map(_attempt, requests)):
+        fits.append(fit)
+        if progress:
+            progress(f"Fitted {len(fits):,} chains")
+    return fits
+
+
+def _requests(chains: Any, common: Request, lists: dict[str, Any]) -> Iterable[Request | InputError]:
+    """`lists` holds the arguments that have an entry for each chain."""
     if isinstance(chains, Chain | str | bytes) or not isinstance(chains, Iterable):
         raise InputError(
             f"chains must be a list of chains, but is a {type(chains).__name__}. For one, use calibrate."
         )
     chains = chains.values() if isinstance(chains, Mapping) else chains
-    if weights is not None or isinstance(start, Sequence):
-        chains = list(chains)
-        for name, each in (("weights", weights), ("start", start if isinstance(start, Sequence) else None)):
-            if each is not None and not (hasattr(each, "__len__") and len(each) == len(chains)):
-                raise InputError(
-                    f"{name} must be a list with one entry for each of the {len(chains)} chains."
-                )
+    chains = list(chains) if lists else chains
+    for name, each in lists.items():
+        if not (isinstance(each, Sequence | np.ndarray) and len(each) == len(chains)):
+            raise InputError(f"{name} must be a list with one entry for each of the {len(chains)} chains.")
+    return (
+        chain
+        if isinstance(chain, InputError)
+        else common._replace(chain=chain, **{k: x[i] for k, x in lists.items()})
+        for i, chain in enumerate(chains)
+    )
 
-    def plan(index: int, chain: Chain | InputError) -> Plan[Fit | InputError]:
-        if isinstance(chain, InputError):
-            return chain
-        own = (
-            None if weights is None else weights[index],
-            start[index] if isinstance(start, Sequence) else start,
-        )
-        try:
-            return (yield from fit_plan(Request(chain, model, settings, *own)))
-        except InputError as error:
-            return error.with_traceback(None)  # which would keep the fit's arrays alive
 
-    fits: list[Fit | InputError] = []
-    for fit in run_plans(plan(*numbered) for numbered in enumerate(chains)):
-        fits.append(fit)
-        if progress:
-            progress(f"Fitted {len(fits):,} chains")
-    return fits
+def _attempt(request: Request | InputError) -> Plan[Fit | InputError]:
+    try:
+        return request if isinstance(request, InputError) else (yield from fit_plan(request))
+    except InputError as error:
+        return error.with_traceback(None)  # which would keep the fit's arrays alive

@@ -1,6 +1,6 @@
 """Standard errors of fitted parameters, and warnings about a fit that is not to be relied on."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,16 +16,17 @@ _LEAST_NOISE = (
 _FAR_OFF = 0.2  # RMSE, over the typical vol
 
 
+class Pooled(NamedTuple):
+    """The loss from which the noise in a quote is estimated, and how many more quotes there are than unknowns."""
+
+    loss: float
+    spare: int
+
+
 def in_standard_order(best: Candidate) -> Candidate:
     """The same fit, with interchangeable factors fastest first."""
-    order, owner = best.space.standard_order(best.values), best.space.box.owner
-    swap = owner @ owner[:, order].T
-    return best._replace(values=best.values[order], curvature=swap.T @ best.curvature @ swap / _ties(owner))
-
-
-def _ties(owner: np.ndarray) -> np.ndarray:
-    count = np.maximum(owner.sum(1), 1)
-    return np.outer(count, count)
+    order = best.space.standard_order(best.values)
+    return best._replace(values=best.values[order], curvature=best.space.box.reordered(best.curvature, order))
 
 
 def bound_sides(space: Space, values: np.ndarray) -> np.ndarray:
@@ -47,14 +48,14 @@ def unit_errors(best: Candidate, spare: int) -> np.ndarray:
 
 
 def describe_parameters(
-    best: Candidate, quotes: int, vol: float, longest: float, is_far_off: bool
+    best: Candidate, quotes: int, vol: float, longest: float, is_far_off: bool, pooled: Pooled | None
 ) -> tuple[dict[str, Any], list[str]]:
     """Standard errors and warnings, given how many quotes count, their typical vol and their longest maturity."""
     space, values = best.space, best.values
     family, box, labels = space.family, space.box, np.array(space.family.labels())
     sides = bound_sides(space, values)
-    spare = quotes - int((sides == 0).sum())
-    errors, noise = unit_errors(best, spare), np.sqrt(best.loss)
+    loss, spare = pooled or Pooled(best.loss, quotes - int((sides == 0).sum()))
+    errors, noise = unit_errors(best, spare), np.sqrt(loss)
     reach = np.where(box.low > 0, values, (box.high - box.low) / 4)
     is_loose = errors * max(noise, _LEAST_NOISE * vol) > reach
 

@@ -29,6 +29,7 @@ from jaxvol.pricing.curve import Curve, summary_curve
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from jaxvol.market.chain import Chain
     from jaxvol.pricing.sensitivities import Greeks
 
 FORMAT = 1
@@ -53,13 +54,15 @@ class Fit:
         model: The fitted parameters.
         metrics: `quotes`, `iv_rmse` (0.0063 is 0.63 vol points), `iv_bias`, `iv_max_error` and `price_mse`,
             all unweighted; `loss`, the weighted mean square that was minimised; and `inside_spread`, the
-            share of model prices between bid and ask, where the chain has those.
+            share of model prices between bid and ask, where the chain has those. A search adds
+            `starts_at_optimum`; a prior, its `penalty` and the `free_loss` without it; and a shared fit,
+            `shared_chains`.
         quotes: The chain's quotes, with `model_price`, `model_iv`, `price_error` and `iv_error` (model less market).
         status: "converged", "iteration-limit" or "unrefined".
         warnings: Parameters on a bound, not identified or fixed by default, and the like.
         standard_errors: By parameter, in its shape; None where it is fixed or on a bound.
         errors: Lists of metrics by "expiry" and by "moneyness" (strike over forward).
-        history: The global search's best loss after each generation.
+        history: The swarm's best loss after each generation.
         settings: The arguments of `calibrate` that reproduce the fit.
         data: The chain's summary: its source, what was inferred and what was dropped.
         versions: Of jaxvol and JAX.
@@ -220,6 +223,32 @@ class Fit:
         from jaxvol.pricing.surface import density
 
         return density(self.model, **self._terms(strike, maturity, expiry, spot))
+
+    def update(self, chain: Chain, *, weights: ArrayLike | None = None) -> Fit:
+        """Refit only the state to a newer chain: `v0`, a moving level's value, and the regime.
+
+        Args:
+            chain: From `read_chain`. It is fitted under this fit's loss, and its bounds on the state.
+            weights: One per row of `chain.quotes`, on the squared errors. Default: its `weight` column.
+
+        Returns:
+            A `Fit` of that chain, whose structural parameters are exactly this one's.
+
+        Raises:
+            InputError: If the model has no state, or its structure does not price every quote.
+
+        Example:
+            >>> import jaxvol
+            >>> chain = jaxvol.read_chain("data/sample_chain.csv")
+            >>> fit = jaxvol.calibrate(chain, "heston")
+            >>> later = fit.update(chain.select(chain.quotes["maturity"] < 0.2))
+            >>> later.model.kappa == fit.model.kappa, later.model.v0 == fit.model.v0
+            (True, False)
+        """
+        from jaxvol.calibration.state import update_plan
+        from jaxvol.runtime.jobs import run_plan
+
+        return run_plan(update_plan(self.model, self.settings, chain, weights))
 
     def _terms(self, strike: Any, maturity: Any, expiry: Any, spot: Any) -> dict[str, Any]:
         if (maturity is None) == (expiry is None):

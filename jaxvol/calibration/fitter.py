@@ -1,5 +1,6 @@
 """The steps of a fit on one chain and loss, for any model. Each is a plan: see `runtime.jobs`."""
 
+import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from jaxvol.calibration.blocks import MOST_ROWS, Data, build_data
 from jaxvol.calibration.effort import Effort, Resolution
 from jaxvol.calibration.layout import Layout
 from jaxvol.calibration.losses import Loss
-from jaxvol.calibration.objective import Problem
+from jaxvol.calibration.objective import Problem, Pull
 from jaxvol.calibration.options import FitOptions
 from jaxvol.calibration.repricing import Repricer
 from jaxvol.calibration.space import Space
@@ -40,10 +41,10 @@ class Target(NamedTuple):
     penalty: float = PENALTIES[0]
     reach: float = np.inf
 
-    def residuals(self, solution: Solution) -> np.ndarray:
-        """The stand-in quotes' residuals, without the shift."""
+    def residuals(self, extra: np.ndarray) -> np.ndarray:
+        """The stand-in quotes' residuals without the shift, from a solution's `extra`."""
         rows, width = self.summary.smiles.vol.shape
-        return solution.at.extra.reshape(-1, width)[:rows]
+        return extra.reshape(-1, width)[:rows]
 
 
 class Fitter:
@@ -56,18 +57,26 @@ class Fitter:
         self.variance = float(np.mean(layout.variances / layout.maturities))
         self._targets: dict[Resolution, Target] = {}
         self._finest: Summary | None = None
+        self._pull: Pull | None = None
 
     def prepare(self, space: Space) -> None:
         """Start to load or compile, in the background, what the later stages will need."""
         point = space.box.lower[None]
-        self.refinement(space, self.target(self.effort(space).coarse), point, 2, 0.0).prepare()
+        self.refinement(space, self.target(self.effort(space).fine), point, 2, 0.0).prepare()
         self.repricer.job(space.family, space.box.low).prepare()
 
-    def penalty(self, model: Model) -> float:
+    def pulled(self, pull: Pull) -> "Fitter":
+        """This fitter with a prior's penalty."""
+        other = copy.copy(self)
+        other._pull = pull
+        return other
+
+    def penalty(self, model: Model, values: np.ndarray) -> float:
         """What the parameters themselves add to the loss."""
-        if type(model).regularisation is Model.regularisation:
-            return 0.0
-        return float(np.sum(np.square(model.regularisation())))
+        total = 0.0 if self._pull is None else np.sum(self._pull.residuals(np, values) ** 2)
+        if type(model).regularisation is not Model.regularisation:
+            total += np.sum(np.square(model.regularisation()))
+        return float(total)
 
     def effort(self, space: Space) -> Effort:
         return Effort.default(space.family, len(self.layout.maturities))
@@ -135,12 +144,14 @@ class Fitter:
     def _problem(self, space: Space, target: Target) -> Problem:
         shift = np.zeros(target.data.blocks.vol.shape)
         shift.reshape(-1, shift.shape[-1])[: len(target.summary.smiles.vol)] = target.shift
+        pull = self._pull or Pull(0 * space.box.span, space.box.scale, 0 * space.box.span)
         return Problem(
             target.data,
             space.box,
             np.float64(target.penalty * self.variance),
             shift,
             np.float64(target.floor),
+            pull,
         )
 
 

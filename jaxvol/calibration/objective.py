@@ -19,6 +19,17 @@ _LOG_ERROR_BUDGET = math.log(1e-6)  # a tenth of where prices are refused, which
 _FELLER_MARGIN = 1e-5
 
 
+class Pull(NamedTuple):
+    """A prior's residuals, one for each element: weight · (arcsinh(value / scale) − centre)."""
+
+    weight: Any
+    scale: Any
+    centre: Any
+
+    def residuals(self, xp: Any, values: Any) -> Any:
+        return self.weight * (xp.arcsinh(values / self.scale) - self.centre)
+
+
 class Problem(NamedTuple):
     """`penalty` weighs broken constraints. The residuals less `shift`, squared, plus `floor`, are the loss."""
 
@@ -27,6 +38,7 @@ class Problem(NamedTuple):
     penalty: Any
     shift: Any
     floor: Any
+    pull: Pull
 
 
 def _samples(model: Model, block: Blocks) -> tuple[Any, Array]:
@@ -48,7 +60,7 @@ def _integrals(block: Blocks, samples: tuple[Array, ...]) -> Array:
     return samples[0] if len(samples) == 1 else block.rule.integrate(*samples)
 
 
-def penalties(model: Model, feller: bool, penalty: Any) -> Array:
+def _penalties(model: Model, feller: bool, penalty: Any) -> Array:
     """The residuals that depend on the parameters alone."""
     if not feller:
         return model.regularisation()
@@ -82,7 +94,7 @@ def search_losses(family: Family, feller: bool, problem: Problem, points: Array)
         squares = block.weight[:, None] ** 2 * error * jnp.minimum(error, knee * abs(block.vol[:, None]))
         return total + (squares.sum(2) + problem.penalty * excess * excess).sum(0)
 
-    own = jax.vmap(lambda model: penalties(model, feller, problem.penalty))(models)
+    own = jax.vmap(lambda model: _penalties(model, feller, problem.penalty))(models)
     return _over_blocks(problem.data, add_block, problem.floor + (own * own).sum(1))
 
 
@@ -118,6 +130,8 @@ def linearise(family: Family, feller: bool, problem: Problem, point: Array) -> L
             total += problem.penalty * gram(excess, excess_jacobian.T)
         return total, carry[1].at[index].set(residual)
 
-    first = gram(*with_jacobian(lambda model: penalties(model, feller, problem.penalty)))
+    first = gram(*with_jacobian(lambda model: _penalties(model, feller, problem.penalty)))
+    stiffness = problem.pull.weight / jnp.sqrt(problem.pull.scale**2 + values**2)
+    first += gram(problem.pull.residuals(jnp, values), slopes * stiffness)
     total, residuals = _over_blocks(data, add_block, (first, jnp.zeros_like(problem.shift)))
     return Linearised(total[0, 0] + problem.floor, total[0, 1:], total[1:, 1:], residuals)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxvol.calibration.effort import Effort
 from jaxvol.calibration.fitter import PENALTIES, Fitter, Target, taken
 from jaxvol.calibration.measures import model_vols
 from jaxvol.calibration.search import Findings
@@ -41,7 +42,10 @@ class Candidate(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """`reached` counts the independent starts that found `best`, and `refused` the better ones without a price."""
+    """`reached` counts the independent starts that found `best`, and is 0 with no search.
+
+    `refused` counts the optima that seemed better, but had no price.
+    """
 
     best: Candidate | None
     reached: int = 0
@@ -62,7 +66,7 @@ def polish(fitter: Fitter, space: Space, findings: Findings) -> Plan[Outcome]:
             break
         # One that is far behind the leader cannot catch up.
         batch = np.array([i for i in ranked[: effort.finalists] if costs[i] <= 1.3 * costs[ranked[0]]])
-        target, finals = yield from _converge(fitter, space, taken(found, batch))
+        target, finals = yield from _converge(fitter, space, effort, found.position[batch])
         tried = np.concatenate([found.position[batch], finals.position])
         ranked = [i for i in ranked if abs(found.position[i] - tried).mean(1).min() > _SAME_BASIN]
         offset = min(0.0, finals.at.cost.min() - costs[batch[0]])  # a coarse summary's floor is too high
@@ -71,62 +75,87 @@ def polish(fitter: Fitter, space: Space, findings: Findings) -> Plan[Outcome]:
         for index in leaders(finals.at.cost, len(batch), same=1.01):
             if finals.at.cost[index] >= outcome.cost:
                 break
-            candidate = yield from _correct(fitter, space, target, taken(finals, [index]), outcome.cost)
+            candidate = yield from _correct(
+                fitter, space, effort, target, taken(finals, [index]), outcome.cost
+            )
             if np.isinf(candidate.cost):
                 refused.append(finals.at.cost[index])
-                candidate = yield from _retreat(fitter, space, target, taken(finals, [index]), outcome.cost)
+                candidate = yield from _retreat(
+                    fitter, space, effort, target, taken(finals, [index]), outcome.cost
+                )
             if candidate.cost < outcome.cost:
                 alike = batch[finals.at.cost <= SAME_COST * finals.at.cost[index]]
                 outcome = Outcome(candidate, findings.reached(costs[alike], 1e-4 * fitter.variance**0.5))
     return outcome._replace(refused=sum(cost < 0.99 * outcome.cost for cost in refused))
 
 
+def polish_from(fitter: Fitter, space: Space, values: np.ndarray) -> Plan[Outcome]:
+    """The optimum nearest to these parameters, with no search, to within 0.05% of its error."""
+    effort = fitter.effort(space)._replace(tolerance=1e-4)
+    target, final = yield from _converge(fitter, space, effort, space.box.encode(values)[None])
+    candidate = yield from _correct(fitter, space, effort, target, final, np.inf)
+    return Outcome(candidate if np.isfinite(candidate.cost) else None)
+
+
 def as_given(fitter: Fitter, space: Space, values: np.ndarray) -> Plan[Candidate]:
     """These very parameters at full accuracy."""
     target = fitter.target(fitter.effort(space).fine)
     solutions = yield from fitter.refine(space, target, space.box.encode(values)[None], 1, 0.0)
-    candidate, _ = yield from _repriced(fitter, space, values, taken(solutions, 0))
-    return candidate._replace(converged=True)
+    return (yield from repriced(fitter, space, values, solutions.at.curvature[0], True))[0]
 
 
-def _converge(fitter: Fitter, space: Space, starts: Solution) -> Plan[tuple[Target, Solution]]:
-    effort = fitter.effort(space)
+def is_constrained(fitter: Fitter, space: Space) -> bool:
+    return fitter.has_feller(space) or space.family.model(space.box.low).can_rebound
+
+
+def corrected(target: Target, extra: np.ndarray, priced: tuple[Candidate, np.ndarray]) -> Target:
+    """The target that has the exact loss and residuals where a solution had this `extra`."""
+    exact = target.summary.project(priced[1])
+    return target._replace(
+        shift=target.residuals(extra) - exact, floor=max(priced[0].loss - np.sum(exact**2), 0.0)
+    )
+
+
+def _converge(
+    fitter: Fitter, space: Space, effort: Effort, points: np.ndarray
+) -> Plan[tuple[Target, Solution]]:
     iterations = 1 if fitter.options.refine == "none" else effort.final
-    is_constrained = fitter.has_feller(space) or space.family.model(space.box.low).can_rebound
-    for penalty in PENALTIES if is_constrained else PENALTIES[:1]:
+    for penalty in PENALTIES if is_constrained(fitter, space) else PENALTIES[:1]:
         target = fitter.target(effort.fine)._replace(penalty=penalty)
-        starts = yield from fitter.refine(space, target, starts.position, iterations, effort.tolerance)
-    return target, starts
+        solutions = yield from fitter.refine(space, target, points, iterations, effort.tolerance)
+        points = solutions.position
+    return target, solutions
 
 
-def _correct(fitter: Fitter, space: Space, target: Target, one: Solution, to_beat: float) -> Plan[Candidate]:
-    effort = fitter.effort(space)
+def _correct(
+    fitter: Fitter, space: Space, effort: Effort, target: Target, one: Solution, to_beat: float
+) -> Plan[Candidate]:
     best: Candidate | None = None
     for remaining in reversed(range(1 if fitter.options.refine == "none" else _CORRECTIONS + 1)):
-        solution = taken(one, 0)
-        latest, residuals = yield from _repriced(fitter, space, space.box.decode(solution.position), solution)
-        if best is not None and not latest.cost < best.cost:
+        values = space.box.decode(one.position[0])
+        priced = yield from repriced(fitter, space, values, one.at.curvature[0], bool(one.converged[0]))
+        if best is not None and not priced[0].cost < best.cost:
             break
-        best = latest
-        if np.isinf(latest.cost) or not remaining:
+        best = priced[0]
+        if np.isinf(best.cost) or not remaining:
             break
-        exact = target.summary.project(residuals)
-        shift = target.residuals(solution) - exact
+        before, target = target, corrected(target, one.at.extra[0], priced)
         # Refining again can gain no more than the square of what the last refinement did not see.
-        if np.sum((shift - target.shift) ** 2) < max(1e-5, 10 * effort.tolerance) * latest.cost + 1e-22:
+        least_gain = max(1e-5, 10 * effort.tolerance) * best.cost + 1e-22
+        if np.sum((target.shift - before.shift) ** 2) < least_gain:
             break
-        target = target._replace(shift=shift, floor=max(latest.loss - np.sum(exact**2), 0.0))
         one = yield from fitter.refine(space, target, one.position, effort.final, effort.tolerance)
-        if one.at.cost[0] >= min(to_beat, latest.cost * (1 - 10 * effort.tolerance)):
+        if one.at.cost[0] >= min(to_beat, best.cost - least_gain / 2):
             break
     assert best is not None
     return best
 
 
-def _retreat(fitter: Fitter, space: Space, target: Target, one: Solution, to_beat: float) -> Plan[Candidate]:
+def _retreat(
+    fitter: Fitter, space: Space, effort: Effort, target: Target, one: Solution, to_beat: float
+) -> Plan[Candidate]:
     """An optimum without a trustworthy price has extreme parameters, so draw them in until it has one."""
     candidate = Candidate(space, space.box.low, np.empty(0), np.empty(0), np.inf, np.inf, np.empty(0), False)
-    effort = fitter.effort(space)
     for reach in _RETREATS:
         if np.maximum(-one.position, one.position - 1).max() <= reach or fitter.options.refine == "none":
             continue
@@ -134,21 +163,22 @@ def _retreat(fitter: Fitter, space: Space, target: Target, one: Solution, to_bea
         one = yield from fitter.refine(space, target, one.position, effort.final, effort.tolerance)
         if not one.at.cost[0] < to_beat:
             break
-        if np.isfinite((candidate := (yield from _correct(fitter, space, target, one, to_beat))).cost):
+        if np.isfinite(
+            (candidate := (yield from _correct(fitter, space, effort, target, one, to_beat))).cost
+        ):
             break
     return candidate
 
 
-def _repriced(
-    fitter: Fitter, space: Space, values: np.ndarray, solution: Solution
+def repriced(
+    fitter: Fitter, space: Space, values: np.ndarray, curvature: np.ndarray, converged: bool
 ) -> Plan[tuple[Candidate, np.ndarray]]:
+    """The parameters at full accuracy, and each quote's residual."""
     time_value = yield from fitter.repricer.time_values(space.family, values)
     vol, model = model_vols(fitter.layout, time_value), space.family.model(values)
     residuals = fitter.loss.residuals(fitter.layout, time_value, vol)
     loss = float(residuals @ residuals)
     sides = model.feller_sides() if fitter.has_feller(space) else None
     is_allowed = np.isfinite(loss) and (sides is None or bool(np.all(sides[0] >= sides[1])))
-    cost = loss + fitter.penalty(model) if is_allowed else np.inf
-    return Candidate(
-        space, values, time_value, vol, loss, cost, solution.at.curvature, bool(solution.converged)
-    ), residuals
+    cost = loss + fitter.penalty(model, values) if is_allowed else np.inf
+    return Candidate(space, values, time_value, vol, loss, cost, curvature, converged), residuals

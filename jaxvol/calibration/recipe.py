@@ -1,6 +1,5 @@
 """One fit from start to finish, as a plan that can run beside others."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,6 +14,7 @@ from jaxvol.calibration.measures import measure
 from jaxvol.calibration.nesting import earlier_model, explore, finish, values_of
 from jaxvol.calibration.options import FitOptions
 from jaxvol.calibration.polish import Outcome
+from jaxvol.calibration.prior import cost_warnings, fit_near
 from jaxvol.calibration.ranges import Scales
 from jaxvol.calibration.space import Family, Space, build_spaces, split_static
 from jaxvol.errors import InputError
@@ -23,73 +23,127 @@ from jaxvol.models import model_class
 from jaxvol.models.base import Model
 from jaxvol.runtime.jobs import Plan
 
+_EARLIER = ("start", "prior")
 _ANY_MATURITIES = np.geomspace(0.02, 5, 24)
 
 
 class Request(NamedTuple):
     """The arguments of one `calibrate` call."""
 
-    chain: Chain
+    chain: Any
     model: str | type[Model]
     options: FitOptions
     weights: Any = None
     start: Any = None
     progress: Callable[[str], None] | None = None
+    prior: Any = None
 
 
-def check_options(model: str | type[Model], options: FitOptions, start: Any = None) -> list[Space]:
-    """Raise for an unknown model, formula or parameter, or for bad bounds, before there is a chain."""
-    return spaces_for(model, options, start, _ANY_MATURITIES, Scales())
-
-
-def spaces_for(
-    model: str | type[Model], options: FitOptions, start: Any, maturities: np.ndarray, scales: Scales
+def check_options(
+    model: str | type[Model], options: FitOptions, start: Any = None, prior: Any = None
 ) -> list[Space]:
-    """The spaces to search. Static fields are those in `fixed`, or else the start's, or else the model's choice."""
-    kind = model if isinstance(model, type) and issubclass(model, Model) else model_class(model)
-    static, fixed = split_static(kind, options.fixed or {})
-    earlier = None if start is None else earlier_model("start", start, kind)
-    inherited = split_static(kind, earlier.static_values())[0] if earlier and type(earlier) is kind else {}
-    family = Family.of(kind, options.formula, **kind.static_for(maturities) | inherited | static)
-    spaces = build_spaces(family, options.bounds or {}, fixed, scales)
-    family.model(spaces[0].box.low)  # which checks the static fields
-    if earlier and len(values_of(earlier, family)) != len(family.labels()):
+    """Raise for an unknown model, formula or parameter, or for bad bounds, before there is a chain."""
+    return spaces_for(Request(None, model, options, start=start, prior=prior), _ANY_MATURITIES, Scales())
+
+
+def check_prior_weight(options: FitOptions, prior: Any) -> None:
+    if prior is None and options.prior_weight is not None:
         raise InputError(
-            f"start has other {', '.join(static)} than those that are fixed. Leave one of them out."
+            "--prior-weight has no effect without --prior. Give an earlier fit, or leave it out."
         )
+
+
+def spaces_for(request: Request, maturities: np.ndarray, scales: Scales) -> list[Space]:
+    """The spaces to search. Static fields are those in `fixed`, an earlier fit's, or else the model's choice."""
+    model, options = request.model, request.options
+    kind = model if isinstance(model, type) and issubclass(model, Model) else model_class(model)
+    earlier = {
+        name: earlier_model(name, value, kind)
+        for name in _EARLIER
+        if (value := getattr(request, name)) is not None
+    }
+    if "prior" in earlier and type(earlier["prior"]) is not kind:
+        raise InputError(
+            f"A {earlier['prior'].name} model cannot be the prior of a {kind.name} fit. Pass one of the same model."
+        )
+    given, fixed = split_static(kind, options.fixed or {})
+    static = kind.static_for(maturities)
+    for other in (other for other in earlier.values() if type(other) is kind):
+        static |= split_static(kind, other.static_values())[0]
+    family = Family.of(kind, options.formula, **static | given)
+    for name, other in earlier.items():
+        if len(values_of(other, family)) != len(family.labels()):
+            raise InputError(
+                f"The {name} has other {', '.join(static | given)} than this fit. Make them the same."
+            )
+    include = family.flatten(earlier["prior"]) if "prior" in earlier else None
+    spaces = build_spaces(family, options.bounds or {}, fixed, scales, include)
+    family.model(spaces[0].box.low)  # which checks the static fields
     return spaces
 
 
-def fit_plan(request: Request) -> Plan[Fit]:
-    chain, options = request.chain, request.options
-    layout = lay_out(chain)
-    spaces = spaces_for(request.model, options, request.start, layout.maturities, layout.scales)
-    family = spaces[0].family
-    warm = (
-        []
-        if request.start is None
-        else [values_of(earlier_model("start", request.start, family.kind), family)]
-    )
-    weights = quote_weights(chain, request.weights)
-    fitter = Fitter(layout, build_loss(options.loss, chain, layout, weights), options, request.progress)
-    fitter.prepare(spaces[0])
+def fitter_for(request: Request) -> tuple[Fitter, np.ndarray]:
+    """The chain's fitter, and its quotes' weights."""
+    layout, weights = lay_out(request.chain), quote_weights(request.chain, request.weights)
+    loss = build_loss(request.options.loss, request.chain, layout, weights)
+    return Fitter(layout, loss, request.options, request.progress), weights
 
-    explored = yield from explore(fitter, spaces, warm)
-    outcome = yield from finish(fitter, explored, warm)
-    if outcome.best is None:
-        raise InputError(
-            f"No {family.kind.name} parameters were found that price every quote"
-            f"{' and meet the Feller condition' if options.feller else ''}. "
-            "Widen the bounds, fix fewer parameters, or narrow the chain's maturities."
-        )
-    effort = fitter.effort(spaces[0]).given(options)
-    settings = dataclasses.asdict(options) | {
+
+def begin(request: Request) -> tuple[Fitter, list[Space], np.ndarray]:
+    fitter, weights = fitter_for(request)
+    spaces = spaces_for(request, fitter.layout.maturities, fitter.layout.scales)
+    fitter.prepare(spaces[0])
+    return fitter, spaces, weights
+
+
+def fit_plan(request: Request) -> Plan[Fit]:
+    fitter, spaces, weights = begin(request)
+    family = spaces[0].family
+    known = list(_earlier_values(request, family).values())
+    explored = yield from explore(fitter, spaces, known)
+    outcome = free = yield from finish(fitter, explored, known)
+    if free.best is not None:
+        outcome = free._replace(best=diagnostics.in_standard_order(free.best))
+        if request.prior is not None:
+            outcome = yield from fit_near(fitter, explored, free, known[-1])
+    if outcome.best is None or free.best is None:
+        raise no_price_error(family, request.options)
+    history = [found.history for space, found in explored.searches if space is free.best.space][-1]
+    fit = assemble(
+        request.chain, fitter, outcome, weights, settings_of(request, fitter, spaces[0], weights), history
+    )
+    if request.prior is not None:
+        fit.metrics.setdefault("penalty", 0.0)
+        fit.metrics["free_loss"] = free.best.loss * fitter.loss.unit
+        fit.warnings.extend(cost_warnings(outcome.best, free.best, fitter.variance))
+    return fit
+
+
+def no_price_error(family: Family, options: FitOptions) -> InputError:
+    return InputError(
+        f"No {family.kind.name} parameters were found that price every quote"
+        f"{' and meet the Feller condition' if options.feller else ''}. "
+        "Widen the bounds, fix fewer parameters, or narrow the chain's maturities."
+    )
+
+
+def settings_of(request: Request, fitter: Fitter, space: Space, weights: np.ndarray) -> dict[str, Any]:
+    """The arguments of `calibrate` that the request stands for."""
+    effort, earlier = fitter.effort(space).given(request.options), _earlier_values(request, space.family)
+    return vars(request.options) | {
         **{name: getattr(effort, name) for name in ("particles", "generations", "starts")},
-        "start": family.model(warm[0]).to_dict() if warm else None,
+        **{
+            name: space.family.model(earlier[name]).to_dict() if name in earlier else None
+            for name in _EARLIER
+        },
+        "prior_weight": request.options.prior_weight if "prior" in earlier else None,
         "weights": None if request.weights is None else weights,
     }
-    history = [found.history for space, found in explored.searches if space is outcome.best.space][-1]
-    return assemble(chain, fitter, outcome, weights, settings, history)
+
+
+def _earlier_values(request: Request, family: Family) -> dict[str, np.ndarray]:
+    given = {name: value for name in _EARLIER if (value := getattr(request, name)) is not None}
+    return {name: values_of(earlier_model(name, value, family.kind), family) for name, value in given.items()}
 
 
 def assemble(
@@ -98,25 +152,25 @@ def assemble(
     outcome: Outcome,
     weights: np.ndarray,
     settings: dict[str, Any],
-    history: Any,
+    history: Any = (),
+    pooled: diagnostics.Pooled | None = None,
 ) -> Fit:
     """The result, with its errors and warnings."""
     assert outcome.best is not None
-    best, layout, is_refined = (
-        diagnostics.in_standard_order(outcome.best),
-        fitter.layout,
-        fitter.options.refine != "none",
-    )
+    best, layout, is_refined = outcome.best, fitter.layout, fitter.options.refine != "none"
     quotes, metrics, errors, quote_warnings = measure(chain, layout, best.time_value, best.vol, weights)
     vol = float(np.median(layout.iv))
     far_off = diagnostics.far_off_warnings(best, metrics["iv_rmse"], vol) if is_refined else []
     standard_errors, warnings = diagnostics.describe_parameters(
-        best, int(np.count_nonzero(weights)), vol, layout.maturities[-1], bool(far_off)
+        best, int(np.count_nonzero(weights)), vol, layout.maturities[-1], bool(far_off), pooled
     )
     warnings += diagnostics.search_warnings(outcome, fitter.has_feller(best.space), is_refined)
+    optional = {"penalty": (best.cost - best.loss) * fitter.loss.unit, "starts_at_optimum": outcome.reached}
     return Fit(
         model=best.space.family.model(best.values),
-        metrics=metrics | {"loss": best.loss * fitter.loss.unit, "starts_at_optimum": outcome.reached},
+        metrics=metrics
+        | {"loss": best.loss * fitter.loss.unit}
+        | {name: x for name, x in optional.items() if x},
         quotes=quotes,
         status="unrefined" if not is_refined else "converged" if best.converged else "iteration-limit",
         warnings=far_off + warnings + quote_warnings,

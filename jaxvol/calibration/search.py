@@ -73,10 +73,10 @@ def search(
             (yield from fitter.refine(space, target, points, 1, 0.0)), np.full(len(points), np.inf), history
         )
 
-    fitter.progress(f"Refining {name}")
     found: Solution | None = None
     parent_costs = []
     for done in range(0, effort.starts, effort.round_size):
+        fitter.progress(f"Refining {name}")
         rng = np.random.default_rng(seeds.spawn(1)[0])
         kinds = np.resize(_FIRST_ROUND if found is None else _LATER_ROUNDS, effort.round_size)
         points, parent_cost = _fresh(rng, space, kinds, nested), np.full(len(kinds), np.inf)

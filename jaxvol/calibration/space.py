@@ -1,6 +1,7 @@
 """A model's parameters as a flat vector, and the range of each, given bounds and fixed values."""
 
 import functools
+import itertools
 import math
 import re
 from collections.abc import Mapping
@@ -49,6 +50,16 @@ class Family(NamedTuple):
         """Each element's parameter."""
         return [spec for spec in self.parameters().values() for _ in range(math.prod(spec.shape))]
 
+    def state_names(self) -> list[str]:
+        """The parameters that move from day to day. Where none says so, that is v0."""
+        names = [name for name, spec in self.parameters().items() if spec.is_state]
+        return names or [name for name in self.parameters() if name == "v0"]
+
+    def is_state(self) -> np.ndarray:
+        """For each element."""
+        names = self.state_names()
+        return np.array([label.partition("[")[0] in names for label in self.labels()])
+
     def split(self, values: Any) -> dict[str, Any]:
         parts, start = {}, 0
         for name, parameter in self.parameters().items():
@@ -93,16 +104,26 @@ class Space:
         """How many coordinates move anything."""
         return int(self.box.owner.any(1).sum())
 
-    def standard_order(self, values: np.ndarray) -> np.ndarray:
-        """The elements' places with interchangeable factors fastest first, unless their ranges tell them apart."""
-        names, order = self.family.kind.interchangeable, np.arange(len(values))
-        places = [self.family.elements(name) for name in names]
-        if names and all((edge[own] == edge[own[0]]).all() for own in places for edge in self.box[:2]):
-            key = values[places[names.index("kappa") if "kappa" in names else 0]]
-            ranks = np.argsort(-key.reshape(len(key), -1)[:, 0], kind="stable")
+    def orders(self) -> list[np.ndarray]:
+        """The elements' places under each order of interchangeable factors, unless their ranges tell them apart."""
+        same = np.arange(len(self.is_given))
+        places = [self.family.elements(name) for name in self.family.kind.interchangeable]
+        if not (places and all((edge[own] == edge[own[0]]).all() for own in places for edge in self.box[:2])):
+            return [same]
+        orders = []
+        for ranks in itertools.permutations(range(len(places[0]))):
+            orders.append(same.copy())
             for own in places:
-                order[own] = own[ranks]
-        return order
+                orders[-1][own] = own[list(ranks)]
+        return orders
+
+    def standard_order(self, values: np.ndarray) -> np.ndarray:
+        """That of `orders` which puts the largest kappa first."""
+        if len(orders := self.orders()) == 1:
+            return orders[0]
+        names = self.family.kind.interchangeable
+        key = self.family.elements("kappa" if "kappa" in names else names[0]).ravel()
+        return max(orders, key=lambda order: values[order][key].tolist())
 
     def allows(self, values: np.ndarray) -> bool:
         """Whether the values respect the user's ranges and the held values. Default ranges only guide the search."""
@@ -119,15 +140,24 @@ def split_static(kind: type[Model], fixed: Mapping[str, Any]) -> tuple[dict[str,
 
 
 def build_spaces(
-    family: Family, bounds: Mapping[str, Any], fixed: Mapping[str, Any], scales: Scales
+    family: Family,
+    bounds: Mapping[str, Any],
+    fixed: Mapping[str, Any],
+    scales: Scales,
+    include: np.ndarray | None = None,
 ) -> list[Space]:
-    """One space for each choice of the values that the model holds. Bounds or a fixed value override those."""
+    """One space for each choice of the values that the model holds. Bounds or a fixed value override those.
+
+    The default ranges stretch to `include` these values.
+    """
     parameters = family.parameters()
     sizes = [math.prod(spec.shape) for spec in parameters.values()]
     ranges, likely = (
         np.repeat([rule(spec, scales) for spec in parameters.values()], sizes, 0).astype(float)
         for rule in (default_range, likely_range)
     )
+    if include is not None:
+        ranges = np.stack([np.minimum(ranges[:, 0], include), np.maximum(ranges[:, 1], include)], 1)
     domains = np.repeat([(spec.domain.low, spec.domain.high) for spec in parameters.values()], sizes, 0)
     is_given = np.zeros(len(ranges), bool)
     for key, value in bounds.items():

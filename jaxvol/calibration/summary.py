@@ -82,7 +82,9 @@ def summarise(quotes: Smiles, most_rows: int) -> Summary:
     node_vol = np.where(is_real, moment / np.where(is_real, node_weight, 1.0), typical_vol[:, None])
     smiles = summary.smiles._replace(
         strike=np.where(is_real, node_strike, 1.0),
-        vol=np.clip(node_vol, vol.min() / 2, 2 * vol.max()),
+        vol=np.clip(
+            node_vol, vol.min() / 10, 4 * vol.max()
+        ),  # a lone, light quote can throw a polynomial far
         weight=np.where(is_real, node_weight, 0.0),
     )
     unexplained = weight * vol - (basis * moment[row]).sum(1)

@@ -29,6 +29,24 @@ def calibrate(
             rich_help_panel="Fitting",
         ),
     ] = None,
+    prior: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--prior",
+            metavar="FILE",
+            help="An earlier fit to pull the structural parameters toward. One for each model.",
+            rich_help_panel="Fitting",
+        ),
+    ] = None,
+    update: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--update",
+            metavar="FILE",
+            help="Refit only the state of this earlier fit, such as v0. Repeat it to compare models.",
+            rich_help_panel="Fitting",
+        ),
+    ] = None,
     **flags: Any,
 ) -> None:
     """Find the best fit of one or more models to an option chain.
@@ -42,6 +60,8 @@ def calibrate(
         flags_of(FitOptions, flags),
         source=chain,
         starts=start or (),
+        priors=prior or (),
+        updates=update or (),
         as_json=as_json,
         out=out,
         report=report,

@@ -43,26 +43,27 @@ def fit_and_show(
     *,
     source: str | None = None,
     starts: Sequence[str] = (),
+    priors: Sequence[str] = (),
+    updates: Sequence[str] = (),
     as_json: bool,
     out: str | None,
     report: str | None,
     device: str | None,
 ) -> None:
-    names = list(dict.fromkeys(name.strip().lower() for name in models or ["heston"]))
+    names = list(dict.fromkeys(name.strip().lower() for name in models or ()))
     check_outputs([out, report], inputs=[source])
     with progress("Starting JAX") as show, on_device(device):
-        from jaxvol.calibration.calibrator import calibrate
-        from jaxvol.cli.plans import plan_fits
+        from jaxvol.cli.plans import plan_fits, plan_updates
 
-        plans = plan_fits(names, fit_flags, starts)
-        fit_paths = _fit_paths(out, names)
-        check_outputs([*fit_paths, report], inputs=[source, *starts])
+        if updates:
+            plans = plan_updates(updates, names, {**fit_flags, "start": starts, "prior": priors})
+        else:
+            plans = plan_fits(names, fit_flags, starts, priors)
+        fit_paths = _fit_paths(out, [plan.kind.name for plan in plans])
+        check_outputs([*fit_paths, report], inputs=[source, *starts, *priors, *updates])
         show("Reading the chain")
         chain = read()
-        fits = [
-            calibrate(chain, kind, **vars(options), start=start, progress=_prefixed(show, kind.name))
-            for kind, options, start in plans
-        ]
+        fits = [plan.run(chain, _prefixed(show, plan.kind.name)) for plan in plans]
         # Files first, so that a reader who closes the pipe early still gets them.
         for fit, path in zip(fits, fit_paths, strict=False):
             fit.save(path)
@@ -75,7 +76,7 @@ def fit_and_show(
         documents = [fit.to_dict() for fit in fits]
         print_json(documents[0] if len(fits) == 1 else {"format": documents[0]["format"], "fits": documents})
         return
-    _print_fits(fits)
+    _print_fits(fits, [plan.earlier for plan in plans])
     if written := [*fit_paths, *([report] if report else [])]:
         print_line()
         print_line(f"Wrote {', '.join(written)}.")
@@ -94,7 +95,7 @@ def _fit_paths(out: str | None, names: Sequence[str]) -> list[str]:
     return [str(path.with_stem(f"{path.stem}.{name}")) for name in names]
 
 
-def _print_fits(fits: Sequence["Fit"]) -> None:
+def _print_fits(fits: Sequence["Fit"], earlier: Sequence[Any]) -> None:
     from jaxvol.report import tables
 
     data = fits[0].data
@@ -106,6 +107,9 @@ def _print_fits(fits: Sequence["Fit"]) -> None:
         print_line(f"  Dropped: {reasons}.", style="dim")
     for table in (tables.expiry_errors, tables.moneyness_errors, tables.parameters, tables.metrics):
         print_table(*table(fits))
+    for fit, before in zip(fits, earlier, strict=True):
+        if before is not None:
+            print_table(*tables.moves(fit, before))
     if warnings := tables.warnings(fits):
         print_line()
         for warning in warnings:

@@ -1,43 +1,96 @@
-"""Sharing one command line's `--bound`, `--fix`, `--formula` and `--start` among its models.
+"""Sharing one command line's `--bound`, `--fix`, `--formula`, `--start` and `--prior` among its models.
 
 Each applies to every model that can take it, and is refused if none can.
 """
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from jaxvol.calibration.fit import read_model
+from jaxvol.calibration.calibrator import calibrate
+from jaxvol.calibration.fit import Fit, read_model
 from jaxvol.calibration.nesting import lineage
 from jaxvol.calibration.options import FitOptions
 from jaxvol.calibration.recipe import check_options
 from jaxvol.errors import InputError, unknown_name
+from jaxvol.market.chain import Chain
+from jaxvol.market.options import flag
 from jaxvol.models import model_class
 from jaxvol.models.base import Model
 
 
-class Plan(NamedTuple):
-    """The arguments of one `calibrate` call."""
+class Planned(NamedTuple):
+    """The arguments of one `calibrate` call, or else the fit to update."""
 
     kind: type[Model]
-    options: FitOptions
-    start: Model | None
+    options: FitOptions = FitOptions()
+    start: Model | None = None
+    prior: Model | None = None
+    to_update: Fit | None = None
+
+    @property
+    def earlier(self) -> Model | None:
+        """The model with which to compare the result."""
+        return self.to_update.model if self.to_update else self.prior
+
+    def run(self, chain: Chain, progress: Callable[[str], None]) -> Fit:
+        if self.to_update:
+            return self.to_update.update(chain)
+        return calibrate(
+            chain, self.kind, **vars(self.options), start=self.start, prior=self.prior, progress=progress
+        )
 
 
-def plan_fits(names: Sequence[str], flags: Mapping[str, Any], start_paths: Sequence[str]) -> list[Plan]:
-    """One checked plan for each model, from the flags of `FitOptions` as they were typed."""
-    kinds = [model_class(name) for name in names]
+def plan_fits(
+    names: Sequence[str],
+    flags: Mapping[str, Any],
+    start_paths: Sequence[str],
+    prior_paths: Sequence[str] = (),
+) -> list[Planned]:
+    """One checked plan for each model, from the flags of `FitOptions` as they were typed.
+
+    With no names, the models are those of the priors, or else Heston.
+    """
+    priors = _by_kind("--prior", prior_paths)
+    kinds = [model_class(name) for name in names] or list(priors) or [model_class("heston")]
+    for kind in priors.keys() - kinds:
+        raise InputError(
+            f"A --prior is a {kind.name} model, which is not being fitted. Add --model {kind.name}."
+        )
     bounds = _assignments("--bound", flags.get("bounds", ()), kinds)
     fixed = _assignments("--fix", flags.get("fixed", ()), kinds)
     formulas = _formulas(flags.get("formula"), kinds)
     starts = _starts(start_paths, kinds)
-    plans = []
-    for kind in kinds:
-        own = {"bounds": bounds.get(kind), "fixed": fixed.get(kind), "formula": formulas.get(kind)}
-        options = FitOptions(**{**flags, **own})
-        check_options(kind, options)
-        plans.append(Plan(kind, options, starts.get(kind)))
-    return plans
+
+    def plan(kind: type[Model]) -> Planned:
+        own: dict[str, Any] = {
+            "bounds": bounds.get(kind),
+            "fixed": fixed.get(kind),
+            "formula": formulas.get(kind),
+        }
+        if priors and kind not in priors:
+            own["prior_weight"] = None
+        planned = Planned(kind, FitOptions(**{**flags, **own}), starts.get(kind), priors.get(kind))
+        check_options(*planned[:4])
+        return planned
+
+    return [plan(kind) for kind in kinds]
+
+
+def plan_updates(paths: Sequence[str], names: Sequence[str], flags: Mapping[str, Any]) -> list[Planned]:
+    """One for each saved fit, whose own settings apply."""
+    defaults = vars(FitOptions())
+    if changed := [flag(name) for name, value in flags.items() if value and value != defaults.get(name)]:
+        raise InputError(
+            f"--update keeps the earlier fit's structure and settings, so it takes no {changed[0]}. Leave one out."
+        )
+    fits = [Fit.load(path) for path in paths]
+    models = [fit.model.name for fit in fits]
+    if len(set(models)) < len(models) or (names and set(names) != set(models)):
+        raise InputError(
+            f"--update holds {', '.join(models)}. Give one fit for each model, and leave out --model."
+        )
+    return [Planned(type(fit.model), to_update=fit) for fit in fits]
 
 
 def _assignments(
@@ -99,15 +152,20 @@ def _formulas(formula: str | None, kinds: Sequence[type[Model]]) -> dict[type[Mo
 
 def _starts(paths: Sequence[str], kinds: Sequence[type[Model]]) -> dict[type[Model], Model]:
     """Each model starts from a fit of its own kind, or else from that of the richest model inside it."""
+    given = _by_kind("--start", paths)
+    for path, own in zip(paths, given, strict=True):
+        if not any(own in lineage(kind) for kind in kinds):
+            raise InputError(
+                f"--start {path} is a {own.name} model, which cannot start a fit of "
+                f"{' or '.join(kind.name for kind in kinds)}. Add --model {own.name}, or leave it out."
+            )
+    return {kind: given[inner] for kind in kinds for inner in reversed(lineage(kind)) if inner in given}
+
+
+def _by_kind(flag: str, paths: Sequence[str]) -> dict[type[Model], Model]:
     given: dict[type[Model], Model] = {}
     for path in paths:
-        model = read_model(path)
-        if not any(type(model) in lineage(kind) for kind in kinds):
-            raise InputError(
-                f"--start {path} is a {model.name} model, which cannot start a fit of "
-                f"{' or '.join(kind.name for kind in kinds)}. Add --model {model.name}, or leave it out."
-            )
-        if type(model) in given:
-            raise InputError(f"--start {path} is a second {model.name} model. Give one for each model.")
+        if type(model := read_model(path)) in given:
+            raise InputError(f"{flag} {path} is a second {model.name} model. Give one for each model.")
         given[type(model)] = model
-    return {kind: given[inner] for kind in kinds for inner in reversed(lineage(kind)) if inner in given}
+    return given

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 FIRST_DAMPING = 0.1
-_LEAST_DAMPING, _CORRECTOR_DAMPING = 3e-5, 200.0
-_LONGEST_STEP = 0.3
+LEAST_DAMPING, CORRECTOR_DAMPING = 3e-5, 200.0
+LONGEST_STEP = 0.3
 _RUN = 20
 
 
@@ -80,17 +80,16 @@ def levenberg_marquardt(
 
         (best_position, best), (position, at) = chosen(is_better), chosen(is_better | corrects)
         gain = (before.at.cost - trial.cost) / state.predicted
-        change = jnp.where(gain > 0.6, 0.15, jnp.where(gain > 0.25, 0.6, 1.5))
-        change = jnp.where(is_better, jnp.where(state.is_correcting, 0.7, change), 8.0)
+        change = damping_change(jnp, jnp.where(is_better, gain, -1.0), state.is_correcting)
         change = jnp.where((before.iterations == 0) | corrects, 1.0, change)
-        damping = jnp.maximum(before.damping * change, _LEAST_DAMPING)
+        damping = jnp.maximum(before.damping * change, LEAST_DAMPING)
 
         # Damping in proportion to the cost vanishes at an exact fit, where convergence stays quadratic.
-        ridge = damping * jnp.where(corrects, _CORRECTOR_DAMPING, 1.0) * best.cost
+        ridge = damping * jnp.where(corrects, CORRECTOR_DAMPING, 1.0) * best.cost
         ridge += eps * jnp.trace(at.curvature)
         step = _bounded_step(at, ridge, limits.lower - position, limits.upper - position, unroll)
         longest = abs(step).max()
-        shrink = jnp.minimum(1.0, _LONGEST_STEP / longest)
+        shrink = jnp.minimum(1.0, LONGEST_STEP / longest)
         linear, square = 2 * (step * at.gradient).sum(), (step[:, None] * at.curvature * step).sum()
 
         has_settled = ~corrects & (
@@ -117,6 +116,12 @@ def levenberg_marquardt(
         advance,
         _State(unknown, start, infinite, infinite, jnp.array(False)),
     ).solution
+
+
+def damping_change(xp: Any, gain: Any, was_correcting: Any) -> Any:
+    """The factor on the damping, after a step that gained this share of what it promised."""
+    by_gain = xp.where(gain > 0.6, 0.15, xp.where(gain > 0.25, 0.6, 1.5))
+    return xp.where(gain >= 0, xp.where(was_correcting, 0.7, by_gain), 8.0)
 
 
 def _bounded_step(at: Linearised, ridge: Array, least: Array, most: Array, unroll: bool) -> Array:

@@ -113,7 +113,7 @@ def _settings(fits: Sequence[Fit]) -> tables.Table:
     def shown(key: str, value: Any) -> str:
         if value is None:
             return tables.ABSENT
-        if key in ("start", "weights"):
+        if key in ("start", "prior", "weights"):
             return "given"
         return value if isinstance(value, str) else json.dumps(value)
 

@@ -18,6 +18,7 @@ _MEASURES = {"iv_mse": "Vol MSE", "mse": "MSE", "rmse": "RMSE", "mae": "MAE", "r
 _PROTOCOLS = {
     "wednesday-thursday": "Fitted on Wednesdays, and tested on the Thursdays after them",
     "next-day": "Fitted each day, and tested on the next",
+    "next-day-state": "Each day fitted, then the state refitted on part of the next day and the rest priced",
     "holdout": "Fitted each day, and tested on strikes held out from that day",
     "in-sample": "Fitted each day, with no test out of sample",
 }
@@ -112,6 +113,7 @@ def _settings(results: "Results") -> Table:
     rows = []
     for entry in results.study.entries:
         settings = {"model": entry.model, **vars(entry.runs[0]), "weights": entry.weights}
+        settings["structure"] = None if entry.structure == "free" else entry.structure
         settings["label_regimes"] = entry.label_regimes or None
         for key in ("optimizer", "seed"):
             settings[key] = " and ".join(dict.fromkeys(str(getattr(run, key)) for run in entry.runs))

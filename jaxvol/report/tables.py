@@ -1,5 +1,6 @@
 """A fit's and a chain's numbers as tables of text, the same on a terminal and on a page."""
 
+import dataclasses
 import math
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -7,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
     from jaxvol.calibration.fit import Fit
+    from jaxvol.models.base import Model
 
 ABSENT = "-"
 
@@ -109,12 +111,25 @@ def _compared_parameters(fits: Sequence["Fit"]) -> Table:
     return Table(["Parameter", *labels(fits)], rows)
 
 
+def moves(fit: "Fit", earlier: "Model") -> Table:
+    """How each parameter moved since an earlier fit: by a ratio if it is a size, and else by a difference."""
+    rows, specs = [], fit.model.parameters()
+    before = estimates(dataclasses.replace(fit, model=earlier))
+    for (name, old, *_), (_, new, *_) in zip(before, estimates(fit), strict=True):
+        domain = specs[name.partition("[")[0]].domain
+        is_size = domain.low == 0 and domain.high > 1 and old > 0
+        change = f"{new / old - 1:+z.1%}" if is_size else f"{new - old:+z.3g}"
+        rows.append([name, number(old, ".6g"), number(new, ".6g"), change])
+    return Table([fit.model.name, "Before", "Now", "Change"], rows)
+
+
 _METRICS: dict[str, tuple[str, Callable[[Any], str]]] = {
     "iv_rmse": ("Implied-vol RMSE, vol points", lambda value: vol_points(value, ".4f")),
     "iv_bias": ("Mean error, vol points", lambda value: vol_points(value, "+z.4f")),
     "iv_max_error": ("Largest error, vol points", lambda value: vol_points(value, ".4f")),
     "price_mse": ("Price MSE", lambda value: number(value, ".5g")),
     "inside_spread": ("Inside bid-ask", lambda value: number(value, ".1%")),
+    "starts_at_optimum": ("Starts at this optimum", lambda value: number(value, ".0f")),
 }
 
 
@@ -124,6 +139,13 @@ def metrics(fits: Sequence["Fit"]) -> Table:
         for key, (title, show) in _METRICS.items()
         if any(key in fit.metrics for fit in fits)
     ]
+    if any("free_loss" in fit.metrics for fit in fits):
+        for title, key in (
+            ("Loss", "loss"),
+            ("Prior's penalty", "penalty"),
+            ("Loss without the prior", "free_loss"),
+        ):
+            rows.append([title, *(number(fit.metrics.get(key), ".4g") for fit in fits)])
     rows.append(["Loss minimised", *(fit.settings["loss"] for fit in fits)])
     rows.append(["Status", *(fit.status for fit in fits)])
     return Table(["Fit", *labels(fits)], rows)

@@ -214,9 +214,10 @@ def _resume(plan: Plan[T], reply: Any) -> list[Job]:
 def _run_on_cores(jobs: list[Job], share: int) -> list[Any]:
     """Cut the jobs into pieces, which this thread and `share` − 1 others take in turn."""
     pieces: list[tuple[int, int, int]] = []
+    total = sum(job.count for job in jobs)
     for index, job in enumerate(jobs):
         # Items differ in cost, so small pieces keep the cores level.
-        size = min(job.program.capacity, -(-job.count // (3 * share if share > 1 else 1)))
+        size = min(job.program.capacity, -(-total // (3 * share if share > 1 else 1)))
         pieces += [(index, start, min(start + size, job.count)) for start in range(0, job.count, size)]
     queue, done = deque(pieces), {}
 

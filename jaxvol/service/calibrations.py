@@ -10,10 +10,10 @@ from fastapi import APIRouter, Form, HTTPException, Query, Request, Response, Up
 from fastapi.responses import HTMLResponse
 from pydantic import BaseModel, ConfigDict, Field, create_model
 
-from jaxvol.calibration.calibrator import check_options
+from jaxvol.calibration.effort import Effort
 from jaxvol.calibration.fit import Fit
-from jaxvol.calibration.fitter import Effort
 from jaxvol.calibration.options import FitOptions
+from jaxvol.calibration.recipe import check_options, check_prior_weight
 from jaxvol.errors import InputError
 from jaxvol.market.options import ReadOptions
 from jaxvol.service import limits
@@ -24,11 +24,18 @@ from jaxvol.service.worker import read_upload
 router = APIRouter(prefix="/v1/calibrations")
 
 _JSON_FIELDS = {"bounds": '{"kappa": [0.5, 5]}', "fixed": '{"kappa": 2}'}
+_EARLIER = {
+    "start": "to refine beside the search's own points",
+    "prior": "to pull the structural parameters toward",
+}
 _REPORT_POLICY = "sandbox; default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
 def _option_fields() -> dict[str, Any]:
     fields: dict[str, Any] = {}
+    for name, use in _EARLIER.items():
+        about = f"An earlier fit or a model, as JSON, {use}."
+        fields[name] = (str | UploadFile | None, Field(None, description=about, examples=[""]))
     for option in (*dataclasses.fields(ReadOptions), *dataclasses.fields(FitOptions)):
         kind: Any = option.type
         about = option.metadata["help"]
@@ -47,10 +54,6 @@ Submission: Any = create_model(
     __config__=ConfigDict(extra="forbid"),
     chain=(UploadFile, Field(description="Option quotes as CSV, JSON, xlsx or Parquet, compressed or not.")),
     model=(str, Field("heston", description="A name from /v1/models.")),
-    start=(
-        str | UploadFile | None,
-        Field(None, description="An earlier fit or a model, as JSON.", examples=[""]),
-    ),
     **_option_fields(),
 )
 
@@ -182,23 +185,16 @@ def _report(store: JobStore, job_id: str) -> str:
 def _checked_job(form: Any) -> CalibrationJob:
     """Refuse now whatever would make the job fail for a reason that the caller can correct."""
     given = {name: value for name, value in form if value not in (None, "")}
-    given |= {name: _json(name, given[name]) for name in (*_JSON_FIELDS, "start") if name in given}
+    given |= {name: _json(name, given[name]) for name in (*_JSON_FIELDS, *_EARLIER) if name in given}
     reading, fitting = (
         {option.name: given[option.name] for option in dataclasses.fields(group) if option.name in given}
         for group in (ReadOptions, FitOptions)
     )
     name, options = form.model.strip().lower(), FitOptions(**fitting)
-    family = check_options(name, options)[0].family
-    _check_search(Effort.of(family, options))
-    if "start" in given:
-        start, kind = parse_model(given["start"]), family.kind
-        while type(start) is not kind:
-            if kind.inner is None:
-                raise InputError(
-                    f"A {start.name} model cannot start a {name} fit. Send one of the same model."
-                )
-            kind = kind.inner
-        fitting["start"] = start.to_dict()
+    earlier = {key: parse_model(given[key]) for key in _EARLIER if key in given}
+    _check_search(Effort.of(check_options(name, options, **earlier)[0].family, options))
+    check_prior_weight(options, earlier.get("prior"))
+    fitting |= {key: model.to_dict() for key, model in earlier.items()}
 
     file_name = re.split(r"[/\\]", form.chain.filename or "")[-1][-200:] or "the upload"
     job = CalibrationJob(name, file_name, form.chain.file.read(), reading, fitting)

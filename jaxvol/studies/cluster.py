@@ -15,7 +15,7 @@ _LARGEST_BATCH = 64
 
 
 def on_cluster(
-    client: Any, tasks: Sequence[Task], tell: Callable[[str], None]
+    client: Any, groups: Sequence[list[Task]], tell: Callable[[str], None]
 ) -> Iterator[tuple[Task, Record]]:
     """Each task with its result, as they end. The scheduler gives a lost worker's tasks to the others."""
     from distributed import KilledWorker, wait
@@ -23,7 +23,7 @@ def on_cluster(
     address = client.scheduler.address
     if not client.nthreads():
         tell(f"The scheduler has no workers yet. Waiting for `dask worker {address}`.")
-    waiting, paused = deque(tasks), set[str]()
+    waiting, paused = deque(groups), set[str]()
     running: dict[Any, list[Task]] = {}
     while waiting or running:
         try:
@@ -33,7 +33,9 @@ def on_cluster(
                 # Batches fill a GPU, and shrink towards the end so that the workers finish together.
                 size = min(_LARGEST_BATCH, 1 + len(waiting) // (8 * max(threads, 1)))
                 batch = [waiting.popleft() for _ in range(size)]
-                running[client.submit(perform_on_worker, batch, pure=False)] = batch
+                running[client.submit(perform_on_worker, batch, pure=False)] = [
+                    task for group in batch for task in group
+                ]
             with client.as_current():
                 future = min(
                     wait(list(running), _PATIENCE_SECONDS, "FIRST_COMPLETED").done, key=list(running).index
@@ -69,10 +71,10 @@ def _tell_of_pauses(client: Any, known: set[str], tell: Callable[[str], None]) -
     return paused
 
 
-def perform_on_worker(tasks: list[Task]) -> list[Record]:
+def perform_on_worker(groups: list[list[Task]]) -> list[Record]:
     # JAX would claim three quarters of a card for each worker that shares it.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    task = tasks[0]
+    task = groups[0][0]
     cache.turn_on()
     from jaxvol.studies.work import perform
 
@@ -81,7 +83,7 @@ def perform_on_worker(tasks: list[Task]) -> list[Record]:
             f"A worker has jaxvol {jaxvol.__version__} with JAX_ENABLE_X64={uses_float64()}, "
             f"and the study has {task.version} with {task.is_float64}. Make them the same, and run again."
         )
-    return [record for _, record in perform(tasks, on_one_core=True)]
+    return [record for _, record in perform(groups, on_one_core=True)]
 
 
 def connect(address: str) -> Any:

@@ -15,8 +15,8 @@ from typing import Annotated, Any, Literal, TypeVar, get_args
 
 from pydantic import BeforeValidator, ConfigDict, Field, ValidationError, create_model
 
-from jaxvol.calibration.calibrator import check_options
 from jaxvol.calibration.options import FitOptions
+from jaxvol.calibration.recipe import check_options
 from jaxvol.errors import InputError, unknown_name
 from jaxvol.market.options import ReadOptions
 from jaxvol.models import model_class
@@ -27,9 +27,10 @@ PRESETS: dict[str, dict[str, float]] = {
     "yuan": {"min_days": 30, "max_days": 120, "max_distance": 0.1},
     "he-zhu": {"min_days": 0, "max_days": 29.999, "max_distance": 0.1},
 }
+_IDLE_WEIGHT = 'prior_weight has no effect here. Remove it, or set structure = "prior".'
 _PLURALS = {"optimizer": "optimizers", "seed": "seeds"}
 
-_Protocol = Literal["wednesday-thursday", "next-day", "holdout", "in-sample"]
+_Protocol = Literal["wednesday-thursday", "next-day", "next-day-state", "holdout", "in-sample"]
 _T = TypeVar("_T")
 _Some = Annotated[list[_T], Field(min_length=1), BeforeValidator(lambda x: x if isinstance(x, list) else [x])]
 _Date = Annotated[datetime.date, BeforeValidator(lambda x: datetime.datetime.fromisoformat(str(x)).date())]
@@ -52,6 +53,7 @@ class _FitKeys(_Options):  # type: ignore[misc, valid-type]
     bounds: dict[str, Any] = Field({}, description="a table such as {kappa = [0.5, 5]}")
     fixed: dict[str, Any] = Field({}, description="a table such as {kappa = 2}")
     weights: Literal["file", "inverse-price"] = "file"
+    structure: Literal["free", "prior", "shared"] = "free"
     label_regimes: bool = Field(False, description="true or false")
 
     def given(self) -> dict[str, Any]:
@@ -94,6 +96,7 @@ class Entry:
     weights: str
     label_regimes: bool
     runs: tuple[FitOptions, ...]
+    structure: str
 
 
 class Study(_File, frozen=True, defer_build=True):  # type: ignore[call-arg]
@@ -124,7 +127,7 @@ def _study(path: Path, table: dict[str, Any]) -> Study:
         with _place("[filters]"):
             _checked(_Filters, table["filters"])
     file = _checked(_File, table)
-    if "holdout" in table and file.protocol != "holdout":
+    if "holdout" in table and file.protocol not in ("holdout", "next-day-state"):
         raise InputError('holdout has no effect under this protocol. Remove it, or set protocol = "holdout".')
     with _place("[filters]"):
         filters = ReadOptions(**PRESETS.get(file.preset, {}) | file.filters)
@@ -151,6 +154,8 @@ def _entries(file: _File) -> tuple[Entry, ...]:
         unused = [setting for setting in unused if setting not in _specific(inherited)]
         with _place(label):
             entries[label] = _entry(label, own.model, inherited, own.given())
+    if "prior_weight" in shared and all(entry.structure != "prior" for entry in entries.values()):
+        raise InputError(_IDLE_WEIGHT)
     for key, name in unused:
         if key == "formula":
             raise InputError(f"None of the models has the formula {name!r}. Remove that line.")
@@ -168,9 +173,17 @@ def _entry(label: str, model: str, inherited: dict[str, Any], own: dict[str, Any
         raise InputError("label_regimes sets p1, which is also bounded or fixed. Remove one.")
     options = {key: value for key, value in settings.items() if key in _Options.model_fields}
     runs = [FitOptions(**options | {"optimizer": o, "seed": s}) for o in keys.optimizer for s in keys.seed]
+    if keys.structure != "prior":
+        if "prior_weight" in own:
+            raise InputError(_IDLE_WEIGHT)
+        runs = [dataclasses.replace(run, prior_weight=None) for run in runs]
+    if keys.structure == "shared" and (keys.label_regimes or runs[0].refine != "lm"):
+        raise InputError(
+            'structure = "shared" fits each day\'s regime, by refine = "lm". Remove the other key.'
+        )
     check_options(model, runs[0])
     distinct = {(run.optimizer, run.seed): run for run in runs}
-    return Entry(label, model, keys.weights, keys.label_regimes, tuple(distinct.values()))
+    return Entry(label, model, keys.weights, keys.label_regimes, tuple(distinct.values()), keys.structure)
 
 
 def _applicable(shared: dict[str, Any], kind: Any) -> dict[str, Any]:

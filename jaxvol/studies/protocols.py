@@ -16,12 +16,16 @@ _LONG_WEEKEND = 4  # days
 
 
 class Split(NamedTuple):
-    """One day's quotes to fit, and the quotes to test on, which `test_day` holds."""
+    """One day's quotes to fit, and the quotes to test on, which `test_day` holds.
+
+    Before the test, the state is refitted to `state_chain`, if there is one.
+    """
 
     day: Day
     chain: Chain
     test_day: Day | None = None
     test_chain: Chain | None = None
+    state_chain: Chain | None = None
 
 
 class Design(NamedTuple):
@@ -34,7 +38,7 @@ class Design(NamedTuple):
 
 
 def design(study: Study, days: list[Day]) -> Design:
-    is_paired = study.protocol in ("wednesday-thursday", "next-day")
+    is_paired = study.protocol in ("wednesday-thursday", "next-day", "next-day-state")
     if study.protocol == "wednesday-thursday":
         days = [day for day in days if not day.date or day.date.weekday() in (_WEDNESDAY, _THURSDAY)]
     dated = [day for day in days if day.date]
@@ -47,6 +51,9 @@ def design(study: Study, days: list[Day]) -> Design:
                 raise InputError(day.problem)
             if is_paired:
                 split = _pair(study.protocol, day, day.chain, following.get(day))
+                if split and split.test_day and split.test_chain and study.protocol == "next-day-state":
+                    halves = _hold_out(split.test_day, split.test_chain, study.holdout)
+                    split = split._replace(test_chain=halves.test_chain, state_chain=halves.chain)
             elif study.protocol == "holdout":
                 split = _hold_out(day, day.chain, study.holdout)
             else:
@@ -58,6 +65,10 @@ def design(study: Study, days: list[Day]) -> Design:
         raise InputError(f"{study.path}: {_why_nothing(study, problems)}")
     is_labelled = any(entry.label_regimes for entry in study.entries)
     regimes, notes = _label_regimes(splits) if is_labelled else ({}, [])
+    if study.protocol.startswith("next-day") and any(entry.structure == "shared" for entry in study.entries):
+        notes.append(
+            "A shared structure is fitted to the test days too, so its errors on them are not a forecast's."
+        )
     return Design(splits, problems, regimes, notes + _gap_notes(splits))
 
 
@@ -107,6 +118,7 @@ def _gap_notes(splits: list[Split]) -> list[str]:
 
 def _why_nothing(study: Study, problems: dict[Day, str]) -> str:
     wanted = {"wednesday-thursday": "Wednesday followed by a Thursday", "next-day": "pair of days"}
+    wanted["next-day-state"] = wanted["next-day"]
     cause = f"The data has no usable {wanted.get(study.protocol, 'day')}."
     for day, problem in sorted(problems.items(), key=lambda item: item[0].chain is not None):
         return f"{cause} {day.name}: {problem}"

@@ -12,7 +12,7 @@ from jaxvol.studies.definition import Study
 from jaxvol.studies.protocols import design
 from jaxvol.studies.store import Store
 from jaxvol.studies.tables import Results, tabulate
-from jaxvol.studies.tasks import Record, plan
+from jaxvol.studies.tasks import Record, plan, ready
 from jaxvol.studies.work import perform
 
 
@@ -51,11 +51,18 @@ def run_study(
                 f"{folder} held the tables of another study, or of other settings. They are now in {aside}."
             )
         watcher.planned(len(records), len(distinct))
-        for task, record in perform(missing) if client is None else on_cluster(client, missing, watcher.tell):
-            if not record.get("retry"):
-                store.save(task, record)
-            records[task.key] = record
-            watcher.finished()
+        while groups := ready([task for task in missing if task.key not in records], records, distinct):
+            for task, record in (
+                perform(groups) if client is None else on_cluster(client, groups, watcher.tell)
+            ):
+                if task.key in records:  # stored before a run was stopped within its shared problem
+                    continue
+                if records.get(task.follows or "", {}).get("retry"):  # so its prior is not the lasting one
+                    record = record | {"retry": True}
+                if not record.get("retry"):
+                    store.save(task, record)
+                records[task.key] = record
+                watcher.finished()
 
     results = tabulate(study, days, chosen, tasks, records, store.file_name)
     if others := [record for record in records.values() if _version(record) != jaxvol.__version__]:

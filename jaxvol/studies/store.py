@@ -10,7 +10,7 @@ from typing import Any
 
 import jaxvol
 from jaxvol.errors import InputError
-from jaxvol.files import write_text
+from jaxvol.files import is_system_failure, write_text
 from jaxvol.studies.tasks import Record, Task
 
 FORMAT = 1
@@ -56,6 +56,8 @@ class Store:
             for path in derived:
                 path.unlink(missing_ok=True)
         except OSError as error:
+            if is_system_failure(error):
+                raise
             raise InputError(
                 f"Cannot write to {self.folder}: {error.strerror}. Choose another --out."
             ) from None

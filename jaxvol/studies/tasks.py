@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import hashlib
 import json
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -21,7 +22,11 @@ _P1 = {"high": 1.0, "low": 0.0}
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Task:
-    """`test_p1` is the probability of regime 1 on the test day, where days are labelled."""
+    """`test_p1` is the probability of regime 1 on the test day, where days are labelled.
+
+    Unless the `structure` is free, the result depends on other days too, which `context` hashes. A task that
+    `follows` another takes its `prior` from that one's record, and shared tasks of one context are one problem.
+    """
 
     label: str
     model: str
@@ -36,17 +41,23 @@ class Task:
     test_p1: float | None
     version: str
     is_float64: bool
+    state_chain: Chain | None = None
+    state_data_hash: str | None = None
+    structure: str | None = None
+    context: str | None = None
+    follows: str | None = None
+    prior: dict[str, Any] | None = None
 
     @functools.cached_property
     def inputs(self) -> dict[str, Any]:
         """The task as JSON, with hashes for quotes. A label is left out, since it changes no result."""
-        skipped = ("label", "chain", "test_chain")
+        skipped = ("label", "chain", "test_chain", "state_chain", "follows", "prior")
         plain = {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.name not in skipped}
         return json.loads(json.dumps(plain | {"options": dataclasses.asdict(self.options)}))
 
     @functools.cached_property
     def key(self) -> str:
-        return hashlib.sha256(json.dumps(self.inputs).encode()).hexdigest()[:24]
+        return _hash(self.inputs)
 
 
 def plan(study: "Study", design: "Design") -> list[Task]:
@@ -55,8 +66,9 @@ def plan(study: "Study", design: "Design") -> list[Task]:
     from jaxvol.studies.days import quotes_hash
 
     tasks = []
-    for day, chain, test_day, test_chain in design.splits:
+    for day, chain, test_day, test_chain, state_chain in design.splits:
         hashes = quotes_hash(chain), quotes_hash(test_chain) if test_chain else None
+        state_hash = quotes_hash(state_chain) if state_chain else None
         for entry in study.entries:
             is_labelled = entry.label_regimes and "p1" in model_class(entry.model).parameters()
             regime = {"p1": _P1[design.regimes[day]]} if is_labelled else {}
@@ -75,10 +87,56 @@ def plan(study: "Study", design: "Design") -> list[Task]:
                     test_p1=_P1[design.regimes[test_day]] if is_labelled and test_day else None,
                     version=jaxvol.__version__,
                     is_float64=uses_float64(),
+                    state_chain=state_chain,
+                    state_data_hash=state_hash,
+                    structure=None if entry.structure == "free" else entry.structure,
                 )
                 for options in entry.runs
             ]
+    return _linked(tasks)
+
+
+def _linked(tasks: list[Task]) -> list[Task]:
+    """With the `context` of those that depend on other days."""
+    series: dict[tuple[str, str, int], list[int]] = {}
+    for index, task in enumerate(tasks):
+        if task.structure:
+            series.setdefault((task.label, task.options.optimizer, task.options.seed), []).append(index)
+    for indices in series.values():
+        # Without the version, so that a later one can go on from these fits.
+        asked = [tasks[index].inputs | {"version": None} for index in indices]
+        context = _hash(asked) if tasks[indices[0]].structure == "shared" else None
+        follows = None
+        for index, inputs in zip(indices, asked, strict=True):
+            tasks[index] = dataclasses.replace(tasks[index], context=context, follows=follows)
+            if tasks[index].structure == "prior":
+                context, follows = _hash([context, inputs]), tasks[index].key
     return tasks
+
+
+def ready(
+    missing: Sequence[Task], records: Mapping[str, Record], tasks: Mapping[str, Task]
+) -> list[list[Task]]:
+    """What can be done now, in groups that must be done together. A shared problem is always solved whole."""
+    groups: dict[str | None, list[Task]] = {}
+    for task in missing:
+        if task.structure == "shared":
+            groups.setdefault(task.context, [])
+        elif task.follows is None or task.follows in records:
+            earlier = task.follows
+            while earlier and "fit" not in records[earlier]:  # a day that failed is passed over
+                earlier = tasks[earlier].follows
+            groups[task.key] = [
+                dataclasses.replace(task, prior=records[earlier]["fit"]["model"] if earlier else None)
+            ]
+    for task in tasks.values():
+        if task.structure == "shared" and task.context in groups:
+            groups[task.context].append(task)
+    return list(groups.values())
+
+
+def _hash(plain: Any) -> str:
+    return hashlib.sha256(json.dumps(plain).encode()).hexdigest()[:24]
 
 
 def uses_float64() -> bool:

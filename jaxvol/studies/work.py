@@ -1,5 +1,6 @@
 """Doing tasks, here or on a worker."""
 
+import contextlib
 import platform
 import time
 from collections.abc import Iterator, Sequence
@@ -8,42 +9,76 @@ import jax
 import numpy as np
 
 import jaxvol
-from jaxvol.calibration.fit import json_ready
+from jaxvol.calibration.fit import Fit, json_ready
+from jaxvol.calibration.panel import panel_plan
 from jaxvol.calibration.recipe import Request, fit_plan
+from jaxvol.calibration.state import update_plan
 from jaxvol.errors import InputError
-from jaxvol.runtime.jobs import Plan, run_plans
+from jaxvol.market.chain import Chain
+from jaxvol.runtime.jobs import Plan, run_plans, together
 from jaxvol.studies.scores import price_quotes, score
 from jaxvol.studies.tasks import Record, Task, accident
 
 
-def perform(tasks: Sequence[Task], *, on_one_core: bool = False) -> Iterator[tuple[Task, Record]]:
+def perform(groups: Sequence[list[Task]], *, on_one_core: bool = False) -> Iterator[tuple[Task, Record]]:
     """Each task with its fit and scores, or the reason that there is none. They run as `calibrate_many`'s do."""
-    return run_plans(map(_attempt, tasks), on_one_core=on_one_core)
+    results = run_plans(map(_attempt, groups), on_one_core=on_one_core)
+    for group, records in zip(groups, results, strict=True):
+        yield from zip(group, records, strict=True)
 
 
-def _attempt(task: Task) -> Plan[tuple[Task, Record]]:
+def _attempt(group: list[Task]) -> Plan[list[Record]]:
     started = time.perf_counter()
     try:
-        record = yield from _fit_and_score(task)
+        requests = [_request(task) for task in group]
+        fits = yield from (
+            panel_plan(requests) if group[0].structure == "shared" else together(map(fit_plan, requests))
+        )
+        records = yield from together(map(_scored, group, fits))
     except InputError as error:
-        record = {"error": str(error)}
+        records = [{"error": str(error)}] * len(group)
     except Exception as error:  # one fit must not end the study
-        return task, accident(error)
+        return [accident(error)] * len(group)
     versions = {
         "jaxvol": jaxvol.__version__,
         "jax": jax.__version__,
         "numpy": np.__version__,
         "python": platform.python_version(),
     }
-    return task, json_ready(record | {"versions": versions, "seconds": time.perf_counter() - started})
+    seconds = (time.perf_counter() - started) / len(group)
+    return [json_ready(record | {"versions": versions, "seconds": seconds}) for record in records]
 
 
-def _fit_and_score(task: Task) -> Plan[Record]:
-    quotes = task.chain.quotes
-    weights = (quotes["weight"] / quotes["price"]).to_numpy() if task.weights == "inverse-price" else None
-    fit = yield from fit_plan(Request(task.chain, task.model, task.options, weights))
-    scores = {"in_sample": score(fit.quotes)}
-    if task.test_chain is not None:
-        model = fit.model if task.test_p1 is None else fit.model.replace(p1=task.test_p1)
-        scores["out_of_sample"] = score((yield from price_quotes(model, task.test_chain)))
-    return {"fit": fit.to_dict(), "scores": scores}
+def _request(task: Task) -> Request:
+    return Request(task.chain, task.model, task.options, _weights(task, task.chain), prior=task.prior)
+
+
+def _weights(task: Task, chain: Chain) -> np.ndarray | None:
+    return (
+        (chain.quotes["weight"] / chain.quotes["price"]).to_numpy()
+        if task.weights == "inverse-price"
+        else None
+    )
+
+
+def _scored(task: Task, fit: Fit | InputError) -> Plan[Record]:
+    if isinstance(fit, InputError):
+        return {"error": str(fit)}
+    record: Record = {"fit": fit.to_dict(), "scores": {"in_sample": score(fit.quotes)}}
+    if task.test_chain is None:
+        return record
+    model, settings = fit.model, fit.settings
+    if task.test_p1 is not None:
+        model, settings = (
+            model.replace(p1=task.test_p1),
+            settings | {"fixed": settings["fixed"] | {"p1": task.test_p1}},
+        )
+    if task.state_chain is not None:
+        # Where no state prices the next day, the frozen one is scored, and what it cannot price is counted.
+        with contextlib.suppress(InputError):
+            model = (
+                yield from update_plan(model, settings, task.state_chain, _weights(task, task.state_chain))
+            ).model
+        record["test_model"] = model.to_dict()
+    record["scores"]["out_of_sample"] = score((yield from price_quotes(model, task.test_chain)))
+    return record

@@ -16,7 +16,7 @@ from jaxvol.calibration.fitter import Fitter
 from jaxvol.calibration.layout import lay_out
 from jaxvol.calibration.losses import build_loss
 from jaxvol.calibration.options import FitOptions
-from jaxvol.calibration.recipe import spaces_for
+from jaxvol.calibration.recipe import Request, spaces_for
 from jaxvol.models import BUILT_IN
 from jaxvol.runtime import jobs
 from jaxvol.runtime.compiled import Program
@@ -29,7 +29,7 @@ def first_jobs(noisy):
     def make(name):
         layout = lay_out(noisy)
         fitter = Fitter(layout, build_loss("iv", noisy, layout, np.ones(len(noisy))), FitOptions(), None)
-        space = spaces_for(name, FitOptions(), None, layout.maturities, layout.scales)[0]
+        space = spaces_for(Request(noisy, name, FitOptions()), layout.maturities, layout.scales)[0]
         effort = fitter.effort(space)
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(jobs, "is_cpu", lambda: False)

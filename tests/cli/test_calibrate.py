@@ -10,6 +10,7 @@ import pytest
 import jaxvol
 from jaxvol.calibration.options import FitOptions
 from jaxvol.cli.plans import plan_fits
+from jaxvol.errors import naming_flags
 from jaxvol.market import ReadOptions
 from jaxvol.models import model_class
 
@@ -18,7 +19,8 @@ BOTH = ("--model", "heston", "--model", "black-scholes")
 
 @pytest.fixture(scope="module")
 def fit(sample):
-    return jaxvol.calibrate(jaxvol.read_chain(sample), "heston")
+    with naming_flags(True):  # as the chain's notes do on the command line
+        return jaxvol.calibrate(jaxvol.read_chain(sample), "heston")
 
 
 def test_json_is_the_python_fit(cli_json, sample, fit):
@@ -165,3 +167,19 @@ def test_example_parameters_load(root):
     assert paths
     for path in paths:
         assert type(jaxvol.model_from_dict(json.loads(path.read_text()))) is model_class(path.stem)
+
+
+def test_a_prior_and_an_update_show_how_the_parameters_moved(cli, cli_json, refusal, sample):
+    assert cli("calibrate", sample, "--out", "old.json").status == 0
+    old, short = jaxvol.Fit.load("old.json"), ("calibrate", sample, "--max-days", 60)
+    chain = jaxvol.read_chain(sample, max_days=60)
+    near = cli_json(*short, "--prior", "old.json", "--prior-weight", 3)
+    assert near["model"] == jaxvol.calibrate(chain, prior=old, prior_weight=3).model.to_dict()
+    assert cli_json(*short, "--update", "old.json")["model"] == old.update(chain).model.to_dict()
+
+    shown = cli(*short, "--prior", "old.json", "--prior-weight", 3).out
+    assert f"{near['model']['kappa'] / old.model.kappa - 1:+.1%}" in shown and "Prior's penalty" in shown
+    assert "takes no --loss" in refusal(*short, "--update", "old.json", "--loss", "price")
+    assert "takes no --prior" in refusal(*short, "--update", "old.json", "--prior", "old.json")
+    assert "Add --model heston" in refusal(*short, "--prior", "old.json", "--model", "bates")
+    assert "without --prior" in refusal(*short, "--prior-weight", 2)

@@ -59,6 +59,14 @@ def test_a_job_gives_the_best_fit_and_a_report(server, chain, root):
     assert server.job(job["id"])["state"] == "done"
 
 
+def test_a_prior_pulls_the_fit(server, chain, heston):
+    job_id = server.submit(chain, model="heston", prior=json.dumps(heston), prior_weight=1e9)
+    fit = server.wait(job_id)["fit"]
+    assert fit["settings"]["prior"] == heston
+    assert fit["model"]["kappa"] == pytest.approx(heston["kappa"], rel=1e-4)
+    assert server.post_job(chain, model="bates", prior=json.dumps(heston)).status_code == 422
+
+
 def test_a_warm_start_may_be_a_file_or_a_field(server, chain):
     start = {"model": "black-scholes", "sigma": 0.3}
     files = {

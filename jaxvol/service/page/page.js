@@ -137,7 +137,7 @@ async function start() {
   const [{ models }, api] = await Promise.all([askJson("v1/models"), askJson("openapi.json")]);
   byId("unlock").hidden = true;
   form.hidden = false;
-  const { chain, model, start, loss, ...others } = api.components.schemas.Submission.properties;
+  const { chain, model, start, prior, prior_weight, loss, ...others } = api.components.schemas.Submission.properties;
   byId("model").replaceChildren(...options(models.map((each) => each.name)));
   byId("model").value = model.default;
   byId("loss").replaceChildren(...options(loss["x-choices"]));

@@ -1,0 +1,67 @@
+"""Many chains at once, and the summary that lets chains of any size share one shape."""
+
+import numpy as np
+import pytest
+
+import jaxvol
+from jaxvol.calibration.summary import Smiles, summarise
+
+
+def test_each_result_is_the_single_fit_and_a_bad_chain_stops_nothing(synthetic, heston):
+    sizes = [((0.1,), 5), ((0.1, 0.5, 1), 40), (np.linspace(0.05, 2, 14), 7), ((0.2, 1), 13)] * 2
+    chains = [synthetic(heston, *size, noise=0.002, seed=seed) for seed, size in enumerate(sizes)]
+    problem, told = jaxvol.InputError("a day that could not be read"), []
+    weights = [None] * 8 + [None, None, [1, 2]]
+    *fits, same, wrong, misweighted = jaxvol.calibrate_many(
+        [*chains, problem, "chain.csv", chains[0]], seed=3, weights=weights, progress=told.append
+    )
+    assert [fit.to_dict() for fit in fits] == [jaxvol.calibrate(chain, seed=3).to_dict() for chain in chains]
+    assert same is problem and "read_chain" in str(wrong) and "weights has shape" in str(misweighted)
+    assert told[-1] == "Fitted 11 chains"
+
+
+def test_it_takes_what_read_days_gives_and_nothing_at_all(root):
+    days = jaxvol.read_days(root / "data" / "sample_chain.csv")
+    assert [fit.data["date"] for fit in jaxvol.calibrate_many(days)] == [str(date) for date in days]
+    assert jaxvol.calibrate_many([]) == jaxvol.calibrate_many(iter(()), shared=True) == []
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"sede": 1}, "Did you mean 'seed'"),
+        ({"bounds": {"kapa": (1, 2)}}, "kappa"),
+        ({"start": [None] * 3}, "each of the 1"),
+    ],
+)
+def test_an_option_that_is_wrong_for_all_is_raised(noisy, options, message):
+    with pytest.raises(jaxvol.InputError, match=message):
+        jaxvol.calibrate_many([noisy], **options)
+    with pytest.raises(jaxvol.InputError, match="For one, use calibrate"):
+        jaxvol.calibrate_many(noisy)
+
+
+def test_a_maturity_for_every_quote_is_still_fitted_exactly(synthetic, heston):
+    chain = synthetic(heston, maturities=np.geomspace(0.05, 2, 120), strikes=3)
+    np.testing.assert_allclose(
+        list(vars(jaxvol.calibrate(chain).model).values()), list(vars(heston).values()), rtol=1e-4
+    )
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_summary_has_the_loss_of_its_quotes_for_any_smooth_smile(seed):
+    rng = np.random.default_rng(seed)
+    maturity = np.repeat([0.02, 0.3, 2.0], rng.choice([1, 2, 15, 16, 17, 300], 3))
+    count = len(maturity)
+    strike = np.exp(np.round(rng.normal(-0.5, 1, count), 2) * 0.2 * np.sqrt(maturity))  # with repeats
+    weight = rng.lognormal(0, 2, count) * (rng.random(count) > 0.1) + (np.arange(count) == 0)
+
+    def smile(maturity, strike):
+        return np.sqrt(0.04 + 0.01 * np.hypot(np.log(strike) / np.sqrt(maturity) - 0.1, 0.5))
+
+    vol = smile(maturity, strike) + 0.01 + 0.003 * rng.standard_normal(count)
+    summary = summarise(Smiles(maturity, strike, vol, weight, np.ones(count), np.ones(count)), 12)
+    residuals, few = weight * (smile(maturity, strike) - vol), summary.smiles
+    stand_ins = few.weight * (smile(few.maturity, few.strike) - few.vol)
+    assert np.sum(stand_ins**2) + summary.floor == pytest.approx(residuals @ residuals, rel=1e-4)
+    np.testing.assert_allclose(summary.project(residuals), stand_ins, atol=1e-4 * np.linalg.norm(residuals))
