@@ -20,6 +20,7 @@ STUDIES = {
     "he_zhu": "spx-2019",
     "huang_he": "sse50etf/2020-01-02.csv",
     "huang_he_panel": "sse50etf/2019-12_to_2020-06.csv",
+    "next_day_state": "spx-2019*/*.csv.gz",
 }
 
 
@@ -56,7 +57,10 @@ def main(arguments: list[str] | None = None) -> int:
 
 
 def _run_study(name: str, out: Path) -> int:
-    from experiments.papers.output import market_file
+    import pandas as pd
+
+    from experiments.papers.output import market_file, write_table
+    from experiments.ranking import ranking
     from jaxvol.cli import run
     from jaxvol.studies.definition import load_study
 
@@ -72,6 +76,9 @@ def _run_study(name: str, out: Path) -> int:
     except InputError as error:  # the other studies can still run
         print(f"Error: {error}", file=sys.stderr)
         return 2
+    if load_study(study).protocol == "next-day-state":
+        table = write_table(out / "ranking.csv", ranking(pd.read_csv(out / "fits.csv")))
+        print(table.to_string(index=False, float_format="{:.3f}".format))
     return 0
 
 

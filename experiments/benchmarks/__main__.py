@@ -8,7 +8,19 @@ import sys
 
 from experiments.benchmarks.harness import SPX, Row
 
-NAMES = ("pricing", "calibration", "startup", "reading", "batch", "service", "models")
+USUAL = (
+    "pricing",
+    "calibration",
+    "panels",
+    "startup",
+    "reading",
+    "batch",
+    "service",
+    "contracts",
+    "peer_models",
+    "models",
+)
+NAMES = (*USUAL, "reliability")
 
 
 def _duration(seconds: float | None) -> str:
@@ -25,7 +37,9 @@ def _line(row: Row) -> str:
 
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m experiments.benchmarks", description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}; default: all")
+    parser.add_argument(
+        "names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}; default: all but the last"
+    )
     parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(NAMES):
@@ -47,7 +61,7 @@ def main() -> int:
     return max(
         subprocess.run([*command, name], env=environment | {"JAXVOL_CACHE_DIR": ""}, check=False).returncode
         != 0
-        for name in arguments.names or NAMES
+        for name in arguments.names or USUAL
     )
 
 

@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import time
 from collections.abc import Iterable
+from pathlib import Path
 
 import pandas as pd
 
@@ -15,11 +16,14 @@ PEER = "QuantLib's local Heston fit"
 
 
 def run() -> list[Row]:
-    return [*fits([("heston", 21), ("double-heston", 7)]), *_ten_times()]
+    return [*fits([("heston", 21), ("double-heston", 7)]), _bates(), *_ten_times()]
 
 
-def fits(models: Iterable[tuple[str, int]]) -> list[Row]:
-    """A row for each model, timed over that many seeds. Each fit reads the file anew."""
+def fits(models: Iterable[tuple[str, int]], path: Path = SPX) -> list[Row]:
+    """A row for each model, timed over that many seeds after a first, or with 0 by the first.
+
+    Each fit reads the file anew. The peer always fits the benchmark file.
+    """
     their_error, their_time = peer.local_fit(SPX), seconds(lambda: peer.local_fit(SPX), 3)
     rows = []
     for model, repeats in models:
@@ -30,17 +34,27 @@ def fits(models: Iterable[tuple[str, int]]) -> list[Row]:
             model: str = model, errors: list[float] = errors, seeds: "itertools.count[int]" = seeds
         ) -> None:
             errors.append(
-                jaxvol.calibrate(jaxvol.read_chain(SPX), model, seed=next(seeds)).metrics["iv_rmse"]
+                jaxvol.calibrate(jaxvol.read_chain(path), model, seed=next(seeds)).metrics["iv_rmse"]
             )
 
         start = time.perf_counter()
         fit()
-        first, warm = time.perf_counter() - start, seconds(fit, repeats)
+        first = time.perf_counter() - start
+        warm = seconds(fit, repeats) if repeats else first
         note = (
             f"worst RMSE {100 * max(errors):.4f}, peer {100 * their_error:.4f}; compile {first - warm:.0f} s"
         )
-        rows.append(Row(f"global {model} fit", warm, PEER, their_time, f"{note}; {peak_memory()}"))
+        rows.append(
+            Row(f"global {model} fit of {path.name}", warm, PEER, their_time, f"{note}; {peak_memory()}")
+        )
     return rows
+
+
+def _bates() -> Row:
+    (row,), start = fits([("bates", 7)]), time.perf_counter()
+    error = peer.local_bates_fit(SPX)
+    note = f"{row.note}; QuantLib's Bates {100 * error:.4f}"
+    return Row(row.work, row.seconds, "QuantLib's local Bates fit", time.perf_counter() - start, note)
 
 
 def _ten_times() -> list[Row]:
@@ -50,9 +64,9 @@ def _ten_times() -> list[Row]:
     large = dataclasses.replace(chain, quotes=pd.concat(copies, ignore_index=True))
     base, rows = seconds(lambda: jaxvol.calibrate(chain), 11), []
     for label, quotes, particles in (
-        ("quotes", large, 32),
-        ("particles", chain, 320),
-        ("of both", large, 320),
+        ("quotes", large, 16),
+        ("particles", chain, 160),
+        ("of both", large, 160),
     ):
 
         def fit(quotes: jaxvol.Chain = quotes, particles: int = particles) -> float:

@@ -11,6 +11,7 @@ from pathlib import Path
 
 MARKET = Path(os.environ.get("JAXVOL_MARKET", Path(__file__).resolve().parents[3] / "shared" / "market"))
 SPX = MARKET / "benchmarks" / "spx_2019-06-05.csv"
+DAYS = sorted(MARKET.glob("spx-2019*/*.csv.gz"), key=lambda path: path.name)
 
 
 @dataclass(frozen=True)

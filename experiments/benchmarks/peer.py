@@ -49,10 +49,24 @@ def pricer(rows: Sequence[Mapping[str, Any]]) -> Callable[[Iterable[Mapping[str,
 
 
 def local_fit(path: object) -> float:
-    """Levenberg-Marquardt on implied-vol errors with AnalyticHestonEngine at 64 nodes. Returns the RMSE."""
+    """Heston, with AnalyticHestonEngine at 64 nodes."""
     rows = read(path)
-    model, helpers = heston(rows, START), []
-    engine, curves = ql.AnalyticHestonEngine(model, 64), (curve(rows, "rate"), curve(rows, "dividend_yield"))
+    model = heston(rows, START)
+    return fit_by(rows, model, ql.AnalyticHestonEngine(model, 64))
+
+
+def local_bates_fit(path: object) -> float:
+    """Bates, with BatesEngine at 64 nodes, from Heston's start and one small jump in five years."""
+    rows = read(path)
+    ql.Settings.instance().evaluationDate = TODAY
+    market = curve(rows, "rate"), curve(rows, "dividend_yield"), ql.makeQuoteHandle(float(rows[0]["spot"]))
+    model = ql.BatesModel(ql.BatesProcess(*market, *START.values(), 0.2, -0.1, 0.1))
+    return fit_by(rows, model, ql.BatesEngine(model, 64))
+
+
+def fit_by(rows: Sequence[Mapping[str, Any]], model: Any, engine: Any) -> float:
+    """Levenberg-Marquardt on implied-vol errors. Returns the RMSE."""
+    helpers, curves = [], (curve(rows, "rate"), curve(rows, "dividend_yield"))
     for row in rows:
         terms = (
             ql.Period(int(row["days"]), ql.Days),

@@ -51,7 +51,7 @@ def rough_fit() -> Row:
     start = time.perf_counter()
     rows = peer.read(SPX)
     model = _rough(rows, peer.START | {"hurst": 0.25})
-    claimed = _local_fit(
+    claimed = peer.fit_by(
         rows, model, ql.AnalyticRoughHestonEngine(model, 64, 256, ql.AnalyticRoughHestonEngine.Pade)
     )
     their_time = time.perf_counter() - start
@@ -107,19 +107,6 @@ def _options(rows: Sequence[Any], engine: Any) -> list[Any]:
     for option in options:
         option.setPricingEngine(engine)
     return options
-
-
-def _local_fit(rows: Sequence[Any], model: Any, engine: Any) -> float:
-    """As `peer.local_fit`, for any model and engine."""
-    process, helpers = _process(rows, peer.START), []
-    for row in rows:
-        period, vol = ql.Period(int(row["days"]), ql.Days), ql.makeQuoteHandle(float(row["iv"]))
-        terms = (period, ql.NullCalendar(), process.s0().value(), float(row["strike"]), vol)
-        curves = (process.riskFreeRate(), process.dividendYield())
-        helpers.append(ql.HestonModelHelper(*terms, *curves, ql.BlackCalibrationHelper.ImpliedVolError))
-        helpers[-1].setPricingEngine(engine)
-    model.calibrate(helpers, ql.LevenbergMarquardt(), ql.EndCriteria(400, 40, 1e-8, 1e-8, 1e-8))
-    return math.sqrt(np.mean([helper.calibrationError() ** 2 for helper in helpers]))
 
 
 def _process(rows: Sequence[Any], parameters: dict[str, float]) -> Any:

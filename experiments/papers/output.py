@@ -54,8 +54,8 @@ def figure(path: Path, title: str, columns: int = 1, rows: int = 1) -> Iterator[
 
 
 def market_file(name: str, purpose: str) -> Path | None:
-    """The file or folder of real quotes called `name`, or None after saying what is skipped without it."""
-    if (MARKET / name).exists():
+    """The file, folder or pattern of real quotes called `name`, or None after saying what is skipped without it."""
+    if any(MARKET.glob(name)):
         return MARKET / name
     print(f"Skipped {purpose}: it needs {name}. Set JAXVOL_MARKET to the folder that holds it.")
     return None

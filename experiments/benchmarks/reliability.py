@@ -1,0 +1,132 @@
+"""How often a default fit is within 1% of the best known, by model.
+
+On the listed problems the best is that of long searches. On the wider set it is
+the least that any seed finds, or for a synthetic chain that of the true parameters if that is lower.
+"""
+
+import time
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import jaxvol
+from experiments.benchmarks.harness import DAYS, MARKET, Row
+from jaxvol.models.base import Model
+
+_LISTED_SEEDS, _WIDER_SEEDS = 20, 5
+#: The best known root mean square: in vol points, or for DIA in price.
+_KNOWN = {
+    "benchmarks/spx_2019-06-05.csv": {
+        "heston": 0.6348,
+        "bates": 0.2287,
+        "double-heston": 0.1607,
+        "regime-he-chen": 0.6131,
+        "ndh": 0.1398,
+        "mrsndh": 0.1072,
+    },
+    "benchmarks/dax_2002-07-05.csv": {
+        name: (total / 104) ** 0.5
+        for name, total in {"heston": 177.23, "bates": 38.83, "double-heston": 17.93}.items()
+    },
+    "benchmarks/dia_2012-05-10.csv": {
+        "heston": 0.003105**0.5,
+        "double-heston": 0.000288**0.5,
+        "fractional-double-heston": 0.000281**0.5,
+    },
+    "sse50etf/2020-01-02.csv": {"mrsndh": 0.1996},
+}
+_WIDER_MODELS = (
+    "heston",
+    "bates",
+    "double-heston",
+    "fractional-double-heston",
+    "he-chen",
+    "regime-he-chen",
+    "ndh",
+    "mrsndh",
+)
+
+
+class Problem(NamedTuple):
+    name: str
+    chain: jaxvol.Chain
+    known: float = np.inf
+
+
+def run() -> Iterator[Row]:
+    for model in _WIDER_MODELS:
+        listed = [
+            Problem(name, jaxvol.read_chain(MARKET / name), known[model])
+            for name, known in _KNOWN.items()
+            if model in known
+        ]
+        if listed:
+            yield _row(model, "listed files", listed, _LISTED_SEEDS)
+        yield _row(model, "wider set", list(_wider(model)), _WIDER_SEEDS)
+
+
+def _row(model: str, label: str, problems: list[Problem], seeds: int) -> Row:
+    started, counts = time.perf_counter(), {}
+    for name, chain, known in problems:
+        loss, unit = ("price", 1) if "dia" in name else ("iv", 100)
+        errors = np.array(
+            [
+                unit * jaxvol.calibrate(chain, model, loss=loss, seed=seed).metrics["loss"] ** 0.5
+                for seed in range(seeds)
+            ]
+        )
+        best = known if label == "listed files" else min(known, errors.min())
+        counts[name] = int((errors <= 1.01 * best).sum()), errors.max() / best - 1
+    misses = [
+        f"{name} {hits}/{seeds}, worst {excess:+.1%}"
+        for name, (hits, excess) in counts.items()
+        if hits < seeds
+    ]
+    note = "; ".join(
+        [f"{sum(hits for hits, _ in counts.values())} of {seeds * len(counts)} succeed", *misses]
+    )
+    return Row(f"{model}, {label}", (time.perf_counter() - started) / (seeds * len(counts)), note=note)
+
+
+def _wider(model: str) -> Iterator[Problem]:
+    for path in DAYS[:: len(DAYS) // 2]:
+        yield Problem(path.name, jaxvol.read_chain(path))
+    yield Problem("SPY", jaxvol.read_chain(MARKET / "formats" / "optionsdx_spy.csv"))
+    yield Problem(
+        "SPX 2011", jaxvol.read_chain(MARKET / "formats" / "ivolatility_2011.csv", date="2011-01-05")
+    )
+    rng = np.random.default_rng(0)
+    for size in (0.3, 4.0):  # of the vols, against an equity index's
+        chain, truth = _synthetic(model, size, rng)
+        yield Problem(f"synthetic, vols times {size}", chain, truth)
+
+
+def _synthetic(model: str, size: float, rng: np.random.Generator) -> tuple[jaxvol.Chain, float]:
+    """Noisy quotes from random parameters of this model, or of one inside it, and the error of those."""
+    v0, theta = rng.uniform(0.01, 0.04, (2, 2)) * size**2
+    factors = {
+        "v0": v0,
+        "theta": theta,
+        "kappa": rng.uniform([0.5, 5], [2, 30]),
+        "rho": rng.uniform(-0.85, 0, 2),
+    }
+    factors["sigma"] = rng.uniform([0.2, 0.8], [0.6, 2.5]) * size
+    truth: Model = jaxvol.Heston(**{name: pair[0] for name, pair in factors.items()})
+    if model in ("double-heston", "ndh", "mrsndh"):
+        truth = jaxvol.DoubleHeston(**factors)
+    elif model == "bates":
+        truth = jaxvol.Bates(
+            **vars(truth), jump_rate=rng.uniform(0.1, 2), jump_mean=-0.08 * size, jump_vol=0.1 * size
+        )
+    maturity = np.repeat(np.geomspace(0.03, 1.5, 9), 21)
+    strike = np.exp(np.tile(np.linspace(-2.5, 1.5, 21), 9) * 0.17 * size * np.sqrt(maturity))
+    noise = 0.002 * size * rng.standard_normal(len(strike))
+    vol = np.asarray(jaxvol.model_vol(truth, spot=1.0, strike=strike, maturity=maturity)) + noise
+    table = pd.DataFrame(
+        {"spot": 1.0, "rate": 0.0, "strike": strike, "maturity": maturity, "type": "call", "iv": vol}
+    )
+    # The fractional model has no Heston inside it.
+    known = np.inf if model.startswith("fractional") else 100 * np.sqrt(np.mean(noise**2))
+    return jaxvol.read_chain(table, vol_unit="decimal"), known
