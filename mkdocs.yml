@@ -9,7 +9,7 @@ hooks: [docs/hooks.py]
 nav:
   - Home: index.md
   - Tutorial: tutorial.md
-  - Guide: [chains.md, models.md, calibration.md, pricing.md]
+  - Guide: [chains.md, models.md, calibration.md, day-after-day.md, using-a-fit.md, pricing.md]
   - Reference: [api.md, bibliography.md, contributing.md]
 
 validation:

@@ -84,7 +84,8 @@ def _days() -> list[Row]:
 
     def summary(fits: list) -> str:
         logs = np.log([[fit.model.kappa, fit.model.theta, fit.model.sigma] for fit in fits])
-        return f"mean RMSE {_errors(fits).mean():.4f}, most doublings {(abs(np.diff(logs, axis=0)) > np.log(2)).sum(0).max()}"
+        doublings = (abs(np.diff(logs, axis=0)) > np.log(2)).sum(0).max()
+        return f"mean RMSE {_errors(fits).mean():.4f}, most doublings {doublings}"
 
     elapsed, label = seconds(in_turn, 1), f"{model} on {len(chains)} days"
     return [

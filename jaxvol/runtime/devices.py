@@ -37,9 +37,23 @@ def find_devices(name: str) -> tuple[Any, ...]:
 
 
 def use_device(name: str) -> contextlib.AbstractContextManager[None]:
-    """Compute on "cpu", "gpu" or one device such as "gpu:1", from now on and in every thread.
+    """Compute on the CPU, on every GPU or on one of them, from now on and in every thread.
 
-    In a `with` statement, the earlier choice returns at the end of the block.
+    Args:
+        name: "cpu", "gpu", or one device such as "gpu:1".
+
+    Returns:
+        A context manager. In a `with` statement, the earlier choice returns at the end of the block.
+
+    Raises:
+        InputError: If there is no such device. There is no fall-back.
+
+    Example:
+        >>> import jaxvol
+        >>> with jaxvol.use_device("cpu"):
+        ...     value = jaxvol.price(jaxvol.BlackScholes(sigma=0.2), spot=100, strike=100, maturity=1)
+        >>> print(f"{value:.2f} {value.device.platform}")
+        7.97 cpu
     """
     before = _chosen, jax.default_device.value
     devices = find_devices(name)

@@ -21,7 +21,7 @@ MEASURES = {
         ("dax", "bates", 1.01 * 38.83, 19),
         ("spx", "double-heston", 1.01 * 0.1607, 19),
         ("dax", "double-heston", 1.01 * 17.93, 19),
-        ("dia", "double-heston", 0.0005, 20),
+        ("dia", "double-heston", 1.01 * 0.000288, 19),
     ],
 )
 def test_from_twenty_seeds(benchmark_chain, file, model, limit, needed):
@@ -32,5 +32,5 @@ def test_from_twenty_seeds(benchmark_chain, file, model, limit, needed):
 
 def test_the_fractional_model_on_dia(benchmark_chain):
     fit = jaxvol.calibrate(benchmark_chain("dia"), "fractional-double-heston", loss="price")
-    assert fit.metrics["price_mse"] <= 0.0005
+    assert fit.metrics["price_mse"] <= 1.01 * 0.000281
     assert any("Fixed by default" in warning and "hurst" in warning for warning in fit.warnings)
