@@ -36,9 +36,9 @@ def bound_sides(space: Space, values: np.ndarray) -> np.ndarray:
     return np.where(point - box.lower < _ON_BOUND, -1, (box.upper - point < _ON_BOUND).astype(int))
 
 
-def unit_errors(best: Candidate, spare: int) -> np.ndarray:
+def _unit_errors(best: Candidate, is_inside: np.ndarray, spare: int) -> np.ndarray:
     """Each element's Gauss-Newton standard error per unit of noise in a quote: NaN if fixed or on a bound."""
-    box, is_inside = best.space.box, bound_sides(best.space, best.values) == 0
+    box = best.space.box
     deviation = np.zeros(len(is_inside))
     if is_inside.any():
         sizes, directions = np.linalg.eigh(np.asarray(best.curvature, float)[np.ix_(is_inside, is_inside)])
@@ -55,7 +55,7 @@ def describe_parameters(
     family, box, labels = space.family, space.box, np.array(space.family.labels())
     sides = bound_sides(space, values)
     loss, spare = pooled or Pooled(best.loss, quotes - int((sides == 0).sum()))
-    errors, noise = unit_errors(best, spare), np.sqrt(loss)
+    errors, noise = _unit_errors(best, sides == 0, spare), np.sqrt(loss)
     reach = np.where(box.low > 0, values, (box.high - box.low) / 4)
     is_loose = errors * max(noise, _LEAST_NOISE * vol) > reach
 
@@ -76,7 +76,7 @@ def describe_parameters(
         warnings.append(
             f"Fixed by default: {', '.join([*fixed, *(f'one {name}' for name in tied)])}. {held.reason}"
         )
-    if _level_turns_negative(family.model(values), longest):
+    if family.example().can_rebound and _level_turns_negative(family.model(values), longest):
         warnings.append(
             "theta_drift can take a long-run variance below zero within these maturities. The formula fits the "
             "quotes, but no real variance follows it, so swaps and simulation may disagree or be refused. "
@@ -134,7 +134,7 @@ def _bound_warnings(best: Candidate, sides: np.ndarray, is_far_off: bool) -> lis
 
 
 def _level_turns_negative(model: Model, maturity: float) -> bool:
-    if not model.can_rebound or type(model).dynamics is Model.dynamics:
+    if type(model).dynamics is Model.dynamics:
         return False
     drifting = [factor for factor in model.dynamics().factors if factor.level_drift is not None]
     return any(np.min(factor.theta + factor.level_drift * maturity) < 0 for factor in drifting)

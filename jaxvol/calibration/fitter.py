@@ -15,7 +15,7 @@ from jaxvol.calibration.losses import Loss
 from jaxvol.calibration.objective import Problem, Pull
 from jaxvol.calibration.options import FitOptions
 from jaxvol.calibration.repricing import Repricer
-from jaxvol.calibration.space import Space
+from jaxvol.calibration.space import Family, Space
 from jaxvol.calibration.summary import Smiles, Summary, summarise
 from jaxvol.models.base import Model
 from jaxvol.optimize.least_squares import FIRST_DAMPING, Limits, Solution
@@ -26,6 +26,7 @@ from jaxvol.runtime.jobs import Job, Plan, is_wide
 # In units of the chain's mean variance.
 PENALTIES = (0.025, 25.0, 25e3)
 _ISLAND = 64  # a larger population is split into swarms that run side by side
+_PREPARED: set[Family] = set()
 
 
 class Target(NamedTuple):
@@ -61,6 +62,9 @@ class Fitter:
 
     def prepare(self, space: Space) -> None:
         """Start to load or compile, in the background, what the later stages will need."""
+        if space.family in _PREPARED:
+            return
+        _PREPARED.add(space.family)
         point = space.box.lower[None]
         self.refinement(space, self.target(self.effort(space).fine), point, 2, 0.0).prepare()
         self.repricer.job(space.family, space.box.low).prepare()
@@ -71,11 +75,11 @@ class Fitter:
         other._pull = pull
         return other
 
-    def penalty(self, model: Model, values: np.ndarray) -> float:
+    def penalty(self, space: Space, values: np.ndarray) -> float:
         """What the parameters themselves add to the loss."""
         total = 0.0 if self._pull is None else np.sum(self._pull.residuals(np, values) ** 2)
-        if type(model).regularisation is not Model.regularisation:
-            total += np.sum(np.square(model.regularisation()))
+        if space.family.kind.regularisation is not Model.regularisation:
+            total += np.sum(np.square(space.family.model(values).regularisation()))
         return float(total)
 
     def effort(self, space: Space) -> Effort:
@@ -139,7 +143,7 @@ class Fitter:
         return Job(programs.refinement, static, (self._problem(space, target), limits), tuple(batch))
 
     def has_feller(self, space: Space) -> bool:
-        return bool(self.options.feller) and space.family.model(space.box.low).feller_sides() is not None
+        return bool(self.options.feller) and space.family.example().feller_sides() is not None
 
     def _problem(self, space: Space, target: Target) -> Problem:
         shift = np.zeros(target.data.blocks.vol.shape)

@@ -52,6 +52,12 @@ def lay_out(chain: Chain) -> Layout:
         raise InputError(f"Pass a chain, as from jaxvol.read_chain(...), not a {type(chain).__name__}.")
     names = ("spot", "strike", "maturity", "forward", "discount", "iv")
     spot, strike, maturity, forward, discount, iv = (chain.quotes[name].to_numpy(float) for name in names)
+    for name, values in zip(names, (spot, strike, maturity, forward, discount, iv), strict=True):
+        if not (len(values) and 0 < values.min() <= values.max() < np.inf):
+            raise InputError(
+                f"Each quote of {chain.source} needs a finite {name} above 0, and there must be at least one. "
+                "Pass edited quotes through jaxvol.read_chain, which drops those that cannot be used."
+            )
     strike, is_call = strike / forward, np.asarray(chain.quotes["type"].array == "call")
     maturities, group = np.unique(maturity, return_inverse=True)
     vol = at_the_money_vols(maturity, strike, iv, group)

@@ -80,7 +80,7 @@ def build_loss(name: str, chain: Chain, layout: Layout, weights: np.ndarray) -> 
 def quote_weights(chain: Chain, weights: Any) -> np.ndarray:
     """The given weights, or the chain's own."""
     try:
-        values = np.array(chain.quotes["weight"] if weights is None else weights, float)
+        values = np.array(chain.quotes["weight"].to_numpy() if weights is None else weights, float)
     except (TypeError, ValueError):
         raise InputError("weights must be numbers, one for each row of chain.quotes.") from None
     if values.shape != (len(chain),):

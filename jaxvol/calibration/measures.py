@@ -71,7 +71,7 @@ def measure(
     if (has_spread := np.isfinite(bid + ask)).any():
         metrics["inside_spread"] = float(((price >= bid) & (price <= ask))[has_spread].mean())
 
-    labels = source["expiry"].array[np.unique(layout.group, return_index=True)[1]]
+    labels = source["expiry"].array.take(np.unique(layout.group, return_index=True)[1]).tolist()
     bucket = np.searchsorted(_MONEYNESS_EDGES, layout.strike)
     errors = {
         "expiry": [

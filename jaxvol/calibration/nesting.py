@@ -107,7 +107,7 @@ def _lifted(family: Family, inner: Model) -> np.ndarray:
 def _inner_spaces(fitter: Fitter, space: Space) -> list[Space]:
     """Those of the model inside, with the user's ranges for the parameters that the two share."""
     family = space.family
-    if family.kind.inner is None or not family.model(space.box.low).has_transform:
+    if family.kind.inner is None or not family.example().has_transform:
         return []
     inner = Family.of(family.kind.inner, None)
     if fitter.options.formula in inner.kind.options().get("formula", ()):

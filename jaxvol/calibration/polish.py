@@ -105,7 +105,7 @@ def as_given(fitter: Fitter, space: Space, values: np.ndarray) -> Plan[Candidate
 
 
 def is_constrained(fitter: Fitter, space: Space) -> bool:
-    return fitter.has_feller(space) or space.family.model(space.box.low).can_rebound
+    return fitter.has_feller(space) or space.family.example().can_rebound
 
 
 def corrected(target: Target, extra: np.ndarray, priced: tuple[Candidate, np.ndarray]) -> Target:
@@ -175,10 +175,10 @@ def repriced(
 ) -> Plan[tuple[Candidate, np.ndarray]]:
     """The parameters at full accuracy, and each quote's residual."""
     time_value = yield from fitter.repricer.time_values(space.family, values)
-    vol, model = model_vols(fitter.layout, time_value), space.family.model(values)
+    vol = model_vols(fitter.layout, time_value)
     residuals = fitter.loss.residuals(fitter.layout, time_value, vol)
     loss = float(residuals @ residuals)
-    sides = model.feller_sides() if fitter.has_feller(space) else None
+    sides = space.family.model(values).feller_sides() if fitter.has_feller(space) else None
     is_allowed = np.isfinite(loss) and (sides is None or bool(np.all(sides[0] >= sides[1])))
-    cost = loss + fitter.penalty(model, values) if is_allowed else np.inf
+    cost = loss + fitter.penalty(space, values) if is_allowed else np.inf
     return Candidate(space, values, time_value, vol, loss, cost, curvature, converged), residuals

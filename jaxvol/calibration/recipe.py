@@ -78,7 +78,7 @@ def spaces_for(request: Request, maturities: np.ndarray, scales: Scales) -> list
             )
     include = family.flatten(earlier["prior"]) if "prior" in earlier else None
     spaces = build_spaces(family, options.bounds or {}, fixed, scales, include)
-    family.model(spaces[0].box.low)  # which checks the static fields
+    family.example()  # which checks the static fields
     return spaces
 
 

@@ -140,7 +140,7 @@ def _fresh(rng: np.random.Generator, space: Space, kinds: np.ndarray, nested: Ne
     points = latin_hypercube(rng, len(kinds), len(box.lower))
     if nested is not None:
         lifted, is_inherited = box.encode(nested.values), box.owner @ nested.is_inherited > 0
-        if space.family.model(box.low).can_rebound:
+        if space.family.example().can_rebound:
             # Much of the likely range of the added noise has no price, so most starts take only a part of it.
             share = np.minimum(rng.uniform(0.3, 1.3, (len(kinds), 1)), 1.0)
             points = np.where(is_inherited, points, lifted + share * (points - lifted))

@@ -71,6 +71,11 @@ class Family(NamedTuple):
         """The model with this flat vector of parameters, concrete or traced."""
         return self.kind(**self.split(values), **dict(self.options))
 
+    @functools.lru_cache(maxsize=256)  # noqa: B019
+    def example(self) -> Model:
+        """One of the family, to ask what they all have in common. Making it checks the static fields."""
+        return self.model(np.array([spec.bounds[0] for spec in self.specs()]))
+
     def flatten(self, model: Model) -> np.ndarray:
         return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(model)]).astype(float)
 

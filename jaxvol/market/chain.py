@@ -113,9 +113,12 @@ class Chain:
 
     def to_dict(self) -> dict[str, Any]:
         """A summary for JSON: the accounting, the notes, and each expiry's forward and discount factor."""
-        maturities, first, counts = np.unique(self.quotes["maturity"], return_index=True, return_counts=True)
-        label, spot, forward, discount = (
-            self.quotes[name].to_numpy()[first] for name in ("expiry", "spot", "forward", "discount")
+        maturities, first, counts = np.unique(
+            self.quotes["maturity"].to_numpy(), return_index=True, return_counts=True
+        )
+        label = self.quotes["expiry"].array.take(first).tolist()
+        spot, forward, discount = (
+            self.quotes[name].to_numpy()[first] for name in ("spot", "forward", "discount")
         )
         return {
             "format": FORMAT,

@@ -4,16 +4,14 @@ from collections.abc import Callable
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxvol.kernels.elementary import fusion_barrier
 from jaxvol.kernels.partials import with_forward_partials, with_reverse_partials
-from jaxvol.kernels.riccati import lewis_riccati
 from jaxvol.models.base import Model
 from jaxvol.models.parameters import NON_NEGATIVE, REAL, THETA, Parameter
 from jaxvol.transforms.dynamics import Regimes
-from jaxvol.transforms.square_root import riccati
-from jaxvol.transforms.time_integral import Factors, Rule, Solver, log_transform, on_grid, over_return
+from jaxvol.transforms.square_root import on_lewis_line, riccati
+from jaxvol.transforms.time_integral import Factors, Solver, TimeRule, log_transform, on_grid, over_return
 
 V_BAR = Parameter("fixed part of the long-run variance", NON_NEGATIVE, THETA.bounds, powers=(1, 0))
 THETA0 = Parameter(
@@ -26,8 +24,8 @@ V_NOISE = Parameter("additive noise in the variance", NON_NEGATIVE, (1e-4, 1.0),
 SUM_OF_LEVELS = "Prices depend on v_bar and theta0 only through their sum."
 KNOWN_REGIME = "Today's regime is taken to be regime 1."
 
-QUADRATURE = Rule(steps=6, nodes=6, grading=0.5)
-TIME_ORDERED = Rule(steps=24, nodes=4, grading=0.5, bend=0.7)
+QUADRATURE = TimeRule(steps=6, nodes=6, grading=0.5)
+TIME_ORDERED = TimeRule(steps=24, nodes=4, grading=0.5, bend=0.7)
 
 
 def is_time_ordered(model: Model) -> bool:
@@ -35,22 +33,14 @@ def is_time_ordered(model: Model) -> bool:
     return model.dynamics().regimes is not None and getattr(model, "formula", "exact") != "published"
 
 
-def exact_rule(model: Model) -> Rule:
+def exact_rule(model: Model) -> TimeRule:
     return TIME_ORDERED if is_time_ordered(model) else QUADRATURE
-
-
-def on_lewis_line(w: Array, time: Array, *factor: Array) -> tuple[Array, Array]:
-    """`riccati` at u = w − i/2, by the fast kernel."""
-    parts = [
-        fusion_barrier(part) for part in lewis_riccati(w, time, *(parameter.real for parameter in factor))
-    ]
-    return lax.complex(*parts[:2]), lax.complex(*parts[2:])
 
 
 class MovingLevelModel(Model):
     """Square-root factors with a Gaussian level. A subclass writes only `dynamics`."""
 
-    coarse_rule: ClassVar[Rule] = Rule(steps=2, nodes=3, grading=0.2)
+    coarse_rule: ClassVar[TimeRule] = TimeRule(steps=2, nodes=3, grading=0.2)
 
     @property
     def can_rebound(self) -> bool:
@@ -70,7 +60,7 @@ class MovingLevelModel(Model):
         return exponent.real, exponent.imag
 
     def _evaluate(
-        self, solve: Solver, frequency: Array, maturity: Array, rule: Rule, wrap: Callable = lambda f: f
+        self, solve: Solver, frequency: Array, maturity: Array, rule: TimeRule, wrap: Callable = lambda f: f
     ) -> Array:
         frequency, maturity = jnp.asarray(frequency) * 1.0, jnp.asarray(maturity) * 1.0
         shape = jnp.broadcast_shapes(frequency.shape, maturity.shape)

@@ -15,7 +15,7 @@ from jaxvol.models.moving_level import (
 )
 from jaxvol.models.parameters import KAPPA, P1, RHO, SIGMA, SWITCH_RATES, V0, Value, formula_field
 from jaxvol.transforms.dynamics import Dynamics, Factor, Regimes
-from jaxvol.transforms.time_integral import Rule
+from jaxvol.transforms.time_integral import TimeRule
 
 
 class RegimeHeChen(MovingLevelModel):
@@ -61,7 +61,7 @@ class RegimeHeChen(MovingLevelModel):
 
     name = "regime-he-chen"
     inner = HeChen
-    coarse_rule = Rule(steps=3, nodes=4, grading=0.3)
+    coarse_rule = TimeRule(steps=3, nodes=4, grading=0.3)
     v0: Value = V0.field()
     kappa: Value = KAPPA.field()
     v_bar: Value = V_BAR.field(2)

@@ -1,10 +1,9 @@
 """El Euch and Rosenbaum (2019)."""
 
-import math
 from typing import Self
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxvol.errors import InputError
 from jaxvol.models.base import Model
@@ -12,10 +11,10 @@ from jaxvol.models.heston import Heston
 from jaxvol.models.parameters import KAPPA, RHO, SIGMA, THETA, V0, Domain, Parameter, Value
 from jaxvol.transforms.dynamics import Dynamics
 from jaxvol.transforms.fractional_riccati import fractional_integrals
+from jaxvol.transforms.solver_error import price_gap
 
 _HURST = Parameter("Hurst index; 0.5 is Heston", Domain(1e-30, 0.5, "above 0 and at most 0.5"), (0.01, 0.5))
 _STEPS, _CHECKING_STEPS, _COARSE_STEPS = 96, 64, 16
-_ERROR_POINTS = 16
 
 
 class RoughHeston(Model):
@@ -68,11 +67,10 @@ class RoughHeston(Model):
 
     def transform_error(self, maturity: Array) -> Array:
         """The most that the gap to a solution with fewer steps, and some seven times the error, can move a price."""
-        step = jnp.log(1000 * lax.rsqrt(maturity * (self.v0 + self.theta) / 2 + 1e-12) + 2) / _ERROR_POINTS
-        x = step * jnp.arange(0.5, _ERROR_POINTS, dtype=step.dtype).reshape(-1, *(1,) * step.ndim)
-        u = jnp.sinh(x) / 2 - 0.5j  # so that dw/(w² + 1/4) is 2 dx/cosh(x)
-        one, other = (jnp.exp(self._solve(u, maturity, steps)) for steps in (_STEPS, _CHECKING_STEPS))
-        return 2 / math.pi * step * (abs(one - other) / jnp.cosh(x)).sum(0)
+        return price_gap(
+            lambda u: [self._solve(u, maturity, steps) for steps in (_STEPS, _CHECKING_STEPS)],
+            maturity * (self.v0 + self.theta) / 2,
+        )
 
     def integrated_variance(self, maturity: Array) -> Array:
         return self._exponent_over_source(jnp.zeros_like(maturity) + 0j, maturity, _STEPS).real

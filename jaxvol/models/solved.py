@@ -1,7 +1,6 @@
 """What the models whose exact transform is a PDE solution have in common."""
 
 import functools
-import math
 from typing import ClassVar
 
 import jax
@@ -11,10 +10,10 @@ from jax import Array, lax
 
 from jaxvol.models.base import Model
 from jaxvol.transforms.pde import Scheme
+from jaxvol.transforms.solver_error import price_gap
 from jaxvol.transforms.variance_grid import Grids, typical_variance
 
 _SIZES = (40, 60, 80)
-_ERROR_POINTS = 16
 
 
 @functools.cache
@@ -69,12 +68,8 @@ class SolvedModel(Model):
         if not self._is_exact:
             return super().transform_error(maturity)
         variance = maturity * sum(typical_variance(factor, maturity) for factor in self.dynamics().factors)
-        step = jnp.log(1000 * lax.rsqrt(variance + 1e-12) + 2) / _ERROR_POINTS
-        x = step * jnp.arange(0.5, _ERROR_POINTS, dtype=step.dtype).reshape(-1, *(1,) * step.ndim)
         schemes = jax.tree.map(lambda *parts: np.stack(parts), pricing_scheme(), _checking_scheme())
-        u = jnp.sinh(x) / 2 - 0.5j  # so that dw/(w² + 1/4) is 2 dx/cosh(x)
-        one, other = jnp.exp(lax.map(functools.partial(_solve, self, u, maturity), schemes))
-        gap = 2 / math.pi * step * (abs(one - other) / jnp.cosh(x)).sum(0)
+        gap = price_gap(lambda u: lax.map(functools.partial(_solve, self, u, maturity), schemes), variance)
         return 2 * gap  # on grids too coarse to converge, both schemes err alike
 
     @property

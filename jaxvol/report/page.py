@@ -109,7 +109,7 @@ def _listed(fits: Any) -> list[Fit]:
     return listed
 
 
-def _settings(fits: Sequence[Fit]) -> tables.Table:
+def _settings(fits: Sequence[Fit]) -> tables.TextTable:
     def shown(key: str, value: Any) -> str:
         if value is None:
             return tables.ABSENT
@@ -120,4 +120,4 @@ def _settings(fits: Sequence[Fit]) -> tables.Table:
     columns = [fit.settings | fit.versions for fit in fits]
     keys = dict.fromkeys(key for column in columns for key, value in column.items() if value is not None)
     rows = [[key, *(shown(key, column.get(key)) for column in columns)] for key in keys]
-    return tables.Table(["Setting", *tables.labels(fits)], rows)
+    return tables.TextTable(["Setting", *tables.labels(fits)], rows)

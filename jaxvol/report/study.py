@@ -7,7 +7,7 @@ from jaxvol.files import write_text
 from jaxvol.report import study_charts
 from jaxvol.report.html import DRAWING, fill
 from jaxvol.report.style import colour
-from jaxvol.report.tables import ABSENT, Table, counted, number, vol_points
+from jaxvol.report.tables import ABSENT, TextTable, counted, number, vol_points
 from jaxvol.studies.scores import BUCKETS
 
 if TYPE_CHECKING:
@@ -57,9 +57,9 @@ def write_study_report(results: "Results", path: Path) -> None:
     write_text(path, page)
 
 
-def _comparison(results: "Results", samples: dict[str, str]) -> Table:
+def _comparison(results: "Results", samples: dict[str, str]) -> TextTable:
     rows = results.summary.to_dict("records")
-    table = Table(
+    table = TextTable(
         ["Model", "Days", *samples.values()],
         [
             [row["model"], str(row["days"]), *(vol_points(row[f"{key}_iv_rmse"]) for key in samples)]
@@ -73,7 +73,7 @@ def _comparison(results: "Results", samples: dict[str, str]) -> Table:
     return table
 
 
-def _measures(results: "Results", sample: str) -> Table:
+def _measures(results: "Results", sample: str) -> TextTable:
     rows = [
         [
             row["model"],
@@ -82,19 +82,19 @@ def _measures(results: "Results", sample: str) -> Table:
         ]
         for row in results.summary.to_dict("records")
     ]
-    return Table(["Model", "Quotes", "Unpriced", *_MEASURES.values()], rows)
+    return TextTable(["Model", "Quotes", "Unpriced", *_MEASURES.values()], rows)
 
 
-def _buckets(results: "Results", sample: str) -> Table:
+def _buckets(results: "Results", sample: str) -> TextTable:
     own = results.moneyness[results.moneyness["sample"] == sample]
     rows = [
         [str(label), *(number(value, "#.4g") for value in group["rmse"])]
         for label, group in own.groupby("model", sort=False)
     ]
-    return Table(["Model", *BUCKETS], rows)
+    return TextTable(["Model", *BUCKETS], rows)
 
 
-def _days(results: "Results") -> Table:
+def _days(results: "Results") -> TextTable:
     rows = [
         [
             row["date"],
@@ -106,10 +106,10 @@ def _days(results: "Results") -> Table:
         ]
         for row in results.days.fillna({"regime": ""}).to_dict("records")
     ]
-    return Table(["Day", "File", "Quotes", "Mean vol", "Use"], rows)
+    return TextTable(["Day", "File", "Quotes", "Mean vol", "Use"], rows)
 
 
-def _settings(results: "Results") -> Table:
+def _settings(results: "Results") -> TextTable:
     rows = []
     for entry in results.study.entries:
         settings = {"model": entry.model, **vars(entry.runs[0]), "weights": entry.weights}
@@ -118,7 +118,7 @@ def _settings(results: "Results") -> Table:
         for key in ("optimizer", "seed"):
             settings[key] = " and ".join(dict.fromkeys(str(getattr(run, key)) for run in entry.runs))
         rows.append([entry.label, _assignments({k: v for k, v in settings.items() if v not in (None, {})})])
-    return Table(["Model", "Settings"], rows)
+    return TextTable(["Model", "Settings"], rows)
 
 
 def _assignments(settings: dict[str, object]) -> str:

@@ -15,7 +15,7 @@ from jaxvol.report.style import FONT_SIZE, HALF_PAGE, INK, colour, literal, new_
 _MOST_MARKED_DAYS = 40
 
 
-class Paths(NamedTuple):
+class Histories(NamedTuple):
     """An image for each parameter that moves, and the value of each element that does not."""
 
     images: dict[str, str]
@@ -32,9 +32,9 @@ def errors(fits: pd.DataFrame, column: str, labels: Sequence[str], days: Sequenc
     return embed(figure)
 
 
-def parameters(table: pd.DataFrame, days: Sequence[str]) -> Paths:
+def parameters(table: pd.DataFrame, days: Sequence[str]) -> Histories:
     """`table` holds one model's rows of the study's parameters."""
-    paths = Paths({}, {})
+    paths = Histories({}, {})
     moving: dict[str, dict[str, pd.Series]] = {}
     for element, rows in table.groupby("parameter", sort=False):
         values = rows.set_index("date")["value"]

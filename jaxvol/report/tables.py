@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 ABSENT = "-"
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     header: list[str]
     rows: list[list[str]]
 
@@ -82,7 +82,7 @@ def _standard_error(error: float | None) -> str:
     return f"{error:.{max(1 - math.floor(math.log10(error)), 0)}f}"
 
 
-def parameters(fits: Sequence["Fit"], *, meanings: bool = False) -> Table:
+def parameters(fits: Sequence["Fit"], *, meanings: bool = False) -> TextTable:
     """Estimates and their standard errors. `meanings` adds a column of those to the table of one fit."""
     if len(fits) > 1:
         return _compared_parameters(fits)
@@ -91,10 +91,12 @@ def parameters(fits: Sequence["Fit"], *, meanings: bool = False) -> Table:
         for name, value, error, meaning in estimates(fits[0])
     ]
     width = 4 if meanings else 3
-    return Table(["Parameter", *labels(fits), "Std error", "Meaning"][:width], [row[:width] for row in rows])
+    return TextTable(
+        ["Parameter", *labels(fits), "Std error", "Meaning"][:width], [row[:width] for row in rows]
+    )
 
 
-def _compared_parameters(fits: Sequence["Fit"]) -> Table:
+def _compared_parameters(fits: Sequence["Fit"]) -> TextTable:
     """A one-factor model's v0 shares a row with v0[0]. Namesakes with different meanings do not."""
     groups: dict[tuple[str, str], dict[str, tuple[set[str], list[str]]]] = {}
     for column, fit in enumerate(fits):
@@ -108,10 +110,10 @@ def _compared_parameters(fits: Sequence["Fit"]) -> Table:
         for group in groups.values()
         for names, cells in sorted(group.values(), key=lambda row: min(row[0]))
     ]
-    return Table(["Parameter", *labels(fits)], rows)
+    return TextTable(["Parameter", *labels(fits)], rows)
 
 
-def moves(fit: "Fit", earlier: "Model") -> Table:
+def moves(fit: "Fit", earlier: "Model") -> TextTable:
     """How each parameter moved since an earlier fit: by a ratio if it is a size, and else by a difference."""
     rows, specs = [], fit.model.parameters()
     before = estimates(dataclasses.replace(fit, model=earlier))
@@ -120,7 +122,7 @@ def moves(fit: "Fit", earlier: "Model") -> Table:
         is_size = domain.low == 0 and domain.high > 1 and old > 0
         change = f"{new / old - 1:+z.1%}" if is_size else f"{new - old:+z.3g}"
         rows.append([name, number(old, ".6g"), number(new, ".6g"), change])
-    return Table([fit.model.name, "Before", "Now", "Change"], rows)
+    return TextTable([fit.model.name, "Before", "Now", "Change"], rows)
 
 
 _METRICS: dict[str, tuple[str, Callable[[Any], str]]] = {
@@ -133,7 +135,7 @@ _METRICS: dict[str, tuple[str, Callable[[Any], str]]] = {
 }
 
 
-def metrics(fits: Sequence["Fit"]) -> Table:
+def metrics(fits: Sequence["Fit"]) -> TextTable:
     rows = [
         [title, *(show(fit.metrics.get(key)) for fit in fits)]
         for key, (title, show) in _METRICS.items()
@@ -148,20 +150,20 @@ def metrics(fits: Sequence["Fit"]) -> Table:
             rows.append([title, *(number(fit.metrics.get(key), ".4g") for fit in fits)])
     rows.append(["Loss minimised", *(fit.settings["loss"] for fit in fits)])
     rows.append(["Status", *(fit.status for fit in fits)])
-    return Table(["Fit", *labels(fits)], rows)
+    return TextTable(["Fit", *labels(fits)], rows)
 
 
-def expiry_errors(fits: Sequence["Fit"]) -> Table:
+def expiry_errors(fits: Sequence["Fit"]) -> TextTable:
     return _errors(fits, "expiry", ["Expiry", "Days"], lambda row: [row["expiry"], days(row["maturity"])])
 
 
-def moneyness_errors(fits: Sequence["Fit"]) -> Table:
+def moneyness_errors(fits: Sequence["Fit"]) -> TextTable:
     return _errors(fits, "moneyness", ["Strike / forward"], lambda row: [row["moneyness"]])
 
 
 def _errors(
     fits: Sequence["Fit"], group: str, titles: list[str], describe: Callable[[Mapping[str, Any]], list[str]]
-) -> Table:
+) -> TextTable:
     is_single = len(fits) == 1
     header = ["RMSE, vol points", "Mean error"] if is_single else [f"{label} RMSE" for label in labels(fits)]
     rows = []
@@ -169,10 +171,10 @@ def _errors(
         errors = [vol_points(cell["iv_rmse"]) for cell in cells]
         bias = [vol_points(cells[0]["iv_bias"], "+z.3f")] if is_single else []
         rows.append([*describe(cells[0]), f"{cells[0]['quotes']:,}", *errors, *bias])
-    return Table([*titles, "Quotes", *header], rows)
+    return TextTable([*titles, "Quotes", *header], rows)
 
 
-def forwards(data: Mapping[str, Any]) -> Table:
+def forwards(data: Mapping[str, Any]) -> TextTable:
     """Each expiry's carry, from a chain's `to_dict`."""
     rows = [
         [
@@ -185,13 +187,13 @@ def forwards(data: Mapping[str, Any]) -> Table:
         ]
         for row in data["expiries"]
     ]
-    return Table(["Expiry", "Days", "Quotes", "Forward", "Discount", "Rate"], rows)
+    return TextTable(["Expiry", "Days", "Quotes", "Forward", "Discount", "Rate"], rows)
 
 
-def accounting(data: Mapping[str, Any]) -> Table:
+def accounting(data: Mapping[str, Any]) -> TextTable:
     """What became of every quote, from a chain's `to_dict`."""
     dropped = sorted(data["dropped"].items(), key=lambda item: -item[1])
     counts = [("Kept", data["quotes"]), *((f"Dropped: {reason}", count) for reason, count in dropped)]
     total = data["rows_read"]
     rows = [[title, f"{count:,}", f"{count / total:.1%}"] for title, count in [*counts, ("Read", total)]]
-    return Table(["Quotes", "Count", "Share"], rows)
+    return TextTable(["Quotes", "Count", "Share"], rows)

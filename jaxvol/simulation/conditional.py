@@ -20,7 +20,7 @@ from jaxvol.transforms.dynamics import Dynamics
 _STOP = math.log(8.0)
 
 
-class Summary(NamedTuple):
+class PathSummary(NamedTuple):
     """Arrays (2, pair). The price over its forward is lognormal, with mean exp(`log_growth`) and log
     variance `conditional_variance`.
 
@@ -53,13 +53,13 @@ def summarise(
     substeps: Array,
     width: int,
     key: Array,
-) -> Summary:
+) -> PathSummary:
     """Each of `observations` returns takes `substeps` steps. `log_growth(t)` is ln(forward / spot)."""
     period = maturity / observations
     dt = period / substeps
     start_key, step_key, return_key = jax.random.split(key, 3)
 
-    def step(index: Array, carry: tuple[State, Summary]) -> tuple[State, Summary]:
+    def step(index: Array, carry: tuple[State, PathSummary]) -> tuple[State, PathSummary]:
         state, summary = carry
         draw, horizon = jax.random.fold_in(step_key, index), maturity - (index + 0.5) * dt
         state, move = price_paths.step(dynamics, state, draw, index * dt, dt, horizon, is_drawn=False)
@@ -70,7 +70,7 @@ def summarise(
             variance_innovation=summary.variance_innovation + move.variance_innovation,
         )
 
-    def observe(index: Array, carry: tuple[State, Summary]) -> tuple[State, Summary]:
+    def observe(index: Array, carry: tuple[State, PathSummary]) -> tuple[State, PathSummary]:
         before = carry[1]
         state, after = lax.fori_loop(index * substeps, (index + 1) * substeps, step, carry)
         drift = (
@@ -91,6 +91,6 @@ def summarise(
         )
 
     state = price_paths.start(dynamics, start_key, (2, width))
-    first = Summary(*(state.is_negative,) * len(Summary._fields))
+    first = PathSummary(*(state.is_negative,) * len(PathSummary._fields))
     state, summary = lax.fori_loop(0, observations, observe, (state, first))
     return summary._replace(is_negative=state.is_negative)

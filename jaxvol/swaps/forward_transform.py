@@ -17,7 +17,7 @@ from jaxvol.kernels import complex_math
 from jaxvol.kernels.elementary import horner
 from jaxvol.models.base import Model
 from jaxvol.models.bates import log_jumps
-from jaxvol.models.moving_level import exact_rule, is_time_ordered, on_lewis_line
+from jaxvol.models.moving_level import exact_rule, is_time_ordered
 from jaxvol.transforms.dynamics import Dynamics, Regimes
 from jaxvol.transforms.piecewise import (
     Piecewise,
@@ -27,7 +27,7 @@ from jaxvol.transforms.piecewise import (
     moment_explodes,
     segments,
 )
-from jaxvol.transforms.square_root import riccati
+from jaxvol.transforms.square_root import on_lewis_line, riccati
 from jaxvol.transforms.time_integral import (
     Factors,
     Progress,

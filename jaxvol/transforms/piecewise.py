@@ -18,11 +18,10 @@ from jax import Array, lax
 
 from jaxvol.errors import InputError
 from jaxvol.kernels import complex_math
-from jaxvol.kernels.elementary import fusion_barrier, horner
+from jaxvol.kernels.elementary import horner
 from jaxvol.kernels.partials import with_forward_partials, with_reverse_partials
-from jaxvol.kernels.riccati import lewis_riccati
 from jaxvol.transforms.dynamics import Dynamics, Factor
-from jaxvol.transforms.square_root import riccati
+from jaxvol.transforms.square_root import on_lewis_line, riccati
 
 _SERIES_RADIUS = 0.05
 _LOG_RATIO = tuple((-1) ** n / (n + 1) for n in reversed(range(12)))
@@ -121,7 +120,7 @@ def segments(pieces: Piecewise, u: Array, span: Array) -> Segments:
 
 def lewis_segments(pieces: Piecewise, w: Array, span: Array) -> Segments:
     """`segments` at u = w − i/2, by the fast kernel. `span` has an axis for each of `w`'s."""
-    return _on_line(_lewis_riccati, w, span, *_by_piece(pieces.factor, span.ndim - 1))
+    return _on_line(on_lewis_line, w, span, *_by_piece(pieces.factor, span.ndim - 1))
 
 
 def lewis_exponent_for_fits(pieces: Piecewise, w: Array, maturity: Array) -> Array:
@@ -130,7 +129,7 @@ def lewis_exponent_for_fits(pieces: Piecewise, w: Array, maturity: Array) -> Arr
 
     def exponent(parameters: list[Array], w: Array, maturity: Array) -> Array:
         span = pieces.spans(0.0, maturity, axes)
-        value, total = carry_back(_on_line(with_forward_partials(_lewis_riccati), w, span, *parameters[1:]))
+        value, total = carry_back(_on_line(with_forward_partials(on_lewis_line), w, span, *parameters[1:]))
         return parameters[0] * value + total
 
     parameters = [jnp.reshape(pieces.factor.v0, (1,) * axes), *_by_piece(pieces.factor, axes)]
@@ -144,11 +143,6 @@ def _on_line(
     value, integral = solve(w, span, kappa, sigma, rho)
     b, c = (1j * w + 0.5) * rho * sigma - kappa, -(w * w + 0.25) / 2
     return Segments(sigma**2 / 2, b, c, value * (1 / c), integral, kappa * theta)
-
-
-def _lewis_riccati(w: Array, span: Array, *parameters: Array) -> tuple[Array, Array]:
-    parts = [fusion_barrier(x) for x in lewis_riccati(w, span, *(value.real for value in parameters))]
-    return lax.complex(*parts[:2]), lax.complex(*parts[2:])
 
 
 def carry_back(parts: Segments, value: Array | complex = 0j) -> tuple[Array, Array]:

@@ -3,9 +3,10 @@
 import math
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxvol.kernels.elementary import horner
+from jaxvol.kernels.elementary import fusion_barrier, horner
+from jaxvol.kernels.riccati import lewis_riccati
 
 _SERIES_RADIUS = 0.05
 _EXP_REMAINDER = tuple((-1) ** n / math.factorial(n + 2) for n in reversed(range(9)))
@@ -46,6 +47,14 @@ def riccati(u: Array, maturity: Array, kappa: Array, sigma: Array, rho: Array) -
     )
     value = -source * maturity * mean_decay / (2 * one_plus_z)
     return value, limit * maturity * (mean_rise + mean_decay * log_shortfall)
+
+
+def on_lewis_line(w: Array, time: Array, *factor: Array) -> tuple[Array, Array]:
+    """`riccati` at u = w − i/2, by the fast kernel."""
+    parts = [
+        fusion_barrier(part) for part in lewis_riccati(w, time, *(parameter.real for parameter in factor))
+    ]
+    return lax.complex(*parts[:2]), lax.complex(*parts[2:])
 
 
 def log_factor(u: Array, maturity: Array, *factor: Array) -> Array:

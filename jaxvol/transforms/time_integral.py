@@ -37,7 +37,7 @@ Riccati = Callable[[Array], tuple[Array, Array]]
 Solver = Callable[..., tuple[Array, Array]]
 
 
-class Rule(NamedTuple):
+class TimeRule(NamedTuple):
     """`nodes` counts the new ones in each step. A larger `grading` crowds the steps nearer τ = 0,
     and a `bend` from 0 to 1 evens out the later ones."""
 
@@ -128,7 +128,7 @@ def over_return(
     solve: Solver,
     frequency: Array,
     duration: Array,
-    rule: Rule,
+    rule: TimeRule,
     is_ordered: bool,
 ) -> Progress:
     """Integrate from the end of a return back to its start."""
@@ -147,7 +147,7 @@ def integrate(
     riccati: Riccati,
     duration: Array,
     speed: Array,
-    rule: Rule,
+    rule: TimeRule,
 ) -> Progress:
     """Go on from `start` for `duration`, over which D changes at up to `speed` per year."""
     shape = start.value.shape[2:]

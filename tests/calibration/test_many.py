@@ -1,5 +1,7 @@
 """Many chains at once, and the summary that lets chains of any size share one shape."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 
@@ -18,6 +20,20 @@ def test_each_result_is_the_single_fit_and_a_bad_chain_stops_nothing(synthetic, 
     assert [fit.to_dict() for fit in fits] == [jaxvol.calibrate(chain, seed=3).to_dict() for chain in chains]
     assert same is problem and "read_chain" in str(wrong) and "weights has shape" in str(misweighted)
     assert told[-1] == "Fitted 11 chains"
+
+
+def test_edited_chains_that_make_no_sense_get_errors_and_tiny_ones_get_fits(noisy):
+    quotes = noisy.quotes
+    edits = [quotes[:0], quotes.assign(iv=np.nan), quotes.assign(maturity=0.0), quotes[:1], quotes[:2]]
+    edits.append(quotes.assign(weight=1.0 * (quotes["maturity"] > 0.5)))
+    *bad, one, two, long_end = jaxvol.calibrate_many(
+        [dataclasses.replace(noisy, quotes=edit) for edit in edits]
+    )
+    assert all("needs a finite" in str(error) for error in bad)
+    assert one.metrics["iv_rmse"] < 1e-6 > two.metrics["iv_rmse"]
+    assert any("cannot determine" in warning for warning in two.warnings)
+    alone = jaxvol.calibrate(noisy.select(quotes["maturity"] > 0.5))
+    assert long_end.metrics["loss"] == pytest.approx(alone.metrics["loss"], rel=1e-6)
 
 
 def test_it_takes_what_read_days_gives_and_nothing_at_all(root):
