@@ -8,6 +8,7 @@ hooks: [docs/hooks.py]
 
 nav:
   - Home: index.md
+  - Installing: install.md
   - Tutorial: tutorial.md
   - Guide: [chains.md, models.md, calibration.md, day-after-day.md, using-a-fit.md, pricing.md]
   - Reference: [api.md, bibliography.md, contributing.md]

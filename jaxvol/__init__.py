@@ -4,6 +4,7 @@ The names in `__all__` are the public interface; the subpackages are internal. E
 imported when first used, so that a program pays only for what it needs.
 """
 
+import gc
 import importlib
 import os
 import sys
@@ -113,7 +114,17 @@ __all__ = list(_HOMES)
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    value = globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    # Importing JAX and pandas makes many objects and no garbage, so collecting meanwhile only costs time.
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        value = globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    finally:
+        if was_collecting:
+            if not gc.get_freeze_count():  # moves them to the oldest generation, without a pass over them
+                gc.freeze()
+                gc.unfreeze()
+            gc.enable()
     return value
 
 

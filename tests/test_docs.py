@@ -34,10 +34,6 @@ RELEASED = [
 ]
 
 
-#: Public names whose docstrings are not yet complete. Their examples run all the same.
-PENDING = {"ChainPricer", "use_device"}
-
-
 @pytest.fixture
 def checkout(tmp_path, monkeypatch):
     """A folder like the repository's, in which an example may write files and define models."""
@@ -107,8 +103,6 @@ def gaps(label, value):
 @pytest.mark.parametrize("name", jaxvol.__all__)
 def test_a_public_name_is_documented_in_full(name):
     missing = [f"{label} lacks {gap}" for label, value in documented(name) for gap in gaps(label, value)]
-    if missing and name in PENDING:
-        pytest.xfail("; ".join(missing))
     assert not missing, "; ".join(missing)
 
 

@@ -64,10 +64,11 @@ def price_file(
         if not head:
             raise InputError(f"{source.name} has a header but no contracts. Add a row for each.")
         reader = ContractReader(source, table, head[0], len(head) == 1, options, fitted)
+        shapes = {(type(m), *m.static_values().values()): m for _, m, _ in scenarios if m}
         names = [
             *([] if isinstance(models, Model) else ["scenario"]),
             *("price", "iv"),
-            *(greek_names(dict.fromkeys(type(s.model) for s in scenarios if s.model)) if greeks else []),
+            *(greek_names(shapes.values()) if greeks else []),
             *(["market_iv"] if reader.has_quotes else []),
             "status",
         ]

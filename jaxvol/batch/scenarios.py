@@ -12,7 +12,7 @@ import numpy as np
 from jaxvol.errors import InputError, unknown_name
 from jaxvol.models import model_class, model_from_dict
 from jaxvol.models.base import Model
-from jaxvol.models.parameters import element_names
+from jaxvol.models.parameters import Parameter, element_names, static_value
 from jaxvol.tables.columns import Column, Row, texts_of
 from jaxvol.tables.numbers import any_number, decimal_marks, parse_number
 from jaxvol.tables.sources import open_source, open_table
@@ -94,7 +94,13 @@ def _parameter_columns(
             continue  # its rows say so
     if not kinds:
         return {}
-    known = [key for kind in kinds for key in (*kind.parameters(), *kind.options(), *_elements(kind))]
+    known = [
+        key
+        for kind in kinds
+        for key in (*kind.parameters(), *kind.static_defaults(), *_elements(kind.parameters()))
+    ]
+    varying = [name for kind in kinds for name, parameter in kind.parameters().items() if parameter.varies]
+    known += [key for key in columns if key.partition("[")[0] in varying]  # each row checks its own size
     for key, cells in columns.items():
         has_numbers = any(abs(any_number(cell)) > 0 for cell in cells[:100])
         if key not in known and (has_numbers or difflib.get_close_matches(key, known, cutoff=0.8)):
@@ -102,10 +108,10 @@ def _parameter_columns(
     return {key: cells for key, cells in columns.items() if key in known}
 
 
-def _elements(kind: type[Model]) -> dict[str, tuple[str, tuple[int, ...]]]:
+def _elements(parameters: dict[str, Parameter]) -> dict[str, tuple[str, tuple[int, ...]]]:
     return {
         element: (name, index)
-        for name, parameter in kind.parameters().items()
+        for name, parameter in parameters.items()
         for element, index in element_names(name, parameter.shape).items()
     }
 
@@ -113,22 +119,34 @@ def _elements(kind: type[Model]) -> dict[str, tuple[str, tuple[int, ...]]]:
 def _model(name: str, cells: dict[str, str], marks: dict[str, str], base: Model | None) -> Model:
     kind = model_class(name) if name or base is None else type(base)
     values: dict[str, Any] = base.to_dict() if base and type(base) is kind else {"model": kind.name}
-    elements = _elements(kind)
-    for key, cell in sorted(cells.items()):  # "kappa" comes before "kappa[0]", which changes a part of it
-        if key in kind.options():
-            values[key] = clean(cell).lower()
-        elif key in elements:
+    static = kind.static_defaults()
+    for key in static.keys() & cells.keys():
+        values[key] = clean(cells[key]).lower() if key in kind.options() else _setting(cells[key])
+    parameters = kind.parameters(**{key: static_value(key, values[key]) for key in static if key in values})
+    elements = _elements(parameters)
+    for key in sorted(
+        cells.keys() - static.keys()
+    ):  # "kappa" comes before "kappa[0]", which changes a part of it
+        if key in elements:
             parameter, index = elements[key]
-            array = np.array(
-                values.get(parameter, np.full(kind.parameters()[parameter].shape, np.nan)), float
-            )
-            array[index] = _number(key, cell, marks.get(key, "point"))
+            array = np.array(values.get(parameter, np.nan), float)
+            if array.shape != parameters[parameter].shape:
+                array = np.full(parameters[parameter].shape, np.nan)
+            array[index] = _number(key, cells[key], marks.get(key, "point"))
             values[parameter] = array
-        elif key in kind.parameters():
-            values[key] = _array(key, cell, kind.parameters()[key].shape)
+        elif key in parameters:
+            values[key] = _array(key, cells[key], parameters[key].shape)
         else:
             raise InputError(f"The {kind.name} model has no {key}. Leave that cell empty.")
     return model_from_dict(values)
+
+
+def _setting(cell: str) -> Any:
+    """A static field, such as [0.25, 1] for `breaks`."""
+    try:
+        return json.loads(cell)
+    except (ValueError, RecursionError):
+        return clean(cell)
 
 
 def _number(key: str, cell: str, mark: str) -> float:
@@ -142,5 +160,5 @@ def _array(key: str, cell: str, shape: tuple[int, ...]) -> np.ndarray:
         return np.array(json.loads(cell), float).reshape(shape)
     except (ValueError, TypeError, RecursionError):
         raise InputError(
-            f"{key} is {shown(cell)}, but has one value per factor or regime. Use columns such as {key}[0]."
+            f"{key} is {shown(cell)}, but has one value per factor, regime or piece. Use columns such as {key}[0]."
         ) from None

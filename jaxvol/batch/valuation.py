@@ -21,11 +21,11 @@ _COMPILED_BLOCK = 2**15  # from here on compiled implied vols repay their compil
 _TIME_VALUE_OVER_ERROR = 10  # below this, a price says too little about its vol
 
 
-def greek_names(kinds: Iterable[type[Model]]) -> list[str]:
+def greek_names(models: Iterable[Model]) -> list[str]:
     by_parameter = (
         f"d_{element}"
-        for kind in kinds
-        for name, parameter in kind.parameters().items()
+        for model in models
+        for name, parameter in model.parameters().items()
         for element in element_names(name, parameter.shape)
     )
     return [*GREEKS, *dict.fromkeys(by_parameter)]

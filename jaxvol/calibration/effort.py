@@ -49,7 +49,7 @@ class Effort(NamedTuple):
         elif size <= 12:
             effort = cls(48, 48, 12, 0.3, 24, 3)
         elif size <= 22:
-            effort = cls(120, 24, 12, 0.3, 24, 3)
+            effort = cls(216 if "switch_rates" in family.parameters() else 120, 24, 12, 0.3, 24, 3)
         else:
             effort = cls(144, 24, 12, 0.3, 24, 3)
         # Few expiries make a step cheaper, and leave more optima to choose among.

@@ -69,7 +69,7 @@ def implied_vol(
         ) from None
     block = _BLOCK if is_cpu() and size > _BLOCK else None
     # A program of its own is twice as fast, but cannot be traced.
-    return (_program if block and not any(map(is_traced, leaves)) else _traceable)(block, *quotes)
+    return (_traceable if any(map(is_traced, leaves)) else _program)(block, *quotes)
 
 
 def _in_blocks(block: int | None, *quotes: Any) -> Array:

@@ -1,7 +1,6 @@
 """Choosing the devices to compute on, and sharding a batch over them."""
 
 import contextlib
-import functools
 import re
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -105,18 +104,3 @@ def sharded(function: Callable[[Any, Any], Any], devices: tuple[Any, ...]) -> Ca
         return jax.tree.map(lambda x: x[:count], mapped(shared, whole))
 
     return padded
-
-
-def map_over_devices(function: Callable[[Any, Any], Any], shared: Any, batch: Any) -> Any:
-    """Compile and run `sharded(function)`. Inside a JAX transformation, placement is left to the caller."""
-    leaves = jax.tree.leaves((shared, batch))
-    devices = active_devices()
-    is_placed = any(isinstance(leaf, jax.core.Tracer) or getattr(leaf, "committed", False) for leaf in leaves)
-    if is_placed or len(jax.tree.leaves(batch)[0]) < len(devices):
-        devices = devices[:1]
-    return _compiled(function, devices)(shared, batch)
-
-
-@functools.cache
-def _compiled(function: Callable[[Any, Any], Any], devices: tuple[Any, ...]) -> Callable[[Any, Any], Any]:
-    return jax.jit(sharded(function, devices))

@@ -24,7 +24,7 @@ LARGE_REQUESTS = 16
 
 QUOTES = 20_000
 EXPIRIES = 200
-SEARCH = {"particles": 1024, "generations": 1000, "starts": 64}
+SEARCH = {"particles": 1024, "generations": 1000, "starts": 1024}
 #: Particles times generations.
 EVALUATIONS = 100_000
 #: Jobs that are queued or running.

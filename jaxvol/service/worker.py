@@ -11,7 +11,6 @@ from multiprocessing.connection import Connection
 from typing import TYPE_CHECKING, Any
 
 from jaxvol.errors import InputError
-from jaxvol.runtime import cache
 from jaxvol.service import limits
 from jaxvol.service.store import CalibrationJob
 
@@ -44,7 +43,6 @@ def main(pipe: Connection, device: str | None) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):  # these may reach both processes, and the server decides
         signal.signal(number, signal.SIG_IGN)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
-    cache.turn_on()
     from jaxvol.calibration.calibrator import calibrate
     from jaxvol.runtime.devices import use_device
 

@@ -7,7 +7,6 @@ from typing import Any
 
 import jaxvol
 from jaxvol.errors import InputError
-from jaxvol.runtime import cache
 from jaxvol.studies.tasks import Record, Task, accident, uses_float64
 
 _CONNECT_SECONDS, _PATIENCE_SECONDS = 10, 5
@@ -75,7 +74,6 @@ def perform_on_worker(groups: list[list[Task]]) -> list[Record]:
     # JAX would claim three quarters of a card for each worker that shares it.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     task = groups[0][0]
-    cache.turn_on()
     from jaxvol.studies.work import perform
 
     if (jaxvol.__version__, uses_float64()) != (task.version, task.is_float64):

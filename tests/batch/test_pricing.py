@@ -9,6 +9,7 @@ import jaxvol
 from experiments.benchmarks.batch import quantlib_prices, synthetic_contracts
 from jaxvol import InputError
 from jaxvol.batch.scenarios import read_scenarios
+from jaxvol.batch.valuation import greek_names
 
 BLACK_SCHOLES = jaxvol.BlackScholes(sigma=0.2)
 
@@ -111,6 +112,14 @@ def test_scenarios_may_set_elements_and_mix_models(scenarios, heston):
     )
     assert table[0].model == base.replace(kappa=[1.5, 7], rho=[0.1, 0.2])
     assert table[1].model == BLACK_SCHOLES and "has no kappa[1]" in table[2].fault
+
+
+def test_scenarios_and_greeks_follow_a_model_s_own_pieces(scenarios, heston):
+    base = jaxvol.PiecewiseHeston.from_inner(heston, breaks=(0.5,))
+    table = scenarios("theta[1],theta[2],breaks\n0.09,,\n,,[0.25]\n,0.09,\n,,0.25\n", base)
+    assert [row.model for row in table[:2]] == [base.replace(theta=[0.04, 0.09]), base.replace(breaks=[0.25])]
+    assert "has no theta[2]" in table[2].fault and "breaks=0.25" in table[3].fault
+    assert greek_names([base])[-2:] == ["d_rho[0]", "d_rho[1]"]
 
 
 @pytest.mark.parametrize(
