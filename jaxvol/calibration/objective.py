@@ -16,6 +16,7 @@ from jaxvol.optimize.least_squares import Linearised
 from jaxvol.pricing.fourier.fixed_grid import sample
 
 _LOG_ERROR_BUDGET = math.log(1e-6)  # a tenth of where prices are refused, which leaves room for tomorrow
+_LEAST_TIME_VALUE, _SHORTFALL_WEIGHT = 1e-6, 300.0
 _FELLER_MARGIN = 1e-5
 
 
@@ -128,6 +129,10 @@ def linearise(family: Family, feller: bool, problem: Problem, point: Array) -> L
         total = carry[0] + gram(residual - problem.shift[index], slope * jacobian)
         if family.model(values).can_rebound:
             total += problem.penalty * gram(excess, excess_jacobian.T)
+            # Such a formula can also give a wing less than no value, which a loss in price hardly notices.
+            shortfall = time_value - jnp.minimum(_LEAST_TIME_VALUE, block.time_value / 2)
+            scale = jnp.where(~data.is_iv & (block.weight > 0) & (shortfall < 0), _SHORTFALL_WEIGHT, 0.0)
+            total += problem.penalty * gram(scale * shortfall, scale * jacobian)
         return total, carry[1].at[index].set(residual)
 
     first = gram(*with_jacobian(lambda model: _penalties(model, feller, problem.penalty)))

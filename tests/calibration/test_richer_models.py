@@ -32,6 +32,13 @@ def test_a_fit_stays_where_the_formula_is_a_characteristic_function(synthetic):
         )
 
 
+def test_a_loss_in_price_does_not_trade_a_wing_s_value_below_zero(market):
+    chain = jaxvol.read_chain(market / "sse50etf/2019-12_to_2020-06.csv", date="2020-01-03", sides="calls")
+    options = {"loss": "price", "weights": 1 / chain.quotes["price"].to_numpy()}
+    fit = jaxvol.calibrate(chain, "garch-diffusion", formula="published", **options)
+    assert fit.metrics["loss"] < 1.2 * jaxvol.calibrate(chain, "heston", **options).metrics["loss"]
+
+
 def test_a_level_that_drifts_below_zero_is_pointed_out(noisy):
     fixed = {"theta0": 0.05, "theta_drift": -0.03, "theta_vol": 0}
     fit = jaxvol.calibrate(noisy, "he-chen", fixed=fixed, **FEEBLE)
