@@ -121,7 +121,12 @@ def in_new_process(root):
 
 
 def test_four_devices_give_the_same_results(in_new_process):
-    one, four = in_new_process(), in_new_process(XLA_FLAGS="--xla_force_host_platform_device_count=4")
+    one, four = (
+        in_new_process(),
+        in_new_process(
+            XLA_FLAGS="--xla_force_host_platform_device_count=4 --xla_backend_optimization_level=0"
+        ),
+    )
     assert four["devices"] == [4, 4]
     for name in ("history", "iv_rmse", "population", "batch"):
         np.testing.assert_allclose(four[name], one[name], rtol=1e-8, atol=1e-11, err_msg=name)

@@ -29,7 +29,8 @@ def test_calibrate_imports_only_what_it_uses(root):
     code = (
         "assert not invoke('calibrate data/sample_chain.csv -m black-scholes --seed 1 --rate 0.04'.split())"
     )
-    unused = {"matplotlib", "pydantic", "scipy", "optax", "jinja2", "rich", "fastapi", "dask"}
+    # Typer itself imports pydantic.
+    unused = {"matplotlib", "scipy", "optax", "jinja2", "rich", "fastapi", "dask"}
     assert not packages_after(code, root) & unused
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import jaxvol
 from jaxvol.calibration.layout import lay_out
-from jaxvol.calibration.measures import measure
+from jaxvol.calibration.measures import measure, model_vols
 from jaxvol.models import model_class
 from jaxvol.pricing.black import black_price
 
@@ -40,8 +40,9 @@ def _make_fit(model="heston", *, expiries=2, strikes=15, error=0.01, spread=0.00
         }
     )
     chain = jaxvol.Chain(quotes, source="made.csv", notes=("A note.",), dropped_rows={"zero bid": (900, 901)})
+    layout, time_value = lay_out(chain), priced(vol + error) / 100
     table, metrics, errors, _ = measure(
-        chain, lay_out(chain), priced(vol + error) / 100, np.ones(len(quotes))
+        chain, layout, time_value, model_vols(layout, time_value), np.ones(len(quotes))
     )
     specs = model_class(model).parameters()
     values = {name: np.full(spec.shape, spec.bounds[1] / 3).tolist() for name, spec in specs.items()}

@@ -49,7 +49,7 @@ def test_in_sample_fits_every_day_between_the_dates(run):
 @pytest.mark.parametrize("share", [0.1, 0.25, 0.5, 0.8])
 def test_holdout_keeps_a_strikes_call_and_put_together(panel, write_study, tmp_path, share):
     study = load_study(write_study(f"holdout = {share}\n[filters]\nsides = 'both'", protocol="holdout"))
-    for day, fitted, _, held in design(study, read_files(study, [tmp_path / "panel.csv"])).splits:
+    for day, fitted, _, held, _ in design(study, read_files(study, [tmp_path / "panel.csv"])).splits:
         assert fitted.quotes.merge(held.quotes, on=["maturity", "strike"]).empty
         assert len(fitted) + len(held) == len(day.chain)
         assert len(held) / len(day.chain) == pytest.approx(share, abs=0.02)
