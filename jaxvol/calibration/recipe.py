@@ -57,11 +57,7 @@ def spaces_for(request: Request, maturities: np.ndarray, scales: Scales) -> list
     """The spaces to search. Static fields are those in `fixed`, an earlier fit's, or else the model's choice."""
     model, options = request.model, request.options
     kind = model if isinstance(model, type) and issubclass(model, Model) else model_class(model)
-    earlier = {
-        name: earlier_model(name, value, kind)
-        for name in _EARLIER
-        if (value := getattr(request, name)) is not None
-    }
+    earlier = _earlier_models(request, kind)
     if "prior" in earlier and type(earlier["prior"]) is not kind:
         raise InputError(
             f"A {earlier['prior'].name} model cannot be the prior of a {kind.name} fit. Pass one of the same model."
@@ -141,9 +137,13 @@ def settings_of(request: Request, fitter: Fitter, space: Space, weights: np.ndar
     }
 
 
+def _earlier_models(request: Request, kind: type[Model]) -> dict[str, Model]:
+    given = {name: getattr(request, name) for name in _EARLIER}
+    return {name: earlier_model(name, value, kind) for name, value in given.items() if value is not None}
+
+
 def _earlier_values(request: Request, family: Family) -> dict[str, np.ndarray]:
-    given = {name: value for name in _EARLIER if (value := getattr(request, name)) is not None}
-    return {name: values_of(earlier_model(name, value, family.kind), family) for name, value in given.items()}
+    return {name: values_of(model, family) for name, model in _earlier_models(request, family.kind).items()}
 
 
 def assemble(
