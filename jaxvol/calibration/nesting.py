@@ -1,5 +1,6 @@
 """The best fit of a model, which starts from that of the model inside it and is never worse than that."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -101,6 +102,10 @@ def values_of(model: Model, family: Family) -> np.ndarray:
 
 def _lifted(family: Family, inner: Model) -> np.ndarray:
     static = {name: value for name, value in family.options if name != "formula"}
+    taken = inspect.signature(family.kind.from_inner).parameters
+    if all(argument.kind is not argument.VAR_KEYWORD for argument in taken.values()):
+        # As released, the hook took the inner model alone.
+        static = {name: value for name, value in static.items() if name in taken}
     return family.flatten(family.kind.from_inner(inner, **static))
 
 

@@ -4,8 +4,11 @@ import numpy as np
 import pytest
 
 import jaxvol
+from jaxvol.calibration.nesting import values_of
 from jaxvol.calibration.options import FitOptions
 from jaxvol.calibration.recipe import check_options
+from jaxvol.calibration.space import Family
+from jaxvol.models.base import MODELS
 
 # So small a search finds nothing, which leaves the start from the inner fit to do the work.
 FEEBLE = {"particles": 4, "generations": 1, "starts": 1}
@@ -37,6 +40,22 @@ def test_a_loss_in_price_does_not_trade_a_wing_s_value_below_zero(market):
     options = {"loss": "price", "weights": 1 / chain.quotes["price"].to_numpy()}
     fit = jaxvol.calibrate(chain, "garch-diffusion", formula="published", **options)
     assert fit.metrics["loss"] < 1.2 * jaxvol.calibrate(chain, "heston", **options).metrics["loss"]
+
+
+def test_a_from_inner_that_takes_no_static_fields_still_lifts(heston):
+    class Labelled(jaxvol.Heston):
+        inner = jaxvol.Heston
+        label: str = "desk"
+
+        @classmethod
+        def from_inner(cls, model):
+            return cls(**vars(model))
+
+    try:
+        assert values_of(heston, Family.of(Labelled, None)).tolist() == list(vars(heston).values())
+    finally:
+        for name in [name for name, kind in MODELS.items() if kind is Labelled]:
+            del MODELS[name]
 
 
 def test_a_level_that_drifts_below_zero_is_pointed_out(noisy):
