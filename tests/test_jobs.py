@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
-from jaxvol.runtime import jobs
+from jaxvol.runtime import jobs, plans
 from jaxvol.runtime.compiled import Program
-from jaxvol.runtime.jobs import BatchProgram, Job, run_plans
+from jaxvol.runtime.jobs import BatchProgram, Job
+from jaxvol.runtime.plans import run_plans
 
 
 def affine(power, offset, item):
@@ -33,14 +34,14 @@ def expected(number):
 
 @pytest.fixture(params=["one core", "three cores", "wide"])
 def machine(request, monkeypatch):
-    monkeypatch.setattr(jobs, "cores", lambda: 3 if request.param == "three cores" else 1)
+    monkeypatch.setattr(plans, "cores", lambda: 3 if request.param == "three cores" else 1)
     monkeypatch.setattr(jobs, "is_cpu", lambda: request.param != "wide")
 
 
 @pytest.mark.parametrize("count", [1, 2, 12])
 def test_results_come_in_order_and_a_failing_job_fails_its_plan_alone(machine, count):
-    plans = [*map(plan, range(count)), plan(1, power=-1), plan(3)]
-    assert list(run_plans(plans)) == [*map(expected, range(count)), "no such power", expected(3)]
+    mixed = [*map(plan, range(count)), plan(1, power=-1), plan(3)]
+    assert list(run_plans(mixed)) == [*map(expected, range(count)), "no such power", expected(3)]
 
 
 def test_plans_are_taken_only_as_there_is_room(machine):

@@ -66,5 +66,5 @@ def _aligned(shape: tuple[int, ...]) -> np.ndarray:
     """Uninitialised memory that JAX's CPU backend uses in place, so spare blocks are never even touched."""
     size = math.prod(shape)
     memory = np.empty(size + 8)
-    start = -memory.ctypes.data % 64 // 8
+    start = -memory.__array_interface__["data"][0] % 64 // 8
     return memory[start : start + size].reshape(shape)

@@ -50,7 +50,7 @@ class Box(NamedTuple):
         return self.inside(own @ self.owner.T / np.maximum(self.owner.sum(1), 1))
 
     def inside(self, points: np.ndarray) -> np.ndarray:
-        return np.clip(points, self.lower, self.upper)
+        return np.minimum(np.maximum(points, self.lower), self.upper)
 
     def slopes(self, point: Any) -> Any:
         """How fast each coordinate moves each element."""

@@ -14,7 +14,7 @@ from jaxvol.calibration.recipe import Request, check_options, check_prior_weight
 from jaxvol.errors import InputError, unknown_name
 from jaxvol.market.chain import Chain
 from jaxvol.models.base import Model
-from jaxvol.runtime.jobs import Plan, run_plan, run_plans
+from jaxvol.runtime.plans import Plan, run_plan, run_plans
 
 #: An earlier result, in any of its forms.
 Earlier = Fit | Model | Mapping[str, Any]

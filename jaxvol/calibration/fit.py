@@ -246,7 +246,7 @@ class Fit:
             (True, False)
         """
         from jaxvol.calibration.state import update_plan
-        from jaxvol.runtime.jobs import run_plan
+        from jaxvol.runtime.plans import run_plan
 
         return run_plan(update_plan(self.model, self.settings, chain, weights))
 

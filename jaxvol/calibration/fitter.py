@@ -1,4 +1,4 @@
-"""The steps of a fit on one chain and loss, for any model. Each is a plan: see `runtime.jobs`."""
+"""The steps of a fit on one chain and loss, for any model. Each is a plan: see `runtime.plans`."""
 
 import copy
 from collections.abc import Callable
@@ -20,7 +20,8 @@ from jaxvol.calibration.summary import Smiles, Summary, summarise
 from jaxvol.models.base import Model
 from jaxvol.optimize.least_squares import FIRST_DAMPING, Limits, Solution
 from jaxvol.optimize.search import random_inputs
-from jaxvol.runtime.jobs import Job, Plan, is_wide
+from jaxvol.runtime.jobs import Job, is_wide
+from jaxvol.runtime.plans import Plan
 
 # Constraints tighten in stages, since Gauss-Newton crawls along a wall that is steep from the start.
 # In units of the chain's mean variance.

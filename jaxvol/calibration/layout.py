@@ -8,7 +8,7 @@ from jaxvol.calibration.ranges import Scales
 from jaxvol.errors import InputError
 from jaxvol.market.chain import Chain
 from jaxvol.pricing.black import intrinsic_value
-from jaxvol.pricing.contracts import Contracts, as_contracts
+from jaxvol.pricing.contracts import Contracts
 
 
 class Layout(NamedTuple):
@@ -36,7 +36,7 @@ class Layout(NamedTuple):
         spot, strike, maturity = self.spot[quotes], self.strike[quotes], self.maturity[quotes[:, :1]]
         rate = -np.log(self.discount[quotes]) / maturity
         numbers = (spot, strike, maturity, rate, rate + np.log(spot) / maturity)
-        return as_contracts(*numbers, is_call=strike >= 1)
+        return Contracts(*numbers, strike >= 1)
 
 
 def at_the_money_vols(
@@ -58,8 +58,9 @@ def lay_out(chain: Chain) -> Layout:
                 f"Each quote of {chain.source} needs a finite {name} above 0, and there must be at least one. "
                 "Pass edited quotes through jaxvol.read_chain, which drops those that cannot be used."
             )
-    strike, is_call = strike / forward, np.asarray(chain.quotes["type"].array == "call")
-    maturities, group = np.unique(maturity, return_inverse=True)
+    strike, is_call = strike / forward, np.asarray(chain.quotes["type"].array) == "call"
+    maturities = np.unique(maturity)
+    group = np.searchsorted(maturities, maturity)
     vol = at_the_money_vols(maturity, strike, iv, group)
     return Layout(
         strike=strike,

@@ -1,6 +1,7 @@
 """How far full-accuracy model prices are from a chain's quotes."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,16 @@ _MODEL_COLUMNS = pd.Index(["model_price", "model_iv", "price_error", "iv_error"]
 _RESOLUTION = 1e-12  # time values, over the forward, that the quadrature cannot tell from 0
 
 
+class Measured(NamedTuple):
+    """The fields of a `Fit` that its prices decide. The metrics are unweighted."""
+
+    quotes: pd.DataFrame
+    metrics: dict[str, Any]
+    errors: dict[str, list[dict[str, Any]]]
+    warnings: list[str]
+    data: dict[str, Any]
+
+
 def model_vols(layout: Layout, time_value: np.ndarray) -> np.ndarray:
     """Implied vols of model time values on a forward of 1. Below the resolution, that of the resolution."""
     floor = _RESOLUTION * np.minimum(layout.strike, 1.0)
@@ -32,17 +43,18 @@ def model_vols(layout: Layout, time_value: np.ndarray) -> np.ndarray:
 
 
 def measure(
-    chain: Chain, layout: Layout, time_value: np.ndarray, vol: np.ndarray, weights: np.ndarray
-) -> tuple[pd.DataFrame, dict[str, Any], dict[str, list[dict[str, Any]]], list[str]]:
-    """The quotes with model columns, unweighted metrics, errors by expiry and by strike over forward, and warnings."""
-    source = chain.quotes
+    chain: Chain, layout: Layout, time_value: np.ndarray, vol: np.ndarray, weights: np.ndarray | None
+) -> Measured:
+    """`weights` are those that replaced the chain's own, if any did."""
+    source, data = chain.quotes, chain.to_dict()
+    quoted, bid, ask = (source[name].to_numpy(float) for name in ("price", "bid", "ask"))
     price = layout.scale * (time_value + layout.intrinsic)
-    price_error, vol_error = price - source["price"].to_numpy(float), vol - layout.iv
+    price_error, vol_error = price - quoted, vol - layout.iv
     block = pd.DataFrame(
         np.array([price, vol, price_error, vol_error]).T, source.index, _MODEL_COLUMNS, copy=False
     )
     quotes = pd.concat([source, block], axis=1)
-    if not np.array_equal(weights, source["weight"].to_numpy()):
+    if weights is not None:
         quotes["weight"] = weights
 
     warnings = []
@@ -55,32 +67,39 @@ def measure(
         )
     vol_error = np.where(is_known, vol_error, 0.0)
 
-    def summary(group: np.ndarray) -> list[dict[str, Any]]:
-        count = np.bincount(group)
-        known = np.maximum(np.bincount(group, is_known), 1)
-        columns = {
-            "quotes": count,
-            "iv_rmse": np.sqrt(np.bincount(group, vol_error**2) / known),
-            "iv_bias": np.bincount(group, vol_error) / known,
-            "price_mse": np.bincount(group, price_error**2) / np.maximum(count, 1),
-        }
-        return [{name: column[i].item() for name, column in columns.items()} for i in np.flatnonzero(count)]
+    terms = is_known, vol_error**2, vol_error, price_error**2
 
-    metrics = summary(np.zeros_like(layout.group))[0] | {"iv_max_error": float(abs(vol_error).max())}
-    bid, ask = source["bid"].to_numpy(float), source["ask"].to_numpy(float)
+    def by_group(group: np.ndarray) -> list[tuple[float, ...]]:
+        return list(zip(*(np.bincount(group, term).tolist() for term in (None, *terms)), strict=True))
+
+    by_expiry, by_moneyness = (
+        by_group(layout.group),
+        by_group(np.searchsorted(_MONEYNESS_EDGES, layout.strike)),
+    )
+    metrics = _metrics(*map(sum, zip(*by_expiry, strict=True))) | {
+        "iv_max_error": float(abs(vol_error).max())
+    }
     if (has_spread := np.isfinite(bid + ask)).any():
         metrics["inside_spread"] = float(((price >= bid) & (price <= ask))[has_spread].mean())
-
-    labels = source["expiry"].array.take(np.unique(layout.group, return_index=True)[1]).tolist()
-    bucket = np.searchsorted(_MONEYNESS_EDGES, layout.strike)
     errors = {
         "expiry": [
-            {"expiry": str(label), "maturity": float(maturity), **row}
-            for label, maturity, row in zip(labels, layout.maturities, summary(layout.group), strict=True)
+            {"expiry": expiry["expiry"], "maturity": expiry["maturity"], **_metrics(*sums)}
+            for expiry, sums in zip(data["expiries"], by_expiry, strict=True)
         ],
         "moneyness": [
-            {"moneyness": _MONEYNESS_LABELS[i], **row}
-            for i, row in zip(np.unique(bucket), summary(bucket), strict=True)
+            {"moneyness": label, **_metrics(*sums)}
+            for label, sums in zip(_MONEYNESS_LABELS, by_moneyness, strict=False)
+            if sums[0]
         ],
     }
-    return quotes, metrics, errors, warnings
+    return Measured(quotes, metrics, errors, warnings, data)
+
+
+def _metrics(*sums: float) -> dict[str, Any]:
+    quotes, known, vol_squares, vol_errors, price_squares = sums
+    return {
+        "quotes": quotes,
+        "iv_rmse": math.sqrt(vol_squares / max(known, 1)),
+        "iv_bias": vol_errors / max(known, 1),
+        "price_mse": price_squares / quotes,
+    }

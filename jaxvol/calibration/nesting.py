@@ -13,7 +13,7 @@ from jaxvol.calibration.search import Findings, Nested, search
 from jaxvol.calibration.space import Family, Space, build_spaces
 from jaxvol.errors import InputError
 from jaxvol.models.base import Model
-from jaxvol.runtime.jobs import Plan, together
+from jaxvol.runtime.plans import Plan, together
 
 
 class Explored(NamedTuple):

@@ -22,7 +22,7 @@ from jaxvol.errors import InputError
 from jaxvol.optimize.arrow import JointSolution, marginal_curvatures, solve_jointly
 from jaxvol.optimize.least_squares import Limits, Linearised
 from jaxvol.optimize.multistart import leaders
-from jaxvol.runtime.jobs import Plan, together
+from jaxvol.runtime.plans import Plan, together
 
 _SEARCHED_DAYS, _SCREENED_DAYS = 3, 8
 _PROPOSALS, _SCREENING, _CORRECTIONS = 4, 15, 3

@@ -16,7 +16,7 @@ from jaxvol.calibration.search import Findings
 from jaxvol.calibration.space import Space
 from jaxvol.optimize.least_squares import Solution
 from jaxvol.optimize.multistart import SAME_COST, leaders
-from jaxvol.runtime.jobs import Plan
+from jaxvol.runtime.plans import Plan
 
 _CORRECTIONS = 6
 _RETREATS = (0.2, 0.1, 0.0, -0.1)  # how far the coordinates may go beyond their likely range
@@ -66,7 +66,10 @@ def polish(fitter: Fitter, space: Space, findings: Findings) -> Plan[Outcome]:
             break
         # One that is far behind the leader cannot catch up.
         batch = np.array([i for i in ranked[: effort.finalists] if costs[i] <= 1.3 * costs[ranked[0]]])
-        target, finals = yield from _converge(fitter, space, effort, found.position[batch])
+        if findings.is_final and found.converged[batch].all() and not is_constrained(fitter, space):
+            target, finals = fitter.target(effort.fine), taken(found, batch)
+        else:
+            target, finals = yield from _converge(fitter, space, effort, found.position[batch])
         tried = np.concatenate([found.position[batch], finals.position])
         ranked = [i for i in ranked if abs(found.position[i] - tried).mean(1).min() > _SAME_BASIN]
         offset = min(0.0, finals.at.cost.min() - costs[batch[0]])  # a coarse summary's floor is too high

@@ -16,7 +16,7 @@ from jaxvol.calibration.polish import Candidate, Outcome, polish
 from jaxvol.calibration.search import TOLERANCE, Findings
 from jaxvol.calibration.space import Space
 from jaxvol.optimize.multistart import leaders
-from jaxvol.runtime.jobs import Plan
+from jaxvol.runtime.plans import Plan
 
 STRENGTH = 0.15  # a parameter doubles only if that saves 7% of the loss
 _LEAST_NOISE = 0.0025  # of the vols, so that quotes without noise leave some pull

@@ -21,7 +21,7 @@ from jaxvol.errors import InputError
 from jaxvol.market.chain import Chain
 from jaxvol.models import model_class
 from jaxvol.models.base import Model
-from jaxvol.runtime.jobs import Plan
+from jaxvol.runtime.plans import Plan
 
 _EARLIER = ("start", "prior")
 _ANY_MATURITIES = np.geomspace(0.02, 5, 24)
@@ -158,8 +158,9 @@ def assemble(
     """The result, with its errors and warnings."""
     assert outcome.best is not None
     best, layout, is_refined = outcome.best, fitter.layout, fitter.options.refine != "none"
-    quotes, metrics, errors, quote_warnings = measure(chain, layout, best.time_value, best.vol, weights)
-    vol = float(np.median(layout.iv))
+    given = None if settings["weights"] is None else weights
+    quotes, metrics, errors, quote_warnings, data = measure(chain, layout, best.time_value, best.vol, given)
+    vol = float(np.sort(layout.iv)[len(layout.iv) // 2])
     far_off = diagnostics.far_off_warnings(best, metrics["iv_rmse"], vol) if is_refined else []
     standard_errors, warnings = diagnostics.describe_parameters(
         best, int(np.count_nonzero(weights)), vol, layout.maturities[-1], bool(far_off), pooled
@@ -178,5 +179,5 @@ def assemble(
         errors=errors,
         history=json_ready(np.asarray(history, float) * fitter.loss.unit),
         settings=json_ready(settings),
-        data=chain.to_dict(),
+        data=data,
     )

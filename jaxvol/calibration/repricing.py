@@ -7,7 +7,8 @@ from jaxvol.calibration import programs
 from jaxvol.calibration.layout import Layout
 from jaxvol.calibration.space import Family
 from jaxvol.pricing.by_maturity import arrange, row_count
-from jaxvol.runtime.jobs import Job, Plan
+from jaxvol.runtime.jobs import Job
+from jaxvol.runtime.plans import Plan
 
 _ROWS, _WIDTH = 8, 128
 

@@ -14,7 +14,7 @@ from jaxvol.calibration.fitter import Fitter, Target, joined, taken
 from jaxvol.calibration.space import Space
 from jaxvol.optimize.least_squares import Solution
 from jaxvol.optimize.multistart import SAME_COST, hops, latin_hypercube, leaders, promoted
-from jaxvol.runtime.jobs import Plan
+from jaxvol.runtime.plans import Plan
 
 TOLERANCE = 1e-5
 _PARENTS = 4
@@ -32,11 +32,15 @@ class Nested(NamedTuple):
 
 
 class Findings(NamedTuple):
-    """Where each start ended, and the cost from which it hopped, which is infinite for a fresh one."""
+    """Where each start ended, and the cost from which it hopped, which is infinite for a fresh one.
+
+    `is_final` says that they ran at the finalists' own resolution and tolerance.
+    """
 
     solutions: Solution
     parent_cost: np.ndarray
     history: np.ndarray
+    is_final: bool = False
 
     def reached(self, levels: np.ndarray, noise: float) -> int:
         """How many independent starts ended at one of these costs. A hop that only came back is not one."""
@@ -75,6 +79,8 @@ def search(
 
     found: Solution | None = None
     parent_costs = []
+    is_final = not effort.further and target.data is fitter.target(effort.fine).data
+    tolerance = effort.tolerance if is_final else TOLERANCE
     for done in range(0, effort.starts, effort.round_size):
         fitter.progress(f"Refining {name}")
         rng = np.random.default_rng(seeds.spawn(1)[0])
@@ -93,11 +99,11 @@ def search(
         kinds, points, parent_cost = (field[: effort.starts - done] for field in (kinds, points, parent_cost))
 
         ends = yield from fitter.refine(
-            space, target, np.concatenate([given, points]), effort.screening, TOLERANCE
+            space, target, np.concatenate([given, points]), effort.screening, tolerance
         )
-        goes_on = np.concatenate(
-            [np.ones(len(given), bool), _survivors(ends.at.cost[len(given) :], kinds, found, effort)]
-        )
+        goes_on = np.ones(len(ends.damping), bool)
+        if effort.survivors < 1:
+            goes_on[len(given) :] = _survivors(ends.at.cost[len(given) :], kinds, found, effort)
         parent_costs += [np.full(len(given), np.inf), parent_cost]
         if found is not None:  # the leaders keep improving, so that hops start from true optima
             goes_on = np.concatenate(
@@ -108,7 +114,7 @@ def search(
             fitter, space, target, effort, found, np.flatnonzero(goes_on & ~found.converged)
         )
     assert found is not None
-    return Findings(found, np.concatenate(parent_costs), history)
+    return Findings(found, np.concatenate(parent_costs), history, is_final)
 
 
 def _further(

@@ -13,7 +13,7 @@ from jaxvol.calibration.space import Family
 from jaxvol.errors import InputError
 from jaxvol.market.chain import Chain
 from jaxvol.models.base import Model
-from jaxvol.runtime.jobs import Plan
+from jaxvol.runtime.plans import Plan
 
 
 def with_free_state(family: Family, options: FitOptions) -> FitOptions:

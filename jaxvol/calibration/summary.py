@@ -59,7 +59,8 @@ def summarise(quotes: Smiles, most_rows: int) -> Summary:
     is_used = quotes.weight > 0
     maturity, strike, vol, weight, spot, discount = (field[is_used] for field in quotes)
     mass = weight**2
-    maturities, expiry = np.unique(maturity, return_inverse=True)
+    maturities = np.unique(maturity)
+    expiry = np.searchsorted(maturities, maturity)
     row = _pool(maturities, np.bincount(expiry, mass), most_rows)[expiry]
     total = np.bincount(row, mass)
 
@@ -87,7 +88,7 @@ def summarise(quotes: Smiles, most_rows: int) -> Summary:
         ),  # a lone, light quote can throw a polynomial far
         weight=np.where(is_real, node_weight, 0.0),
     )
-    unexplained = weight * vol - (basis * moment[row]).sum(1)
+    unexplained = weight * vol - np.einsum("ij,ij->i", basis, moment[row])
     return summary._replace(smiles=smiles, floor=float(unexplained @ unexplained))
 
 

@@ -5,6 +5,7 @@ Beyond |ω| = 4 that is computed from sin ω and cos ω, which costs the highest
 digits. They multiply the smallest coefficients, so the loss does not reach the integral.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -26,6 +27,7 @@ MOMENT_SIGNS = 2.0 * np.array([1, 1, -1, -1] * (ORDER // 4))
 _SERIES_BELOW = 4.0
 
 
+@functools.cache
 def _series(order: int, terms: int) -> list[float]:
     """j_n(ω)/ωⁿ as a polynomial in ω², lowest power first."""
     return [

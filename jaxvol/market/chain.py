@@ -116,10 +116,14 @@ class Chain:
         maturities, first, counts = np.unique(
             self.quotes["maturity"].to_numpy(), return_index=True, return_counts=True
         )
-        label = self.quotes["expiry"].array.take(first).tolist()
+        expiry = self.quotes["expiry"].array
+        labels = [str(expiry[row]) for row in first.tolist()]
         spot, forward, discount = (
             self.quotes[name].to_numpy()[first] for name in ("spot", "forward", "discount")
         )
+        rate = -np.log(discount) / maturities + 0.0
+        columns = (column.tolist() for column in (maturities, forward, discount, rate, counts))
+        keys = "expiry", "maturity", "forward", "discount", "rate", "quotes"
         return {
             "format": FORMAT,
             "source": self.source,
@@ -129,17 +133,7 @@ class Chain:
             "quotes": len(self),
             "dropped": self.dropped,
             "notes": list(self.notes),
-            "expiries": [
-                {
-                    "expiry": str(label[i]),
-                    "maturity": float(maturity),
-                    "forward": float(forward[i]),
-                    "discount": float(discount[i]),
-                    "rate": float(-np.log(discount[i]) / maturity) + 0.0,
-                    "quotes": int(counts[i]),
-                }
-                for i, maturity in enumerate(maturities)
-            ],
+            "expiries": [dict(zip(keys, row, strict=True)) for row in zip(labels, *columns, strict=True)],
         }
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:

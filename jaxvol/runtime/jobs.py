@@ -1,10 +1,7 @@
-"""Running many plans at once, so that their like steps become one batch.
+"""A job is `function(static, shared, item)` for every item of a batch.
 
-A plan is a generator that yields jobs and is sent their results, so it reads as a recipe for one problem.
-A job is `function(static, shared, item)` for every item of a batch.
-
-On a GPU, or on several devices, the like jobs of all plans are stacked into one vmapped, sharded call.
-On one CPU a wide batch would only leave the cache, so each core loops over its share in compiled code.
+On a GPU, or on several devices, like jobs are stacked into one vmapped, sharded call. On one CPU a wide batch
+would only leave the cache, so each core loops over its share in compiled code.
 """
 
 import contextlib
@@ -12,13 +9,9 @@ import functools
 import itertools
 import math
 import os
-import sys
 import threading
-import time
-from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,11 +21,15 @@ from jax import lax
 from jaxvol.runtime.compiled import Program
 from jaxvol.runtime.devices import active_devices, is_cpu, sharded
 
+try:
+    from jaxlib.xla_client import execution_stream_id as _on_stream
+except ImportError:  # not a promised part of JAX; without it the cores only take turns
+    _on_stream = contextlib.nullcontext  # type: ignore[assignment]
+
 MEMORY_BUDGET = 6e9  # bytes on each device, for one call
-_MOST_PLANS = 256  # under way at a time, which bounds the host's memory
-# Quick plans go in step even on a CPU, which keeps the host's code in the cache.
-_CPU_WINDOW, _WINDOW_SECONDS = 6, 0.2
 _GROUP = 64  # most items that go with one copy of `shared` in a wide call
+_PIECES_PER_CORE = 3  # items differ in cost, so small pieces keep the cores level
+_STREAMS = itertools.cycle(range(1, 1025))
 
 
 def is_wide() -> bool:
@@ -92,186 +89,56 @@ class Job(NamedTuple):
                 self.program.in_turn.prepare(self.static, *_cpu_arguments(self, 0, 1))
 
 
-T = TypeVar("T")
-Plan = Generator[list[Job], list[Any], T]
-
-
-def together(plans: Iterable[Plan[T]]) -> Plan[list[T]]:
-    """One plan that takes the next step of every unfinished plan at the same time."""
-    running = dict(enumerate(plans))
-    replies: dict[int, Any] = dict.fromkeys(running)
-    results: dict[int, T] = {}
-    while True:
-        asked = {}
-        for index, plan in running.items():
-            try:
-                asked[index] = _resume(plan, replies[index])
-            except StopIteration as end:
-                results[index] = end.value
-        running = {index: running[index] for index in asked}
-        if not running:
-            return [results[index] for index in sorted(results)]
-        try:
-            answers = iter((yield [job for jobs in asked.values() for job in jobs]))
-            replies = {index: list(itertools.islice(answers, len(jobs))) for index, jobs in asked.items()}
-        except Exception:  # one plan's jobs, or too little memory for all at once, must not fail the rest
-            if len(asked) == 1:
-                replies = dict.fromkeys(asked, sys.exception())
-                continue
-            for index, jobs in asked.items():
-                try:
-                    replies[index] = yield jobs
-                except Exception as error:
-                    replies[index] = error
-
-
-def run_plans(plans: Iterable[Plan[T]], *, on_one_core: bool = False) -> Iterator[T]:
-    """Each plan's result, in order. Plans are taken from `plans` only as there is room for them.
-
-    `on_one_core` is for a thread of a cluster's worker, whose other threads have the other cores.
-    """
-    waiting = iter(plans)
-    if is_wide():
-        while window := list(itertools.islice(waiting, _MOST_PLANS)):
-            yield from _follow(together(window), _run_wide)
-        return
-    if on_one_core:
-        yield from (
-            _on_own_stream(_follow)(plan, functools.partial(_run_on_cores, share=1)) for plan in waiting
-        )
-        return
-    first = list(itertools.islice(waiting, cores()))
-    run = functools.partial(_run_on_cores, share=cores() // max(len(first), 1))
-    if len(first) == 1:
-        yield from (_follow(plan, run) for plan in itertools.chain(first, waiting))
-        return
-    # NumPy lets go of the interpreter all the time, and threads that pass it back and forth both crawl.
-    is_abandoned, host = threading.Event(), threading.Lock()
-
-    def run_off_the_host(jobs: list[Job]) -> list[Any]:
-        if is_abandoned.is_set():
-            raise GeneratorExit
-        host.release()
-        try:
-            return run(jobs)
-        finally:
-            host.acquire()
-
-    waiting, window_size = itertools.chain(first, waiting), 1
-
-    def follow(window: list[Plan[T]]) -> list[T]:
-        nonlocal window_size
-        with host:
-            began = time.perf_counter()
-            results = _follow(together(window), run_off_the_host)
-        window_size = max(
-            1, min(_CPU_WINDOW, int(_WINDOW_SECONDS * len(window) / (time.perf_counter() - began)))
-        )
-        return results
-
-    with ThreadPoolExecutor(cores(), "jaxvol-plan") as pool:
-        begun: deque[Future[list[T]]] = deque()
-        try:
-            while window := list(itertools.islice(waiting, window_size)):
-                begun.append(pool.submit(_on_own_stream(follow), window))
-                while begun and (len(begun) > 2 * cores() or begun[0].done()):
-                    yield from begun.popleft().result()
-            while begun:
-                yield from begun.popleft().result()
-        finally:
-            is_abandoned.set()
-
-
-def run_plan(plan: Plan[T]) -> T:
-    (result,) = run_plans([plan])
-    return result
-
-
 @functools.cache
 def cores() -> int:
     """How many this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _follow(plan: Plan[T], run: Callable[[list[Job]], list[Any]]) -> T:
-    reply: Any = None
-    while True:
+class Started:
+    """Jobs that run on `width` cores while the caller goes on. If they are `alone`, they are cut up to fill those.
+
+    A CPU runs one stream's calls in turn, and different streams side by side.
+    """
+
+    def __init__(self, jobs: list[Job], width: int, is_alone: bool) -> None:
+        counts = [job.count for job in jobs]
+        most = -(-sum(counts) // (_PIECES_PER_CORE * width if is_alone else 1))
+        self._pieces: list[list[tuple[Any, int]]] = [[] for _ in jobs]
+        self._error: Exception | None = None
         try:
-            jobs = _resume(plan, reply)
-        except StopIteration as end:
-            return end.value
-        try:
-            reply = run(jobs)
+            for job, count, pieces in zip(jobs, counts, self._pieces, strict=True):
+                for start in range(0, count, size := min(job.program.capacity, most)):
+                    stop = min(start + size, count)
+                    with (
+                        job.precision(),
+                        _on_stream(next(_STREAMS) if width > 1 else threading.get_native_id()),
+                    ):
+                        result = job.program.in_turn(job.static, *_cpu_arguments(job, start, stop))
+                    pieces.append((result, stop - start))
         except Exception as error:
-            reply = error
+            self._error = error
 
+    def is_ready(self) -> bool:
+        return all(jax.tree.leaves(result)[0].is_ready() for own in self._pieces for result, _ in own)
 
-def _resume(plan: Plan[T], reply: Any) -> list[Job]:
-    """Jobs that failed raise inside the plan that asked for them."""
-    return plan.throw(reply) if isinstance(reply, Exception) else plan.send(reply)
-
-
-def _run_on_cores(jobs: list[Job], share: int) -> list[Any]:
-    """Cut the jobs into pieces, which this thread and `share` − 1 others take in turn."""
-    pieces: list[tuple[int, int, int]] = []
-    total = sum(job.count for job in jobs)
-    for index, job in enumerate(jobs):
-        # Items differ in cost, so small pieces keep the cores level.
-        size = min(job.program.capacity, -(-total // (3 * share if share > 1 else 1)))
-        pieces += [(index, start, min(start + size, job.count)) for start in range(0, job.count, size)]
-    queue, done = deque(pieces), {}
-
-    def work() -> None:
-        while True:
-            try:
-                index, start, stop = piece = queue.popleft()
-            except IndexError:
-                return
-            with (job := jobs[index]).precision():
-                result = job.program.in_turn(job.static, *_cpu_arguments(job, start, stop))
-            done[piece] = _sliced(jax.tree.map(np.asarray, result), 0, stop - start)
-
-    helpers = [_pool(os.getpid()).submit(_on_own_stream(work)) for _ in range(min(share, len(pieces)) - 1)]
-    try:
-        work()
-    finally:
-        queue.clear()
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
-    return [_joined([done[piece] for piece in own]) for _, own in itertools.groupby(pieces, lambda p: p[0])]
+    def results(self) -> list[Any] | Exception:
+        """Each job's, once all have ended, or why one failed."""
+        try:
+            return self._error or [
+                _joined([_sliced(jax.tree.map(np.asarray, result), 0, count) for result, count in own])
+                for own in self._pieces
+            ]
+        except Exception as error:
+            return error
 
 
 def _cpu_arguments(job: Job, start: int, stop: int) -> tuple[Any, ...]:
     return _cast((job.shared, _padded(job.batch, start, stop, job.program.capacity), np.int32(stop - start)))
 
 
-@functools.cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """One for each process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(cores(), "jaxvol-job")
-
-
-def _on_own_stream(function: Callable[..., T]) -> Callable[..., T]:
-    """`function` for another thread, with this one's JAX settings. A CPU runs one stream's programs in turn."""
-    is_x64, device = jax.enable_x64.value, jax.default_device.value
-    try:
-        from jaxlib.xla_client import execution_stream_id
-    except ImportError:  # not a promised part of JAX; without it the cores only take turns
-        execution_stream_id = contextlib.nullcontext  # type: ignore[assignment]
-
-    def on_stream(*arguments: Any) -> T:
-        with (
-            jax.enable_x64(is_x64),
-            jax.default_device(device),
-            execution_stream_id(threading.get_native_id()),
-        ):
-            return function(*arguments)
-
-    return on_stream
-
-
-def _run_wide(jobs: list[Job]) -> list[Any]:
+def run_wide(jobs: list[Job]) -> list[Any]:
+    """Each job's result, with like jobs in one call."""
     alike: dict[Any, list[int]] = {}
     for index, job in enumerate(jobs):
         shapes = [x.shape for x in jax.tree.leaves(job.shared)] + [
@@ -325,6 +192,8 @@ def _power_of_four(least: float) -> int:
 
 
 def _padded(batch: Any, start: int, stop: int, size: int) -> Any:
+    if stop - start == size:
+        return _sliced(batch, start, stop)
     index = np.minimum(np.arange(start, start + size), stop - 1)
     return jax.tree.map(lambda x: x[index], batch)
 

@@ -9,7 +9,7 @@ from jaxvol.calibration.repricing import Repricer
 from jaxvol.calibration.space import Family
 from jaxvol.market import Chain
 from jaxvol.models.base import Model
-from jaxvol.runtime.jobs import Plan
+from jaxvol.runtime.plans import Plan
 
 MEASURES = ("iv_rmse", "iv_mse", "mse", "rmse", "mae", "rae", "rse")
 COUNTS = ("quotes", "unpriced")

@@ -15,7 +15,7 @@ from jaxvol.calibration.recipe import Request, fit_plan
 from jaxvol.calibration.state import update_plan
 from jaxvol.errors import InputError
 from jaxvol.market.chain import Chain
-from jaxvol.runtime.jobs import Plan, run_plans, together
+from jaxvol.runtime.plans import Plan, run_plans, together
 from jaxvol.studies.scores import price_quotes, score
 from jaxvol.studies.tasks import Record, Task, accident
 

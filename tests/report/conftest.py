@@ -41,7 +41,7 @@ def _make_fit(model="heston", *, expiries=2, strikes=15, error=0.01, spread=0.00
     )
     chain = jaxvol.Chain(quotes, source="made.csv", notes=("A note.",), dropped_rows={"zero bid": (900, 901)})
     layout, time_value = lay_out(chain), priced(vol + error) / 100
-    table, metrics, errors, _ = measure(
+    table, metrics, errors, *_ = measure(
         chain, layout, time_value, model_vols(layout, time_value), np.ones(len(quotes))
     )
     specs = model_class(model).parameters()

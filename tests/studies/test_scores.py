@@ -9,7 +9,7 @@ import QuantLib as ql
 import jaxvol
 from jaxvol.calibration.options import FitOptions
 from jaxvol.calibration.recipe import check_options
-from jaxvol.runtime.jobs import run_plan
+from jaxvol.runtime.plans import run_plan
 from jaxvol.studies import work
 from jaxvol.studies.scores import price_quotes, score
 from jaxvol.studies.tables import _faster_factor_first
