@@ -46,10 +46,10 @@ class Effort(NamedTuple):
             effort = _COSTLY if size > 6 else _COSTLY._replace(starts=6, round_size=6, survivors=0.6)
         elif size <= 5:
             return cls(4, 4, 30, 1.0, 0, 2, 16, 4)
-        elif size <= 12:
+        elif size <= 12 and "switch_rates" not in family.parameters():
             effort = cls(48, 48, 12, 0.3, 24, 3)
         elif size <= 22:
-            effort = cls(216 if "switch_rates" in family.parameters() else 120, 24, 12, 0.3, 24, 3)
+            effort = cls(120, 24, 12, 0.3, 24, 3)
         else:
             effort = cls(144, 24, 12, 0.3, 24, 3)
         # Few expiries make a step cheaper, and leave more optima to choose among.

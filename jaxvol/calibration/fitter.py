@@ -33,7 +33,7 @@ _PREPARED: set[Family] = set()
 class Target(NamedTuple):
     """What a refinement minimises: the loss of a summary, with its residuals less `shift`, plus `floor`.
 
-    The coordinates may go `reach` beyond their likely range.
+    The coordinates stay `within` these limits, as well as the box's own.
     """
 
     summary: Summary
@@ -41,7 +41,7 @@ class Target(NamedTuple):
     floor: float
     shift: Any = 0.0
     penalty: float = PENALTIES[0]
-    reach: float = np.inf
+    within: tuple[Any, Any] = (-np.inf, np.inf)
 
     def residuals(self, extra: np.ndarray) -> np.ndarray:
         """The stand-in quotes' residuals without the shift, from a solution's `extra`."""
@@ -134,10 +134,7 @@ class Fitter:
     ) -> Job:
         batch = starts[:2] if isinstance(starts, Solution) else (starts, np.full(len(starts), FIRST_DAMPING))
         method = "lm" if iterations == 1 or self.options.refine == "none" else self.options.refine
-        lower, upper = (
-            np.maximum(space.box.lower, -target.reach),
-            np.minimum(space.box.upper, 1 + target.reach),
-        )
+        lower, upper = map(space.box.inside, target.within)
         batch = np.clip(batch[0], lower, upper), batch[1]
         limits = Limits(lower, upper, np.int32(iterations), np.float64(tolerance))
         static = space.family, self.has_feller(space), method, is_wide()

@@ -1,17 +1,16 @@
 """The best fit of a model, which starts from that of the model inside it and is never worse than that."""
 
-import inspect
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol.calibration.fit import Fit, model_in
 from jaxvol.calibration.fitter import Fitter
+from jaxvol.calibration.lifting import added_terms, lifted
 from jaxvol.calibration.polish import Outcome, as_given, polish
-from jaxvol.calibration.search import Findings, Nested, search
+from jaxvol.calibration.search import Findings, search
 from jaxvol.calibration.space import Family, Space, build_spaces
-from jaxvol.errors import InputError
+from jaxvol.calibration.starts import Nested
 from jaxvol.models.base import Model
 from jaxvol.runtime.plans import Plan, together
 
@@ -38,8 +37,8 @@ def explore(fitter: Fitter, spaces: Sequence[Space], known: Sequence[np.ndarray]
         inner = yield from explore(fitter, inner_spaces, [])
         if (model := inner.best()[1]) is not None:
             values = inner_spaces[0].family.flatten(model)
-            lifted, moved = (_lifted(family, inner_spaces[0].family.model(v)) for v in (values, 0.9 * values))
-            nested, known = Nested(lifted, lifted != moved), [*known, lifted]
+            own, moved = (lifted(family, inner_spaces[0].family.model(v)) for v in (values, 0.9 * values))
+            nested, known = Nested(own, own != moved, added_terms(family)), [*known, own]
     efforts = fitter.effort(spaces[0]).searches(fitter.options)
     work = [(space, effort, place) for space in spaces for place, effort in enumerate(efforts)]
     findings = yield from together(
@@ -60,7 +59,7 @@ def finish(fitter: Fitter, explored: Explored, known: Sequence[np.ndarray]) -> P
         inner = (yield from finish(fitter, explored.inner, [])).best
         known = [
             *known,
-            *([_lifted(spaces[0].family, inner.space.family.model(inner.values))] if inner else []),
+            *([lifted(spaces[0].family, inner.space.family.model(inner.values))] if inner else []),
         ]
     for values in known:
         for space in [space for space in spaces if space.allows(values)]:
@@ -68,45 +67,6 @@ def finish(fitter: Fitter, explored: Explored, known: Sequence[np.ndarray]) -> P
                 is_same = candidate.cost > 0.99 * outcome.cost
                 outcome = outcome._replace(best=candidate, reached=outcome.reached if is_same else 1)
     return outcome
-
-
-def earlier_model(name: str, earlier: Fit | Model | Mapping[str, Any], kind: type[Model]) -> Model:
-    """The model in the argument `name`, which must be of this `kind` or of one inside it."""
-    model = (
-        model_in(earlier)
-        if isinstance(earlier, Mapping)
-        else earlier.model
-        if isinstance(earlier, Fit)
-        else earlier
-    )
-    if not isinstance(model, Model) or model.population_shape():
-        raise InputError(f"{name} must be a fit or one model, but is {model!r:.80}.")
-    if type(model) not in lineage(kind):
-        raise InputError(f"A {model.name} model cannot start a {kind.name} fit. Pass one of the same model.")
-    return model
-
-
-def lineage(kind: type[Model] | None) -> list[type[Model]]:
-    """A model's class, and those inside it, from the richest to the simplest."""
-    return [kind, *lineage(kind.inner)] if kind else []
-
-
-def values_of(model: Model, family: Family) -> np.ndarray:
-    """A model of this family, or of one inside it, as this family's parameters."""
-    if type(model) is family.kind:
-        return family.flatten(model)
-    assert family.kind.inner is not None
-    inner = Family.of(family.kind.inner, None)
-    return _lifted(family, model if type(model) is inner.kind else inner.model(values_of(model, inner)))
-
-
-def _lifted(family: Family, inner: Model) -> np.ndarray:
-    static = {name: value for name, value in family.options if name != "formula"}
-    taken = inspect.signature(family.kind.from_inner).parameters
-    if all(argument.kind is not argument.VAR_KEYWORD for argument in taken.values()):
-        # As released, the hook took the inner model alone.
-        static = {name: value for name, value in static.items() if name in taken}
-    return family.flatten(family.kind.from_inner(inner, **static))
 
 
 def _inner_spaces(fitter: Fitter, space: Space) -> list[Space]:

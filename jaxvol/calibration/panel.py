@@ -12,7 +12,8 @@ import numpy as np
 from jaxvol.calibration.diagnostics import Pooled, bound_sides
 from jaxvol.calibration.fit import Fit
 from jaxvol.calibration.fitter import PENALTIES, Fitter, Target, joined
-from jaxvol.calibration.nesting import earlier_model, explore, values_of
+from jaxvol.calibration.lifting import earlier_model, values_of
+from jaxvol.calibration.nesting import explore
 from jaxvol.calibration.polish import Candidate, Outcome, corrected, is_constrained, repriced
 from jaxvol.calibration.ranges import Scales
 from jaxvol.calibration.recipe import Request, assemble, fitter_for, no_price_error, settings_of, spaces_for

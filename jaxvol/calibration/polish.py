@@ -5,12 +5,14 @@ the summary's residuals differ from the exact ones by enough to matter, the diff
 refinement repeated. So the coarse transform, the grid and the summary only ever supply the Jacobian.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxvol.calibration.effort import Effort
 from jaxvol.calibration.fitter import PENALTIES, Fitter, Target, taken
+from jaxvol.calibration.lifting import added_terms
 from jaxvol.calibration.measures import model_vols
 from jaxvol.calibration.search import Findings
 from jaxvol.calibration.space import Space
@@ -20,6 +22,7 @@ from jaxvol.runtime.plans import Plan
 
 _CORRECTIONS = 6
 _RETREATS = (0.2, 0.1, 0.0, -0.1)  # how far the coordinates may go beyond their likely range
+_KEPT_SHARES = (0.85, 0.7, 0.5)  # of the added terms
 _ATTEMPTS = 3  # batches of finalists
 _SAME_BASIN = 0.05  # mean distance, as a share of the likely ranges
 
@@ -159,10 +162,10 @@ def _retreat(
 ) -> Plan[Candidate]:
     """An optimum without a trustworthy price has extreme parameters, so draw them in until it has one."""
     candidate = Candidate(space, space.box.low, np.empty(0), np.empty(0), np.inf, np.inf, np.empty(0), False)
-    for reach in _RETREATS:
-        if np.maximum(-one.position, one.position - 1).max() <= reach or fitter.options.refine == "none":
+    for low, high in _retreats(space, one.position[0]):
+        if ((low <= one.position) & (one.position <= high)).all() or fitter.options.refine == "none":
             continue
-        target = target._replace(reach=reach)
+        target = target._replace(within=(low, high))
         one = yield from fitter.refine(space, target, one.position, effort.final, effort.tolerance)
         if not one.at.cost[0] < to_beat:
             break
@@ -171,6 +174,21 @@ def _retreat(
         ):
             break
     return candidate
+
+
+def _retreats(space: Space, point: np.ndarray) -> Iterator[tuple[Any, Any]]:
+    """Ever narrower limits on the coordinates: first on the terms that can make a formula rebound, then on all."""
+    box, is_added = space.box, added_terms(space.family)
+    low, high = -np.inf, np.inf
+    if is_added.any():
+        values, is_capped = box.decode(point), box.owner @ is_added > 0
+        for share in _KEPT_SHARES:
+            most = np.where(is_added, share * abs(values), values)
+            low = np.where(is_capped, box.encode(np.where(is_added, -most, values)), -np.inf)
+            high = np.where(is_capped, box.encode(most), np.inf)
+            yield low, high
+    for reach in _RETREATS:
+        yield np.clip(low, -reach, 1 + reach), np.clip(high, -reach, 1 + reach)
 
 
 def repriced(

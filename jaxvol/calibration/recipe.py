@@ -9,9 +9,10 @@ from jaxvol.calibration import diagnostics
 from jaxvol.calibration.fit import Fit, json_ready
 from jaxvol.calibration.fitter import Fitter
 from jaxvol.calibration.layout import lay_out
+from jaxvol.calibration.lifting import earlier_model, values_of
 from jaxvol.calibration.losses import build_loss, quote_weights
 from jaxvol.calibration.measures import measure
-from jaxvol.calibration.nesting import earlier_model, explore, finish, values_of
+from jaxvol.calibration.nesting import explore, finish
 from jaxvol.calibration.options import FitOptions
 from jaxvol.calibration.polish import Outcome
 from jaxvol.calibration.prior import cost_warnings, fit_near

@@ -1,7 +1,7 @@
 """The global search: rounds of many starts, refined as one batch on a coarse summary of the chain.
 
 The first round's starts are the swarm's best, random points, and variations of the fit of the model inside
-this one. In later rounds half of them hop away from the best few optima so far.
+this one. In later rounds some of them hop away from the best few optima so far.
 """
 
 from collections.abc import Sequence
@@ -12,23 +12,14 @@ import numpy as np
 from jaxvol.calibration.effort import Effort
 from jaxvol.calibration.fitter import Fitter, Target, joined, taken
 from jaxvol.calibration.space import Space
+from jaxvol.calibration.starts import HOP, Nested, fresh_starts, round_kinds
 from jaxvol.optimize.least_squares import Solution
-from jaxvol.optimize.multistart import SAME_COST, hops, latin_hypercube, leaders, promoted
+from jaxvol.optimize.multistart import SAME_COST, hops, leaders, promoted
 from jaxvol.runtime.plans import Plan
 
 TOLERANCE = 1e-5
 _PARENTS = 4
-# The kinds of start: anywhere, near what the inner fit decides, or a hop from an optimum
-_RANDOM, _NEAR, _HOP = range(3)
-_FIRST_ROUND, _LATER_ROUNDS = (_RANDOM, _NEAR, _RANDOM), (_HOP, _RANDOM, _HOP, _RANDOM, _HOP, _NEAR)
 _SAME_OPTIMUM = 0.005  # of the RMSE
-
-
-class Nested(NamedTuple):
-    """The inner model's fit as this model's parameters, and which of them it decides."""
-
-    values: np.ndarray
-    is_inherited: np.ndarray
 
 
 class Findings(NamedTuple):
@@ -64,7 +55,7 @@ def search(
     """`known` are parameters that are refined beside the starts, and never dropped."""
     name, target, box = (
         space.family.kind.name,
-        fitter.target(effort.coarse)._replace(reach=effort.reach),
+        fitter.target(effort.coarse)._replace(within=(-effort.reach, 1 + effort.reach)),
         space.box,
     )
     seeds = np.random.SeedSequence([fitter.options.seed, place])
@@ -84,13 +75,13 @@ def search(
     for done in range(0, effort.starts, effort.round_size):
         fitter.progress(f"Refining {name}")
         rng = np.random.default_rng(seeds.spawn(1)[0])
-        kinds = np.resize(_FIRST_ROUND if found is None else _LATER_ROUNDS, effort.round_size)
-        points, parent_cost = _fresh(rng, space, kinds, nested), np.full(len(kinds), np.inf)
+        kinds = round_kinds(effort.round_size, nested, is_first=found is None)
+        points, parent_cost = fresh_starts(rng, box, kinds, nested), np.full(len(kinds), np.inf)
         if found is None:
             best = swarmed[: -(-len(points) // 2)]
             points[: len(best)] = best
         elif elite := leaders(found.at.cost, _PARENTS, same=1.02):
-            is_hop = kinds == _HOP
+            is_hop = kinds == HOP
             parents = np.resize(elite[:1] + elite, is_hop.sum())
             points[is_hop], parent_cost[is_hop] = (
                 hops(rng, found.position[parents], points[is_hop]),
@@ -139,17 +130,3 @@ def _survivors(costs: np.ndarray, kinds: np.ndarray, found: Solution | None, eff
     for kind in np.unique(kinds):
         goes_on[kinds == kind] = promoted(costs[kinds == kind], effort.survivors)
     return goes_on
-
-
-def _fresh(rng: np.random.Generator, space: Space, kinds: np.ndarray, nested: Nested | None) -> np.ndarray:
-    box = space.box
-    points = latin_hypercube(rng, len(kinds), len(box.lower))
-    if nested is not None:
-        lifted, is_inherited = box.encode(nested.values), box.owner @ nested.is_inherited > 0
-        if space.family.example().can_rebound:
-            # Much of the likely range of the added noise has no price, so most starts take only a part of it.
-            share = np.minimum(rng.uniform(0.3, 1.3, (len(kinds), 1)), 1.0)
-            points = np.where(is_inherited, points, lifted + share * (points - lifted))
-        near = lifted + 0.1 * rng.standard_normal(points.shape)
-        points = np.where(is_inherited & (kinds == _NEAR)[:, None], near, points)
-    return box.inside(points)

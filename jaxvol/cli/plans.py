@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from jaxvol.calibration.calibrator import calibrate
 from jaxvol.calibration.fit import Fit, read_model
-from jaxvol.calibration.nesting import lineage
+from jaxvol.calibration.lifting import lineage
 from jaxvol.calibration.options import FitOptions
 from jaxvol.calibration.recipe import check_options
 from jaxvol.errors import InputError, unknown_name

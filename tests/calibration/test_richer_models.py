@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxvol
-from jaxvol.calibration.nesting import values_of
+from jaxvol.calibration.lifting import values_of
 from jaxvol.calibration.options import FitOptions
 from jaxvol.calibration.recipe import check_options
 from jaxvol.calibration.space import Family

@@ -1,0 +1,55 @@
+"""Where refinements start: anywhere, or around the fit of the model inside this one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxvol.calibration.box import Box
+from jaxvol.optimize.multistart import latin_hypercube
+
+#: A start that is NEAR the inner fit draws its added terms anew, and a CLOSE one keeps them.
+#: A HOP takes some coordinates of a random start, and the rest from an optimum.
+RANDOM, NEAR, CLOSE, HOP = range(4)
+_SPREAD = {NEAR: 0.1, CLOSE: 0.03}  # as a share of the likely ranges
+
+
+class Nested(NamedTuple):
+    """The inner model's fit as this model's parameters, and which of them it decides.
+
+    `is_added` marks the drifts and noises that take the variance below zero, and the price with it, if large.
+    """
+
+    values: np.ndarray
+    is_inherited: np.ndarray
+    is_added: np.ndarray
+
+
+def round_kinds(size: int, nested: Nested | None, is_first: bool) -> np.ndarray:
+    """The kind of each start of a round."""
+    if nested is not None and (nested.is_added & nested.is_inherited).any():
+        pattern = (RANDOM, CLOSE, NEAR) if is_first else (HOP, CLOSE, NEAR, HOP, RANDOM, NEAR, HOP, CLOSE)
+    else:
+        pattern = (RANDOM, NEAR, RANDOM) if is_first else (HOP, RANDOM, HOP, RANDOM, HOP, NEAR)
+    return np.resize(pattern, size)
+
+
+def fresh_starts(rng: np.random.Generator, box: Box, kinds: np.ndarray, nested: Nested | None) -> np.ndarray:
+    """A point for each of these kinds. That of a hop is a random one."""
+    points = latin_hypercube(rng, len(kinds), len(box.lower))
+    if nested is None:
+        return box.inside(points)
+    lifted = box.encode(nested.values)
+    is_inherited, is_added, is_signed = (
+        box.owner @ mask > 0 for mask in (nested.is_inherited, nested.is_added, box.low < 0)
+    )
+    spread = np.where(kinds == CLOSE, _SPREAD[CLOSE], _SPREAD[NEAR])[:, None]
+    near = lifted + spread * rng.standard_normal(points.shape)
+    if is_added.any():
+        # Most of their likely range has no price, and refinement cannot leave it. Nor can it leave a noise of 0.
+        zero = box.encode(np.where(nested.is_added, 0.0, nested.values))
+        drift = zero + 10 ** rng.uniform(-2, -0.3, (len(kinds), 1)) * (points - zero)
+        noise = rng.uniform(0.2, 0.9, (len(kinds), 1)) * points
+        near = np.where(is_added, np.where(is_signed, lifted, np.maximum(near, points / 2)), near)
+        points = np.where(is_added, np.where(is_signed, drift, noise), points)
+    is_kept = np.where((kinds == CLOSE)[:, None], True, (kinds == NEAR)[:, None] & ~is_added)
+    return box.inside(np.where(is_inherited & is_kept, near, points))
