@@ -2,10 +2,13 @@
 
 On the listed problems the best is that of long searches. On the wider set it is
 the least that any seed finds, or for a synthetic chain that of the true parameters if that is lower.
+
+python -m experiments.benchmarks.reliability [MODEL ...]
 """
 
+import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,16 +16,18 @@ import pandas as pd
 
 import jaxvol
 from experiments.benchmarks.harness import DAYS, MARKET, Row
+from jaxvol.calibration.lifting import lineage
+from jaxvol.models import BUILT_IN, model_class
 from jaxvol.models.base import Model
 
-_LISTED_SEEDS, _WIDER_SEEDS = 20, 5
+_LISTED_SEEDS, _WIDER_SEEDS, _COSTLY_SEEDS = 20, 5, 3
 #: The best known root mean square: in vol points, or for DIA in price.
 _KNOWN = {
     "benchmarks/spx_2019-06-05.csv": {
         "heston": 0.6348,
         "bates": 0.2287,
         "double-heston": 0.1607,
-        "regime-he-chen": 0.6131,
+        "regime-he-chen": 0.6063,
         "ndh": 0.1398,
         "mrsndh": 0.1072,
     },
@@ -37,16 +42,6 @@ _KNOWN = {
     },
     "sse50etf/2020-01-02.csv": {"mrsndh": 0.1996},
 }
-_WIDER_MODELS = (
-    "heston",
-    "bates",
-    "double-heston",
-    "fractional-double-heston",
-    "he-chen",
-    "regime-he-chen",
-    "ndh",
-    "mrsndh",
-)
 
 
 class Problem(NamedTuple):
@@ -55,8 +50,8 @@ class Problem(NamedTuple):
     known: float = np.inf
 
 
-def run() -> Iterator[Row]:
-    for model in _WIDER_MODELS:
+def run(models: Sequence[str] = ()) -> Iterator[Row]:
+    for model in models or [name for name in BUILT_IN if name != "black-scholes"]:
         listed = [
             Problem(name, jaxvol.read_chain(MARKET / name), known[model])
             for name, known in _KNOWN.items()
@@ -64,7 +59,8 @@ def run() -> Iterator[Row]:
         ]
         if listed:
             yield _row(model, "listed files", listed, _LISTED_SEEDS)
-        yield _row(model, "wider set", list(_wider(model)), _WIDER_SEEDS)
+        seeds = _COSTLY_SEEDS if model_class(model).is_costly() else _WIDER_SEEDS
+        yield _row(model, "wider set", list(_wider(model)), seeds)
 
 
 def _row(model: str, label: str, problems: list[Problem], seeds: int) -> Row:
@@ -127,6 +123,10 @@ def _synthetic(model: str, size: float, rng: np.random.Generator) -> tuple[jaxvo
     table = pd.DataFrame(
         {"spot": 1.0, "rate": 0.0, "strike": strike, "maturity": maturity, "type": "call", "iv": vol}
     )
-    # The fractional model has no Heston inside it.
-    known = np.inf if model.startswith("fractional") else 100 * np.sqrt(np.mean(noise**2))
+    known = 100 * np.sqrt(np.mean(noise**2)) if type(truth) in lineage(model_class(model)) else np.inf
     return jaxvol.read_chain(table, vol_unit="decimal"), known
+
+
+if __name__ == "__main__":
+    for row in run(sys.argv[1:]):
+        print(f"{row.work}: {row.note}", flush=True)
