@@ -6,6 +6,7 @@ jaxvol's own source is known, so the program of a model defined elsewhere is low
 """
 
 import contextlib
+import hashlib
 import os
 import secrets
 import threading
@@ -111,8 +112,8 @@ class Program:
         if not is_ours:
             # Without the unused arguments, the text would not say which parameter is which.
             lowered = self._lower(label, signature, arguments, keep_unused=True)
-            trees, identity = (lowered.in_tree, lowered.out_tree), lowered.as_text()
-            if "callback" in identity:  # into this process
+            trees, identity = (lowered.in_tree, lowered.out_tree), _what_it_computes(lowered)
+            if not identity:
                 return self._compile(lowered, devices)
         name = cache.entry_name(label, identity, devices, self._cpu_options, _settings(devices[0]))
         if (executable := _load(name, devices, trees)) is None:
@@ -150,6 +151,16 @@ def _compiling() -> Iterator[None]:
         yield
     finally:
         _COMPILING.discard(threading.get_ident())
+
+
+def _what_it_computes(lowered: Any) -> str:
+    """A program's text and its constants, or nothing if those do not tell it from every other."""
+    text = lowered.as_text()
+    # In JAX 0.12, a large constant is left out of the text, yet is stored with the code.
+    constants = getattr(getattr(lowered, "_lowering", None), "const_args", ())
+    if "callback" in text or ("jax.const" in text and not constants):
+        return ""
+    return text + "".join(hashlib.sha256(np.asarray(constant).tobytes()).hexdigest() for constant in constants)
 
 
 def _has_jax_s_cache() -> bool:
