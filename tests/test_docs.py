@@ -4,14 +4,12 @@ So do those of each release, which tests/released keeps, and the example in each
 """
 
 import doctest
-import functools
 import inspect
 import re
 import shlex
 import shutil
 from pathlib import Path
 
-import jax
 import pytest
 
 import jaxvol
@@ -107,11 +105,7 @@ def test_a_public_name_is_documented_in_full(name):
 
 
 @pytest.mark.parametrize("name", jaxvol.__all__)
-def test_a_docstring_s_example_prints_what_it_shows(name, checkout, request):
-    if jaxvol.Model in getattr(getattr(jaxvol, name), "__mro__", ()):  # which compile much and compute little
-        setting = "jax_disable_most_optimizations"
-        request.addfinalizer(functools.partial(jax.config.update, setting, jax.config.read(setting)))
-        jax.config.update(setting, True)
+def test_a_docstring_s_example_prints_what_it_shows(name, checkout):
     runner, report = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS), []
     for label, value in documented(name):
         text = inspect.getdoc(value) or ""

@@ -23,6 +23,7 @@ from jaxvol.runtime.devices import active_devices
 _WIDE_VECTORS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_backend_optimization_level": 1,  # compiles a fifth faster, and runs no slower
+    "xla_cpu_parallel_codegen_split_count": 4,  # each of the default 32 parts has a cost of its own
 }
 _CPU_OPTIONS = _WIDE_VECTORS | {
     # Each loop here takes microseconds, which is less than waking another thread to share it.
@@ -31,7 +32,8 @@ _CPU_OPTIONS = _WIDE_VECTORS | {
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 
-_QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}  # a third less compiling, for slightly slower code
+_EMITTERS = "xla_cpu_use_fusion_emitters"  # without them, a third less compiling for slower code
+_UNOPTIMISED = "jax_disable_most_optimizations"
 _PROGRAMS: "weakref.WeakSet[Program]" = weakref.WeakSet()
 _COMPILING: set[int] = set()  # threads
 # The settings of JAX's that change what a program computes, or how fast.
@@ -40,7 +42,6 @@ _SETTINGS = (
     "jax_default_prng_impl",
     "jax_threefry_partitionable",
     "jax_random_seed_offset",
-    "jax_disable_most_optimizations",
 )
 
 
@@ -49,11 +50,14 @@ class _Signature(NamedTuple):
     shapes: tuple[Any, ...]
     is_x64: bool
     devices: tuple[Any, ...]
+    is_unoptimised: bool
 
     @classmethod
     def of(cls, static: Any, arguments: tuple[Any, ...]) -> "_Signature":
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arguments))
-        return cls(static, shapes, bool(jax.enable_x64.value), active_devices())
+        return cls(
+            static, shapes, bool(jax.enable_x64.value), active_devices(), jax.config.read(_UNOPTIMISED)
+        )
 
 
 class Program:
@@ -66,8 +70,9 @@ class Program:
         self, function: Callable[..., Any], *, runs_briefly: bool = False, has_long_loops: bool = False
     ) -> None:
         self.function = function
-        options = _WIDE_VECTORS if has_long_loops else _CPU_OPTIONS
-        self._cpu_options = [options | _QUICK_TO_COMPILE] * runs_briefly + [options]
+        self._cpu_options = (_WIDE_VECTORS if has_long_loops else _CPU_OPTIONS) | {
+            _EMITTERS: not runs_briefly
+        }
         self._executables: dict[_Signature, Any] = {}
         self._locks: dict[_Signature, threading.Lock] = {}  # so that one model does not wait for another
         _PROGRAMS.add(self)
@@ -106,7 +111,7 @@ class Program:
         classes = [part for part in jax.tree.leaves(signature.static) if isinstance(part, type)]
         is_ours = all(kind.__module__.startswith("jaxvol.") for kind in classes)
         if cache.directory() is None or (_has_jax_s_cache() and not is_ours):
-            return self._compile(self._lower(label, signature, arguments), devices)
+            return self._compile(self._lower(label, signature, arguments), signature)
 
         lowered, trees, identity = None, None, repr(signature)
         if not is_ours:
@@ -114,12 +119,12 @@ class Program:
             lowered = self._lower(label, signature, arguments, keep_unused=True)
             trees, identity = (lowered.in_tree, lowered.out_tree), _what_it_computes(lowered)
             if not identity:
-                return self._compile(lowered, devices)
-        name = cache.entry_name(label, identity, devices, self._cpu_options, _settings(devices[0]))
+                return self._compile(lowered, signature)
+        name = cache.entry_name(label, identity, devices, self._options(signature), _settings(devices[0]))
         if (executable := _load(name, devices, trees)) is None:
             # What JAX's cache returns loses its machine code when serialised again; a new label misses it.
             label += f"_{secrets.token_hex(4)}" * _has_jax_s_cache()
-            executable = self._compile(lowered or self._lower(label, signature, arguments), devices)
+            executable = self._compile(lowered or self._lower(label, signature, arguments), signature)
             _store(name, executable, with_trees=is_ours)
         return executable
 
@@ -131,12 +136,21 @@ class Program:
         with _compiling():
             return jax.jit(program, **options).lower(*arguments)
 
-    def _compile(self, lowered: Any, devices: tuple[Any, ...]) -> Any:
+    def _options(self, signature: _Signature) -> dict[str, Any]:
+        hasty = {"xla_backend_optimization_level": 0, _EMITTERS: False}
+        return self._cpu_options | (hasty if signature.is_unoptimised else {})
+
+    def _compile(self, lowered: Any, signature: _Signature) -> Any:
+        options = self._options(signature) if signature.devices[0].platform == "cpu" else {}
         with _compiling():
-            for options in self._cpu_options if devices[0].platform == "cpu" else ():
-                with contextlib.suppress(jax.errors.JaxRuntimeError):  # XLA may drop any of these options
+            while True:
+                try:
                     return lowered.compile(options)
-            return lowered.compile()
+                except jax.errors.JaxRuntimeError as error:  # XLA drops options from one release to the next
+                    if not options:
+                        raise
+                    named = [name for name in options if name in str(error)] or options
+                    options = {name: value for name, value in options.items() if name not in named}
 
 
 def is_compiling() -> bool:
@@ -160,7 +174,9 @@ def _what_it_computes(lowered: Any) -> str:
     constants = getattr(getattr(lowered, "_lowering", None), "const_args", ())
     if "callback" in text or ("jax.const" in text and not constants):
         return ""
-    return text + "".join(hashlib.sha256(np.asarray(constant).tobytes()).hexdigest() for constant in constants)
+    return text + "".join(
+        hashlib.sha256(np.asarray(constant).tobytes()).hexdigest() for constant in constants
+    )
 
 
 def _has_jax_s_cache() -> bool:

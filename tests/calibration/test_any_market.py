@@ -19,6 +19,8 @@ from jaxvol.calibration.ranges import Scales, default_range
 from jaxvol.calibration.space import Family
 from jaxvol.models import BUILT_IN, model_class
 
+pytestmark = pytest.mark.usefixtures("full_speed")
+
 BEST = {"coin_180_percent": 3.0248, "earnings_week": 0.6541, "last_week": 0.2704, "pegged_currency": 0.0200}
 
 

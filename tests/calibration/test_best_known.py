@@ -4,6 +4,8 @@ import pytest
 
 import jaxvol
 
+pytestmark = pytest.mark.usefixtures("full_speed")
+
 MEASURES = {
     "spx": ("iv", lambda metrics: 100 * metrics["iv_rmse"]),
     "dax": ("iv", lambda metrics: metrics["quotes"] * (100 * metrics["iv_rmse"]) ** 2),

@@ -10,6 +10,8 @@ import jaxvol
 from jaxvol.optimize.arrow import marginal_curvatures
 from jaxvol.pricing.black import black_implied_vol
 
+pytestmark = pytest.mark.usefixtures("full_speed")
+
 STRUCTURE = ("kappa", "theta", "sigma", "rho")
 PATH = (0.02, 0.035, 0.06, 0.028, 0.045)
 

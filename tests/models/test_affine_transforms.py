@@ -28,7 +28,6 @@ DOUBLE = jaxvol.DoubleHeston(
 )
 _on_line = jax.jit(lambda model, w, maturity: model.log_lewis(w, maturity))
 _log_cf = jax.jit(lambda model, u, maturity: model.log_cf(u, maturity))
-pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 
 def on_line(model, w, maturity):

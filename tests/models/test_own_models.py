@@ -20,7 +20,6 @@ from jaxvol.models.parameters import V0, Value
 from jaxvol.pricing.black import black_price
 from jaxvol.studies.definition import load_study
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
 HESTON = {"v0": 0.04, "kappa": 1.5, "theta": 0.06, "sigma": 0.6, "rho": -0.7}
 TERMS = {"spot": 100.0, "strike": 100.0, "maturity": 1.0}
 

@@ -13,7 +13,6 @@ import jaxvol
 from jaxvol import PiecewiseHeston
 from jaxvol.swaps.forward_transform import second_moment_explodes
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
 ROWS = json.loads((Path(__file__).parents[1] / "reference" / "piecewise_and_rough.json").read_text())
 ROWS = [row for row in ROWS if row["model"]["model"] == "piecewise-heston"]
 MODEL = jaxvol.model_from_dict(ROWS[0]["model"])

@@ -13,7 +13,6 @@ from jaxvol import RoughHeston
 from jaxvol.cli import invoke
 from jaxvol.transforms import fractional_riccati
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
 ROWS = json.loads((Path(__file__).parents[1] / "reference" / "piecewise_and_rough.json").read_text())
 ROWS = [row for row in ROWS if row["model"]["model"] == "rough-heston"]
 MODEL = jaxvol.model_from_dict(ROWS[0]["model"])

@@ -5,10 +5,13 @@ import os
 
 import jax
 import numpy as np
+import pytest
 import QuantLib as ql
 from scipy.special import ndtr
 
 import jaxvol
+
+pytestmark = pytest.mark.usefixtures("full_speed")
 
 STRIKES = np.array([100.0001, 101, 110, 200, 1000, 10000])
 MATURITIES = np.array([0.0025, 0.1, 0.5, 2, 10, 30])

@@ -12,6 +12,8 @@ import jaxvol
 from jaxvol.pricing.black import black_price
 from jaxvol.simulation.geometric import geometric_options
 
+pytestmark = pytest.mark.usefixtures("full_speed")
+
 AMERICAN, _, ASIAN, BARRIER, _ = json.loads(
     (Path(__file__).parents[1] / "reference" / "other_contracts.json").read_text()
 )

@@ -15,7 +15,6 @@ ROWS = json.loads((Path(__file__).parents[1] / "reference/swaps.json").read_text
 HESTON, HE_LIN = (jaxvol.model_from_dict(ROWS[index]["model"]) for index in (0, 2))
 WILD = jaxvol.Heston(v0=0.04, kappa=0.5, theta=0.04, sigma=2.0, rho=0.5)
 _forward_line = jax.jit(lambda returns, w, ends: returns.log_lewis(w, ends))
-pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 
 def terms(row):
