@@ -20,7 +20,7 @@ USUAL = (
     "peer_models",
     "models",
 )
-NAMES = (*USUAL, "reliability")
+NAMES = (*USUAL, "first_greeks", "reliability")
 
 
 def _duration(seconds: float | None) -> str:
@@ -38,7 +38,7 @@ def _line(row: Row) -> str:
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m experiments.benchmarks", description=__doc__)
     parser.add_argument(
-        "names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}; default: all but the last"
+        "names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}; default: all but the last two"
     )
     parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()

@@ -19,6 +19,7 @@ import json, sys, jaxvol
 fit = jaxvol.calibrate(jaxvol.read_chain(sys.argv[1]), "heston")
 print(json.dumps({"metrics": fit.metrics}))
 """
+_IMPORTS = "import jax, pandas; print({})"
 _PROGRAMS = {
     "a Python script that reads and fits": ["-c", _SCRIPT],
     "jaxvol calibrate": ["-m", "jaxvol", "calibrate", "--model", "heston", "--json"],
@@ -37,6 +38,7 @@ def run() -> list[Row]:
                 _row(f"{name}, warm cache", [*program, str(SPX)], homes[:1] * 7),
                 _row(f"{name}, first sight of a chain with other sizes", [*program, str(other)], homes),
             ]
+        rows.append(_row("a script that only imports JAX and pandas", ["-c", _IMPORTS], [Path(folder)] * 7))
     return rows
 
 
@@ -45,7 +47,7 @@ def _row(work: str, arguments: list[str], homes: list[Path]) -> Row:
     peer = [str(Path(__file__).with_name("peer.py")), str(SPX)]
     ours, theirs = zip(*((_process(arguments, home), _process(peer, home)) for home in homes), strict=True)
     our_time, their_time = (statistics.median(elapsed for elapsed, _ in runs) for runs in (ours, theirs))
-    note = f"RMSE {100 * ours[0][1]['metrics']['iv_rmse']:.4f}"
+    note = f"RMSE {100 * result['metrics']['iv_rmse']:.4f}" if (result := ours[0][1]) else ""
     return Row(work, our_time, "QuantLib script", their_time, note)
 
 

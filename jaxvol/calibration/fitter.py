@@ -15,7 +15,7 @@ from jaxvol.calibration.losses import Loss
 from jaxvol.calibration.objective import Problem, Pull
 from jaxvol.calibration.options import FitOptions
 from jaxvol.calibration.repricing import Repricer
-from jaxvol.calibration.space import Family, Space
+from jaxvol.calibration.space import Space
 from jaxvol.calibration.summary import Smiles, Summary, summarise
 from jaxvol.models.base import Model
 from jaxvol.optimize.least_squares import FIRST_DAMPING, Limits, Solution
@@ -27,7 +27,6 @@ from jaxvol.runtime.plans import Plan
 # In units of the chain's mean variance.
 PENALTIES = (0.025, 25.0, 25e3)
 _ISLAND = 64  # a larger population is split into swarms that run side by side
-_PREPARED: set[Family] = set()
 
 
 class Target(NamedTuple):
@@ -63,9 +62,8 @@ class Fitter:
 
     def prepare(self, space: Space) -> None:
         """Start to load or compile, in the background, what the later stages will need."""
-        if space.family in _PREPARED:
+        if programs.exact_prices.in_turn.has_begun(space.family) or is_wide():
             return
-        _PREPARED.add(space.family)
         point = space.box.lower[None]
         self.refinement(space, self.target(self.effort(space).fine), point, 2, 0.0).prepare()
         self.repricer.job(space.family, space.box.low).prepare()

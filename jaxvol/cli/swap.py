@@ -174,9 +174,10 @@ def _by_formula(
 def _by_simulation(
     model: "Model", years: float, kinds: tuple[str, ...], returns: str, payoff: str, terms: dict[str, Any]
 ) -> dict[str, float]:
-    import jax
     import numpy as np
 
+    from jaxvol.pricing.contracts import single_model
+    from jaxvol.pricing.programs import ModelProgram
     from jaxvol.swaps.forward_transform import is_affine, second_moment_explodes
     from jaxvol.swaps.strikes import Refusal, refusal
     from jaxvol.swaps.terms import checked_observations
@@ -185,10 +186,13 @@ def _by_simulation(
     count = checked_observations(terms["observations"])
     period: Any = years / count
     can_check = "variance" in kinds and returns == "simple" and is_affine(model)
-    explodes = jax.jit(
-        lambda model: second_moment_explodes(model.dynamics(), period, period * np.arange(count))
-    )
-    if can_check and explodes(model):
+
+    def explodes(_: None, model: "Model", period: Any, starts: Any) -> Any:
+        return second_moment_explodes(model.dynamics(), period, starts)
+
+    if can_check and ModelProgram(explodes)(
+        None, single_model(model), np.float64(period), period * np.arange(count)
+    ):
         raise refusal("variance", model, years, Refusal.EXPLODES)
     estimates = jaxvol.simulate_swaps(
         model, maturity=years, returns=returns, payoff=payoff, **terms

@@ -100,7 +100,7 @@ def _compile(name: str, work: str, device: str | None) -> str | None:
             if work == "fit":
                 jaxvol.calibrate(sample_chain(), name)
                 return None
-            model = _any_model(model_class(name))
+            model = any_model(model_class(name))
             pricer = jaxvol.price if work == "prices" else jaxvol.greeks
             pricer(model, spot=1.0, strike=1.0, maturity=1.0)
             for maturities, strikes in _SHAPES[work]:
@@ -112,7 +112,7 @@ def _compile(name: str, work: str, device: str | None) -> str | None:
     return None
 
 
-def _any_model(kind: "type[Model]") -> "Model":
+def any_model(kind: "type[Model]") -> "Model":
     """Compiled code depends on the parameters' shapes, and not on their values."""
     import numpy as np
 

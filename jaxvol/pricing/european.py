@@ -17,9 +17,8 @@ from jaxvol.pricing.black import intrinsic_value
 from jaxvol.pricing.by_maturity import RowPricer, by_maturity
 from jaxvol.pricing.contracts import NO_RATE, Contracts, refuse_invalid, single_model, user_contracts
 from jaxvol.pricing.curve import Curve
-from jaxvol.pricing.one_contract import pack, unpack
+from jaxvol.pricing.one_contract import pack, program_for_one
 from jaxvol.pricing.status import PriceResult, Status, error_limit
-from jaxvol.runtime.compiled import Program
 
 #: Each is the module of that name in `fourier`, with a function `invert` like `lewis.invert`.
 METHODS = ("lewis", "cos", "gil-pelaez", "saddle-point")
@@ -66,7 +65,7 @@ def price(
     """
     numbers = spot, strike, maturity, rate, dividend_yield
     if curve is None and method in METHODS and (packed := pack(model, numbers, is_call)):
-        return _price_one((method, type(model), packed[0]), packed[1])
+        return _price(model, method, packed)
     contracts = refuse_invalid(user_contracts(spot, strike, maturity, rate, dividend_yield, is_call, curve))
     model, method = single_model(model), checked_method(method)
     return by_maturity(lambda rows: _pricer(model, rows, method).price, contracts)
@@ -130,9 +129,9 @@ def price_by_method(model: Model, rows: Contracts, method: str) -> PriceResult:
 _pricer = RowPricer(price_by_method)
 
 
-@Program
-def _price_one(static: tuple[str, type[Model], Any], values: Array) -> Array:
-    return price_by_method(*unpack(static[2], values), static[0]).price[0, 0]
+@program_for_one
+def _price(model: Model, rows: Contracts, method: str) -> Array:
+    return price_by_method(model, rows, method).price
 
 
 def price_rows(model: Model, rows: Contracts, invert: Inversion, is_relative: bool = False) -> PriceResult:

@@ -24,6 +24,7 @@ from jaxvol.pricing.contracts import (
 from jaxvol.pricing.curve import Curve, rate_slopes
 from jaxvol.pricing.european import checked_method, price_by_method, price_rows
 from jaxvol.pricing.fourier import lewis_derivatives
+from jaxvol.pricing.one_contract import fits_one_kernel, pack, program_for_one
 from jaxvol.transforms.piecewise import as_pieces
 
 
@@ -85,6 +86,9 @@ def greeks(
         >>> print(f"{greeks.delta:.4f} {greeks.parameters['sigma']:.4f}")
         0.7024 -2.1740
     """
+    numbers = spot, strike, maturity, rate, dividend_yield
+    if curve is None and fits_one_kernel(type(model), method) and (packed := pack(model, numbers, is_call)):
+        return _for_one(model, method, packed)[0]
     contracts = refuse_invalid(user_contracts(spot, strike, maturity, rate, dividend_yield, is_call, curve))
     model, method = single_model(model), checked_method(method)
     result, by_yield = by_maturity(lambda rows: _pricer(model, rows, method), contracts)
@@ -180,3 +184,4 @@ def _vega(model: Any, parameters: dict[str, Array], missing: Array) -> Array:
 
 
 _pricer = RowPricer(_greek_rows, has_derivatives=True)
+_for_one = program_for_one(_greek_rows, is_unoptimised=True)

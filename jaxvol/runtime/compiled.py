@@ -63,13 +63,19 @@ class _Signature(NamedTuple):
 class Program:
     """A function of one hashable static argument and pytrees of arrays, compiled once for each signature.
 
-    On a CPU, one that `runs_briefly` is compiled in haste, and one that `has_long_loops` shares each among the cores.
+    On a CPU, one that `runs_briefly` is compiled in haste, and one that `is_unoptimised` in still more. One that
+    `has_long_loops` shares each among the cores.
     """
 
     def __init__(
-        self, function: Callable[..., Any], *, runs_briefly: bool = False, has_long_loops: bool = False
+        self,
+        function: Callable[..., Any],
+        *,
+        runs_briefly: bool = False,
+        has_long_loops: bool = False,
+        is_unoptimised: bool = False,
     ) -> None:
-        self.function = function
+        self.function, self._is_unoptimised = function, is_unoptimised
         self._cpu_options = (_WIDE_VECTORS if has_long_loops else _CPU_OPTIONS) | {
             _EMITTERS: not runs_briefly
         }
@@ -93,8 +99,13 @@ class Program:
             with contextlib.suppress(Exception), jax.enable_x64(signature.is_x64):
                 self._executable(signature, arguments)
 
-        if signature not in self._executables:
+        if signature not in self._locks:
+            self._locks.setdefault(signature, threading.Lock())
             threading.Thread(target=work).start()
+
+    def has_begun(self, static: Any) -> bool:
+        """Whether code for this static argument is in memory, or on its way."""
+        return any(signature.static == static for signature in list(self._locks))
 
     def _executable(self, signature: _Signature, arguments: tuple[Any, ...]) -> Any:
         if (executable := self._executables.get(signature)) is None:
@@ -138,7 +149,7 @@ class Program:
 
     def _options(self, signature: _Signature) -> dict[str, Any]:
         hasty = {"xla_backend_optimization_level": 0, _EMITTERS: False}
-        return self._cpu_options | (hasty if signature.is_unoptimised else {})
+        return self._cpu_options | (hasty if self._is_unoptimised or signature.is_unoptimised else {})
 
     def _compile(self, lowered: Any, signature: _Signature) -> Any:
         options = self._options(signature) if signature.devices[0].platform == "cpu" else {}

@@ -60,3 +60,13 @@ def test_chain_pricer_meets_the_reference(name):
     )
     prices = jaxvol.ChainPricer(chain)(jaxvol.model_from_dict(row["model"]))
     np.testing.assert_allclose(prices, row["calls"], rtol=0, atol=max(row["abs_tol"], 1e-7 * row["spot"]))
+
+
+@pytest.mark.parametrize("name", ["black-scholes", "heston", "bates", "double-heston"])
+def test_one_plain_contract_has_the_price_and_greeks_of_a_list_of_one(name):
+    model = jaxvol.model_from_dict(example(name)["model"])
+    for maturity, is_call in ((0.5, False), (0, True), (30, True)):
+        terms = {"spot": 100, "maturity": maturity, "rate": 0.03, "dividend_yield": 0.01, "is_call": is_call}
+        alone, listed = (jaxvol.greeks(model, strike=strike, **terms) for strike in (90.0, [90.0]))
+        jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y[0], atol=1e-10, strict=True), alone, listed)
+        assert jaxvol.price(model, strike=90.0, **terms) == pytest.approx(listed.price[0], abs=1e-9)

@@ -113,4 +113,5 @@ def sampling_error(grid: Grid, samples: Samples) -> Array:
     phase = np.pi * np.outer(np.arange(grid.frequency.shape[-1]) + 0.5, [1.0, 0.96, -0.96, 0.92])
     cos, sin = np.array([np.cos(phase), np.sin(phase)], samples.real.dtype)
     aliased = _product(samples.real, cos) - _product(samples.imaginary, sin)
-    return 0.1 * grid.step[..., 0] * abs(aliased).sum(-1) + jnp.exp(samples.log_left)
+    total = sum(abs(aliased[..., i]) for i in range(len(cos.T)))  # XLA's own sum is slow on so short an axis
+    return 0.1 * grid.step[..., 0] * total + jnp.exp(samples.log_left)
