@@ -8,6 +8,9 @@ from jaxvol.calibration.blocks import MOST_ROWS, SEARCH_ROWS
 from jaxvol.calibration.options import FitOptions
 from jaxvol.calibration.space import Family
 
+#: What the user may set.
+SIZES = ("particles", "generations", "starts")
+
 
 class Resolution(NamedTuple):
     """The most maturities of a chain's summary, and the frequencies at each."""
@@ -58,15 +61,20 @@ class Effort(NamedTuple):
 
     def given(self, options: FitOptions) -> "Effort":
         """With the user's sizes in place of these."""
-        sizes = {name: getattr(options, name) for name in ("particles", "generations", "starts")}
+        sizes = {name: getattr(options, name) for name in SIZES}
         return self._replace(**{name: size for name, size in sizes.items() if size is not None})
 
-    def searches(self, options: FitOptions) -> list["Effort"]:
+    def searches(self, options: FitOptions, is_inner: bool = False) -> list["Effort"]:
         """The independent searches that the user's sizes ask for, each with a seed by its place.
 
-        A larger effort only adds searches to this one, so it cannot end in a worse fit.
+        A larger effort only adds searches to this one, so it cannot end in a worse fit. A model that
+        `is_inner` never gets less than this one, from which the richer model's searches all start.
         """
         wanted = self.given(options)
+        if is_inner:
+            wanted = wanted._replace(
+                **{name: max(getattr(wanted, name), getattr(self, name)) for name in SIZES}
+            )
         whole, rest = divmod(wanted.starts, self.starts)
         counts = [self.starts] * whole + [rest] * (rest > 0)
         usual = wanted._replace(

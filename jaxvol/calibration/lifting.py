@@ -1,6 +1,5 @@
 """A simpler model, or an earlier fit, as the parameters of a richer model."""
 
-import functools
 import inspect
 from collections.abc import Mapping
 from typing import Any
@@ -52,11 +51,9 @@ def lifted(family: Family, inner: Model) -> np.ndarray:
     return family.flatten(family.kind.from_inner(inner, **static))
 
 
-@functools.lru_cache(maxsize=256)
 def added_terms(family: Family) -> np.ndarray:
     """The elements that must be 0 for a formula that can rebound to be that of a model inside it which cannot."""
-    examples = (Family.of(kind, None).example() for kind in lineage(family.kind.inner))
-    plain = next((model for model in examples if not model.can_rebound), None)
-    if plain is None or not family.example().can_rebound:
-        return np.zeros(len(family.labels()), bool)
-    return values_of(plain, family) == 0
+    for kind in lineage(family.kind.inner) if family.example().can_rebound else ():
+        if not (plain := Family.of(kind, None).example()).can_rebound:
+            return values_of(plain, family) == 0
+    return np.zeros(len(family.labels()), bool)

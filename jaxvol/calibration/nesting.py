@@ -16,31 +16,33 @@ from jaxvol.runtime.plans import Plan, together
 
 
 class Explored(NamedTuple):
-    """A model's searches, each with its space, and those of the model inside it."""
+    """A model's searches, each with its space, the default ones first, and those of the model inside it."""
 
     searches: list[tuple[Space, Findings]]
     inner: "Explored | None"
 
-    def best(self) -> tuple[float, Model | None]:
-        """The least cost on the search's summary, and its parameters."""
-        space, findings = min(self.searches, key=lambda pair: pair[1].solutions.at.cost.min())
+    def best(self, among: int | None = None) -> tuple[float, Model | None]:
+        """The least cost on the search's summary, and its parameters, `among` the first few searches or all."""
+        space, findings = min(self.searches[:among], key=lambda pair: pair[1].solutions.at.cost.min())
         costs, positions = findings.solutions.at.cost, findings.solutions.position
         if np.isinf(costs.min()):
             return np.inf, None
         return float(costs.min()), space.family.model(space.box.decode(positions[costs.argmin()]))
 
 
-def explore(fitter: Fitter, spaces: Sequence[Space], known: Sequence[np.ndarray]) -> Plan[Explored]:
+def explore(
+    fitter: Fitter, spaces: Sequence[Space], known: Sequence[np.ndarray], is_inner: bool = False
+) -> Plan[Explored]:
     """Search every space. `known` are parameters to start from too."""
     family, inner, nested = spaces[0].family, None, None
     if inner_spaces := _inner_spaces(fitter, spaces[0]):
-        inner = yield from explore(fitter, inner_spaces, [])
-        if (model := inner.best()[1]) is not None:
+        inner = yield from explore(fitter, inner_spaces, [], is_inner=True)
+        if (model := inner.best(among=len(inner_spaces))[1]) is not None:
             values = inner_spaces[0].family.flatten(model)
             own, moved = (lifted(family, inner_spaces[0].family.model(v)) for v in (values, 0.9 * values))
             nested, known = Nested(own, own != moved, added_terms(family)), [*known, own]
-    efforts = fitter.effort(spaces[0]).searches(fitter.options)
-    work = [(space, effort, place) for space in spaces for place, effort in enumerate(efforts)]
+    efforts = fitter.effort(spaces[0]).searches(fitter.options, is_inner)
+    work = [(space, effort, place) for place, effort in enumerate(efforts) for space in spaces]
     findings = yield from together(
         search(fitter, space, effort, () if place else known, nested, place) for space, effort, place in work
     )

@@ -179,7 +179,7 @@ def _retreat(
 def _retreats(space: Space, point: np.ndarray) -> Iterator[tuple[Any, Any]]:
     """Ever narrower limits on the coordinates: first on the terms that can make a formula rebound, then on all."""
     box, is_added = space.box, added_terms(space.family)
-    low, high = -np.inf, np.inf
+    low, high = box.lower, box.upper
     if is_added.any():
         values, is_capped = box.decode(point), box.owner @ is_added > 0
         for share in _KEPT_SHARES:

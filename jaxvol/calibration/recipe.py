@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxvol.calibration import diagnostics
+from jaxvol.calibration.effort import SIZES
 from jaxvol.calibration.fit import Fit, json_ready
 from jaxvol.calibration.fitter import Fitter
 from jaxvol.calibration.layout import lay_out
@@ -128,7 +129,7 @@ def settings_of(request: Request, fitter: Fitter, space: Space, weights: np.ndar
     """The arguments of `calibrate` that the request stands for."""
     effort, earlier = fitter.effort(space).given(request.options), _earlier_values(request, space.family)
     return vars(request.options) | {
-        **{name: getattr(effort, name) for name in ("particles", "generations", "starts")},
+        **{name: getattr(effort, name) for name in SIZES},
         **{
             name: space.family.model(earlier[name]).to_dict() if name in earlier else None
             for name in _EARLIER

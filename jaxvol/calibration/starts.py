@@ -26,6 +26,7 @@ class Nested(NamedTuple):
 
 def round_kinds(size: int, nested: Nested | None, is_first: bool) -> np.ndarray:
     """The kind of each start of a round."""
+    pattern: tuple[int, ...]
     if nested is not None and (nested.is_added & nested.is_inherited).any():
         pattern = (RANDOM, CLOSE, NEAR) if is_first else (HOP, CLOSE, NEAR, HOP, RANDOM, NEAR, HOP, CLOSE)
     else:

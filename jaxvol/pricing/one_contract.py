@@ -78,8 +78,8 @@ def program_for_one(kernel: Callable[[Model, Contracts, str], Any], **options: b
 
 def _as_one_kernel(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
     """A CPU hands a program's kernels to other threads, and waking one takes longer than the whole price."""
-    from jax.experimental import xla_metadata
-
-    if (tag := getattr(xla_metadata, "xla_metadata_call", None)) is None:
-        from jax.experimental.scheduling_groups import xla_metadata_call as tag
-    return tag(function, xla_cpu_small_call="true", inlineable="false")
+    try:
+        from jax.experimental.xla_metadata import xla_metadata_call  # type: ignore[attr-defined]
+    except ImportError:  # its home in JAX 0.10
+        from jax.experimental.scheduling_groups import xla_metadata_call  # type: ignore[no-redef]
+    return xla_metadata_call(function, xla_cpu_small_call="true", inlineable="false")

@@ -112,6 +112,17 @@ def test_a_larger_effort_repeats_the_default_search_first():
         assert first == default and more
 
 
+def test_the_model_inside_gets_its_default_search_first_whatever_the_effort():
+    default = Effort.default(Family.of(jaxvol.NDH, None), 12)
+    for options in ({"starts": 3, "particles": 4}, {"starts": 999, "generations": 1}):
+        assert default.searches(FitOptions(**options), is_inner=True)[0] == default
+
+
+def test_regimes_get_several_rounds_however_few_their_parameters():
+    effort = Effort.default(Family.of(jaxvol.RegimeHeChen, None), 12)
+    assert effort.starts >= 4 * effort.round_size
+
+
 def test_the_fit_counts_the_starts_that_agree(noisy):
     agreed, lone = jaxvol.calibrate(noisy, starts=10), jaxvol.calibrate(noisy, starts=1)
     assert agreed.metrics["starts_at_optimum"] >= 8 and agreed.warnings == []

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxvol
-from jaxvol.calibration.lifting import values_of
+from jaxvol.calibration.lifting import added_terms, values_of
 from jaxvol.calibration.options import FitOptions
 from jaxvol.calibration.recipe import check_options
 from jaxvol.calibration.space import Family
@@ -70,3 +70,16 @@ def test_bounds_or_a_fixed_value_override_what_a_model_holds():
     (space,) = check_options(name, FitOptions(bounds={"xi": (0.1, 2)}, fixed={"hurst": 0.7}))
     assert space.is_free[space.family.elements("xi")]
     assert np.array(space.family.labels())[space.is_held].tolist() == ["epsilon"]
+
+
+@pytest.mark.parametrize(
+    ("kind", "names"),
+    [
+        (jaxvol.DoubleHeston, set()),
+        (jaxvol.RegimeHeChen, {"theta0", "theta_drift", "theta_vol"}),
+        (jaxvol.MRSNDH, {"v_bar", "theta_drift", "theta_vol", "v_noise"}),
+    ],
+)
+def test_the_added_terms_are_those_that_the_plain_model_lacks(kind, names):
+    family = Family.of(kind, None)
+    assert {label.partition("[")[0] for label in np.array(family.labels())[added_terms(family)]} == names
