@@ -69,4 +69,4 @@ def test_one_plain_contract_has_the_price_and_greeks_of_a_list_of_one(name):
         terms = {"spot": 100, "maturity": maturity, "rate": 0.03, "dividend_yield": 0.01, "is_call": is_call}
         alone, listed = (jaxvol.greeks(model, strike=strike, **terms) for strike in (90.0, [90.0]))
         jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y[0], atol=1e-10, strict=True), alone, listed)
-        assert jaxvol.price(model, strike=90.0, **terms) == pytest.approx(listed.price[0], abs=1e-9)
+        np.testing.assert_allclose(jaxvol.price(model, strike=90.0, **terms), listed.price[0], 0, 1e-9)
