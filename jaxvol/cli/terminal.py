@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import json
+import os
 import re
 import shutil
 import sys
@@ -60,7 +61,8 @@ def print_table(
     cells = [list(map(printable, row)) for row in (header, *rows)]
     aligns = ["<" if index in text else ">" for index in range(len(header))]
     columns = list(zip(*cells, strict=True))
-    room = shutil.get_terminal_size().columns if sys.stdout.isatty() else sys.maxsize  # a file has no edge
+    has_edge = sys.stdout.isatty() or os.environ.get("COLUMNS", "").isdecimal()
+    room = shutil.get_terminal_size().columns if has_edge else sys.maxsize
     for shown in _side_by_side(columns, room):
         widths, gap = _fitted_widths([columns[index] for index in shown], room)
         line = gap.join(f"{{:{aligns[index]}{width}}}" for index, width in zip(shown, widths, strict=True))

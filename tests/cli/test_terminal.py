@@ -32,6 +32,16 @@ def test_four_models_stand_side_by_side_in_80_columns(table):
     assert {word for cell in ESTIMATES for word in cell.split()} <= set(" ".join(lines[-2:]).split())
 
 
+def test_a_pipe_has_an_edge_only_where_columns_says_so(capsys, monkeypatch):
+    def width():
+        print_table(["Parameter", *MODELS], [["theta, theta[0]", *ESTIMATES]])
+        return max(map(len, capsys.readouterr().out.splitlines()))
+
+    assert width() > 100
+    monkeypatch.setenv("COLUMNS", "80")
+    assert width() <= 80
+
+
 def test_columns_that_cannot_fit_go_on_in_another_table(table):
     lines = table(["Fit", *MODELS * 2], [["Status", *["iteration-limit", "123456789.125"] * 4]])
     assert max(map(len, lines)) <= 80
