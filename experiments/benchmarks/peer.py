@@ -30,16 +30,20 @@ def heston(rows: Sequence[Mapping[str, Any]], parameters: Mapping[str, float]) -
     return ql.HestonModel(ql.HestonProcess(curve(rows, "rate"), curve(rows, "dividend_yield"), spot, *values))
 
 
+def option(row: Mapping[str, Any], engine: Any) -> Any:
+    payoff = ql.PlainVanillaPayoff(
+        ql.Option.Call if row["type"] == "call" else ql.Option.Put, float(row["strike"])
+    )
+    built = ql.VanillaOption(payoff, ql.EuropeanExercise(TODAY + int(row["days"])))
+    built.setPricingEngine(engine)
+    return built
+
+
 def pricer(rows: Sequence[Mapping[str, Any]]) -> Callable[[Iterable[Mapping[str, float]]], list[list[float]]]:
     """Prices of all rows for each parameter set, by ExponentialFittingHestonEngine. Options are built once."""
-    model, options = heston(rows, START), []
+    model = heston(rows, START)
     engine = ql.ExponentialFittingHestonEngine(model)
-    for row in rows:
-        payoff = ql.PlainVanillaPayoff(
-            ql.Option.Call if row["type"] == "call" else ql.Option.Put, float(row["strike"])
-        )
-        options.append(ql.VanillaOption(payoff, ql.EuropeanExercise(TODAY + int(row["days"]))))
-        options[-1].setPricingEngine(engine)
+    options = [option(row, engine) for row in rows]
 
     def prices(parameters: Mapping[str, float]) -> list[float]:
         model.setParams(ql.Array([parameters[name] for name in ("theta", "kappa", "sigma", "rho", "v0")]))

@@ -20,7 +20,7 @@ ENGINE = "ExponentialFittingHestonEngine"
 
 
 def run() -> list[Row]:
-    return [*_population(), _one_contract(), _distinct_maturities(), _implied_vols()]
+    return [*_population(), *_one_contract(), _distinct_maturities(), _implied_vols()]
 
 
 def _timed(work: Callable[[], Any], repeats: int) -> tuple[np.ndarray, float, str]:
@@ -83,21 +83,25 @@ def _pyfeng(kind: Any, parameters: dict[str, float], chain: Any) -> np.ndarray:
     return discount * prices
 
 
-def _one_contract() -> Row:
-    """The two take turns, each with new parameters for every price."""
+def _one_contract() -> list[Row]:
+    """They take turns. The peer prices a new option with a ready engine, or a ready option with new parameters."""
     flat: dict[str, Any] = {"spot": 100.0, "strike": 105.0, "rate": 0.02, "dividend_yield": 0.01}
-    quantlib, sets = peer.pricer([flat | {"days": 365, "type": "call"}]), [FIT, peer.START] * 100
-    models = [jaxvol.Heston(**one) for one in sets]
-    waking, vector = jax.jit(lambda x: jax.numpy.exp(x).sum()), np.ones(2000)
-
-    def ours() -> list[float]:
-        return [float(jaxvol.price(model, maturity=1.0, **flat)) for model in models]
-
-    works = ours, lambda: quantlib(sets), lambda: [float(waking(vector)) for _ in sets]
-    gap = abs(np.array(ours()) - np.ravel(quantlib(sets))).max() / 100
-    times = np.median([[seconds(work, 1) for work in works] for _ in range(21)], 0) / len(sets)
-    note = f"gap/spot {gap:.0e}; JAX takes {1000 * times[2]:.3f} ms to sum 2,000 exponentials"
-    return Row("one price of plain numbers", times[0], ENGINE, times[1], note)
+    row, sets = flat | {"days": 365, "type": "call"}, [FIT, peer.START] * 100
+    models, ready = [jaxvol.Heston(**one) for one in sets], peer.pricer([row])
+    engines = [ql.ExponentialFittingHestonEngine(peer.heston([row], one)) for one in sets]
+    works: dict[str, Callable[[], Any]] = {
+        "ours": lambda: [float(jaxvol.price(model, maturity=1.0, **flat)) for model in models],
+        "a new option": lambda: [peer.option(row, engine).NPV() for engine in engines],
+        "a ready option": lambda: ready(sets),
+    }
+    gap = np.ptp([np.ravel(work()) for work in works.values()], 0).max() / 100
+    ours, *theirs = np.median([[seconds(work, 1) for work in works.values()] for _ in range(41)], 0) / len(
+        sets
+    )
+    return [
+        Row("one price of plain numbers", ours, f"{ENGINE}, {label}", their_time, f"gap/spot {gap:.0e}")
+        for label, their_time in zip(list(works)[1:], theirs, strict=True)
+    ]
 
 
 def _distinct_maturities() -> Row:

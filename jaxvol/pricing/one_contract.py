@@ -15,6 +15,7 @@ from jaxvol.models.base import Model
 from jaxvol.pricing.contracts import NO_RATE, Contracts
 from jaxvol.runtime.compiled import Program
 from jaxvol.runtime.devices import is_cpu
+from jaxvol.runtime.inline import in_this_thread
 
 _PLAIN = frozenset((float, int, np.float64, type(NO_RATE)))
 # XLA ends the process on code that it cannot make into one kernel, so only what is tested may ask for that.
@@ -73,7 +74,16 @@ def program_for_one(kernel: Callable[[Model, Contracts, str], Any], **options: b
 
     run.__name__ = f"one{kernel.__name__}"
     program = Program(run, **options)
-    return lambda model, method, packed: program((method, type(model), packed[0]), packed[1])
+
+    def call(model: Model, method: str, packed: tuple[Any, np.ndarray]) -> Any:
+        arguments = (method, type(model), packed[0]), packed[1]
+        return (
+            in_this_thread(program, *arguments)
+            if fits_one_kernel(type(model), method)
+            else program(*arguments)
+        )
+
+    return call
 
 
 def _as_one_kernel(function: Callable[[Array], Any]) -> Callable[[Array], Any]:

@@ -53,11 +53,10 @@ class _Signature(NamedTuple):
     is_unoptimised: bool
 
     @classmethod
-    def of(cls, static: Any, arguments: tuple[Any, ...]) -> "_Signature":
-        shapes = tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arguments))
-        return cls(
-            static, shapes, bool(jax.enable_x64.value), active_devices(), jax.config.read(_UNOPTIMISED)
-        )
+    def of(cls, static: Any, arguments: tuple[Any, ...], devices: tuple[Any, ...] = ()) -> "_Signature":
+        shapes = tuple([(leaf.shape, leaf.dtype) for leaf in jax.tree_util.tree_leaves(arguments)])
+        is_x64, is_unoptimised = bool(jax.enable_x64.value), jax.config.read(_UNOPTIMISED)
+        return cls(static, shapes, is_x64, devices or active_devices(), is_unoptimised)
 
 
 class Program:
@@ -83,8 +82,8 @@ class Program:
         self._locks: dict[_Signature, threading.Lock] = {}  # so that one model does not wait for another
         _PROGRAMS.add(self)
 
-    def __call__(self, static: Any, *arguments: Any) -> Any:
-        return self._executable(_Signature.of(static, arguments), arguments)(*arguments)
+    def __call__(self, static: Any, *arguments: Any, devices: tuple[Any, ...] = ()) -> Any:
+        return self._executable(_Signature.of(static, arguments, devices), arguments)(*arguments)
 
     def memory(self, static: Any, *arguments: Any) -> int:
         """The bytes that a call would need on each device."""

@@ -98,6 +98,9 @@ model = jaxvol.Heston(v0=0.03, kappa=2.0, theta=0.05, sigma=0.7, rho=-0.65)
 population = jaxvol.ChainPricer(chain)(model.replace(v0=np.linspace(0.02, 0.04, 8)))
 maturity = np.geomspace(0.01, 9, 9)[:, None]
 batch = jaxvol.price_with_error(model, spot=100, strike=np.linspace(50, 200, 16), maturity=maturity)
+with jaxvol.use_device(f"cpu:{jax.device_count() - 1}"):
+    one = jaxvol.price(model, spot=100, strike=50, maturity=9)
+assert one.device is jax.devices()[-1] and one.dtype == batch.price.dtype and abs(one - batch.price[-1, 0]) < 1e-4
 refinements = programs.refinement.at_once._executables.values()
 widest = max((len(each.runtime_executable().local_devices()) for each in refinements), default=0)
 print(json.dumps({

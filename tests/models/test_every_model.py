@@ -70,3 +70,4 @@ def test_one_plain_contract_has_the_price_and_greeks_of_a_list_of_one(name):
         alone, listed = (jaxvol.greeks(model, strike=strike, **terms) for strike in (90.0, [90.0]))
         jax.tree.map(lambda x, y: np.testing.assert_allclose(x, y[0], atol=1e-10, strict=True), alone, listed)
         np.testing.assert_allclose(jaxvol.price(model, strike=90.0, **terms), listed.price[0], 0, 1e-9)
+        assert {(x.device, x.committed) for x in jax.tree.leaves(alone)} == {(listed.price.device, False)}
