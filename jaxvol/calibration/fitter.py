@@ -26,6 +26,7 @@ from jaxvol.runtime.plans import Plan
 # Constraints tighten in stages, since Gauss-Newton crawls along a wall that is steep from the start.
 # In units of the chain's mean variance.
 PENALTIES = (0.025, 25.0, 25e3)
+_WING_FLOOR = 1e-6  # on time values, over the forward
 _ISLAND = 64  # a larger population is split into swarms that run side by side
 
 
@@ -59,6 +60,7 @@ class Fitter:
         self._targets: dict[Resolution, Target] = {}
         self._finest: Summary | None = None
         self._pull: Pull | None = None
+        self._least_time_value = -np.inf
 
     def prepare(self, space: Space) -> None:
         """Start to load or compile, in the background, what the later stages will need."""
@@ -73,6 +75,18 @@ class Fitter:
         other = copy.copy(self)
         other._pull = pull
         return other
+
+    def attempts(self, space: Space) -> list["Fitter"]:
+        """This fitter, and perhaps another to try where its optimum has no price.
+
+        A rebounding formula can give a wing less than no value, which a loss in price hardly notices. The other
+        keeps the wings above a floor. It comes second because that can double the loss.
+        """
+        if self.loss.is_iv or not space.family.example().can_rebound:
+            return [self]
+        other = copy.copy(self)
+        other._least_time_value = _WING_FLOOR
+        return [self, other]
 
     def penalty(self, space: Space, values: np.ndarray) -> float:
         """What the parameters themselves add to the loss."""
@@ -149,6 +163,7 @@ class Fitter:
             target.data,
             space.box,
             np.float64(target.penalty * self.variance),
+            np.float64(self._least_time_value),
             shift,
             np.float64(target.floor),
             pull,

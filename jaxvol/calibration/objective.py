@@ -16,7 +16,7 @@ from jaxvol.optimize.least_squares import Linearised
 from jaxvol.pricing.fourier.fixed_grid import sample
 
 _LOG_ERROR_BUDGET = math.log(1e-6)  # a tenth of where prices are refused, which leaves room for tomorrow
-_LEAST_TIME_VALUE, _SHORTFALL_WEIGHT = 1e-6, 300.0
+_SHORTFALL_WEIGHT = 300.0
 _FELLER_MARGIN = 1e-5
 
 
@@ -32,11 +32,15 @@ class Pull(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """`penalty` weighs broken constraints. The residuals less `shift`, squared, plus `floor`, are the loss."""
+    """The residuals less `shift`, squared, plus `floor`, are the loss.
+
+    `penalty` weighs broken constraints, of which one is a rebounding formula's `least_time_value`.
+    """
 
     data: Data
     box: Box
     penalty: Any
+    least_time_value: Any
     shift: Any
     floor: Any
     pull: Pull
@@ -129,9 +133,10 @@ def linearise(family: Family, feller: bool, problem: Problem, point: Array) -> L
         total = carry[0] + gram(residual - problem.shift[index], slope * jacobian)
         if family.model(values).can_rebound:
             total += problem.penalty * gram(excess, excess_jacobian.T)
-            # Such a formula can also give a wing less than no value, which a loss in price hardly notices.
-            shortfall = time_value - jnp.minimum(_LEAST_TIME_VALUE, block.time_value / 2)
-            scale = jnp.where(~data.is_iv & (block.weight > 0) & (shortfall < 0), _SHORTFALL_WEIGHT, 0.0)
+            shortfall = jnp.minimum(
+                time_value - jnp.minimum(problem.least_time_value, block.time_value / 2), 0.0
+            )
+            scale = jnp.where((block.weight > 0) & (shortfall < 0), _SHORTFALL_WEIGHT, 0.0)
             total += problem.penalty * gram(scale * shortfall, scale * jacobian)
         return total, carry[1].at[index].set(residual)
 

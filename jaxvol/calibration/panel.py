@@ -48,6 +48,10 @@ class _Panel(NamedTuple):
             [self.fitters[day] for day in days], self.shares[days] / self.shares[days].sum(), self.space
         )
 
+    def attempts(self) -> list["_Panel"]:
+        each = zip(*(fitter.attempts(self.space) for fitter in self.fitters), strict=True)
+        return [self._replace(fitters=list(fitters)) for fitters in each]
+
     def targets(self, stage: str) -> list[Target]:
         return [fitter.target(getattr(fitter.effort(self.space), stage)) for fitter in self.fitters]
 
@@ -108,10 +112,12 @@ def _fit(
     screened = yield from together(panel.some(_SCREENED_DAYS).screen(point) for panel, point in entries)
     costs = np.array([solution.cost for solution in screened])
     for index in leaders(costs, len(costs), same=1.02):
-        panel = entries[index][0]
         start = np.tile(np.median(screened[index].position, 0), (len(fitters), 1))
-        solution, candidates = yield from _polish(panel, start)
-        if np.isfinite([candidate.cost for candidate in candidates]).mean() > 0.5:
+        for panel in entries[index][0].attempts():
+            solution, candidates = yield from _polish(panel, start)
+            if (is_priced := np.isfinite([candidate.cost for candidate in candidates])).all():
+                break
+        if is_priced.mean() > 0.5:
             break
     else:
         return [no_price_error(family, first.options)] * len(requests)

@@ -98,9 +98,12 @@ def polish(fitter: Fitter, space: Space, findings: Findings) -> Plan[Outcome]:
 def polish_from(fitter: Fitter, space: Space, values: np.ndarray) -> Plan[Outcome]:
     """The optimum nearest to these parameters, with no search, to within 0.05% of its error."""
     effort = fitter.effort(space)._replace(tolerance=1e-4)
-    target, final = yield from _converge(fitter, space, effort, space.box.encode(values)[None])
-    candidate = yield from _correct(fitter, space, effort, target, final, np.inf)
-    return Outcome(candidate if np.isfinite(candidate.cost) else None)
+    for attempt in fitter.attempts(space):
+        target, final = yield from _converge(attempt, space, effort, space.box.encode(values)[None])
+        candidate = yield from _correct(attempt, space, effort, target, final, np.inf)
+        if np.isfinite(candidate.cost):
+            return Outcome(candidate)
+    return Outcome(None)
 
 
 def as_given(fitter: Fitter, space: Space, values: np.ndarray) -> Plan[Candidate]:

@@ -13,7 +13,7 @@ from jaxvol.calibration.layout import lay_out
 from jaxvol.calibration.lifting import earlier_model, values_of
 from jaxvol.calibration.losses import build_loss, quote_weights
 from jaxvol.calibration.measures import measure
-from jaxvol.calibration.nesting import explore, finish
+from jaxvol.calibration.nesting import Explored, explore, finish
 from jaxvol.calibration.options import FitOptions
 from jaxvol.calibration.polish import Outcome
 from jaxvol.calibration.prior import cost_warnings, fit_near
@@ -98,8 +98,8 @@ def fit_plan(request: Request) -> Plan[Fit]:
     fitter, spaces, weights = begin(request)
     family = spaces[0].family
     known = list(_earlier_values(request, family).values())
-    explored = yield from explore(fitter, spaces, known)
-    outcome = free = yield from finish(fitter, explored, known)
+    fitter, explored, free = yield from _free_fit(fitter, spaces, known)
+    outcome = free
     if free.best is not None:
         outcome = free._replace(best=diagnostics.in_standard_order(free.best))
         if request.prior is not None:
@@ -115,6 +115,19 @@ def fit_plan(request: Request) -> Plan[Fit]:
         fit.metrics["free_loss"] = free.best.loss * fitter.loss.unit
         fit.warnings.extend(cost_warnings(outcome.best, free.best, fitter.variance))
     return fit
+
+
+def _free_fit(
+    fitter: Fitter, spaces: list[Space], known: list[np.ndarray]
+) -> Plan[tuple[Fitter, Explored, Outcome]]:
+    tried = []
+    for attempt in fitter.attempts(spaces[0]):
+        explored = yield from explore(attempt, spaces, known)
+        outcome = yield from finish(attempt, explored, known)
+        tried.append((attempt, explored, outcome))
+        if outcome.best is not None and not outcome.refused:
+            break
+    return min(tried, key=lambda each: each[2].cost)
 
 
 def no_price_error(family: Family, options: FitOptions) -> InputError:

@@ -58,6 +58,18 @@ def test_a_from_inner_that_takes_no_static_fields_still_lifts(heston):
             del MODELS[name]
 
 
+def test_wings_that_have_a_price_are_not_held_up_at_the_fit_s_expense(market):
+    window = {"sides": "calls", "min_days": 30, "max_days": 120, "max_distance": 0.1}
+    chain = jaxvol.read_chain(market / "spx-2019/SPX_20190508.csv.gz", **window)
+    assert jaxvol.calibrate(chain, "he-chen", loss="price", feller=True).metrics["price_mse"] < 1.01 * 2.5671
+
+
+def test_the_search_is_repeated_where_its_optimum_has_a_wing_below_zero(market):
+    chain = jaxvol.read_chain(market / "sse50etf/2019-12_to_2020-06.csv", date="2019-12-06", sides="calls")
+    options = {"loss": "price", "weights": 1 / chain.quotes["price"].to_numpy()}
+    assert jaxvol.calibrate(chain, "non-affine", formula="published", **options).metrics["loss"] < 1.38e-7
+
+
 def test_a_level_that_drifts_below_zero_is_pointed_out(noisy):
     fixed = {"theta0": 0.05, "theta_drift": -0.03, "theta_vol": 0}
     fit = jaxvol.calibrate(noisy, "he-chen", fixed=fixed, **FEEBLE)
