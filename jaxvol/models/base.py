@@ -91,7 +91,7 @@ class Model:
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(cls, frozen=True, kw_only=True, eq=False, repr=False)
-        jax.tree_util.register_pytree_with_keys(cls, cls._flatten_with_keys, cls._unflatten, cls._flatten)
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten_with_keys, cls._unflatten)
         if _outgrows_its_name(cls):  # or its JSON would be read back as the parent, with other prices
             cls.name = f"{cls.name}.{cls.__name__.lower()}"
         # A program's own model keeps its name when a built-in one of that name is imported later.
@@ -403,14 +403,11 @@ class Model:
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         return {field.name: field.metadata[key] for field in fields if key in field.metadata}
 
-    def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
-        return [getattr(self, name) for name in self._metadata("parameter")], tuple(
-            self.static_values().values()
-        )
-
     def _flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
-        keys, (leaves, static) = map(jax.tree_util.GetAttrKey, self._metadata("parameter")), self._flatten()
-        return list(zip(keys, leaves, strict=True)), static
+        leaves = [
+            (jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in self._metadata("parameter")
+        ]
+        return leaves, tuple(self.static_values().values())
 
     @classmethod
     def _unflatten(cls, static: tuple[Any, ...], leaves: Any) -> Self:
