@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 import anyio
 from fastapi import APIRouter, Form, HTTPException, Query, Request, Response, UploadFile
 from fastapi.responses import HTMLResponse
-from pydantic import BaseModel, ConfigDict, Field, create_model
+from pydantic import BaseModel, ConfigDict, Field, create_model, model_validator
 
 from jaxvol.calibration.effort import Effort
 from jaxvol.calibration.fit import Fit
@@ -49,9 +49,19 @@ def _option_fields() -> dict[str, Any]:
     return fields
 
 
+class _Form(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_blanks(cls, fields: dict[str, Any]) -> dict[str, Any]:
+        """A browser sends the fields that were left blank, which only the newer FastAPIs drop."""
+        return {name: value for name, value in fields.items() if value != "" or name not in cls.model_fields}
+
+
 Submission: Any = create_model(
     "Submission",
-    __config__=ConfigDict(extra="forbid"),
+    __base__=_Form,
     chain=(UploadFile, Field(description="Option quotes as CSV, JSON, xlsx or Parquet, compressed or not.")),
     model=(str, Field("heston", description="A name from /v1/models.")),
     **_option_fields(),
