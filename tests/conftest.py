@@ -34,12 +34,16 @@ def market():
     return folder
 
 
-@pytest.fixture(scope="module")
-def full_speed():
+def optimising():
     import jax
 
+    before = jax.config.read("jax_disable_most_optimizations")
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "0")
         jax.config.update("jax_disable_most_optimizations", False)
         yield
-        jax.config.update("jax_disable_most_optimizations", True)
+        jax.config.update("jax_disable_most_optimizations", before)
+
+
+full_speed = pytest.fixture(optimising, scope="module", name="full_speed")
+full_speed_once = pytest.fixture(optimising, name="full_speed_once")

@@ -19,6 +19,7 @@ from jaxvol.models.base import MODELS
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+MANY_PATHS = {"docs/contracts.md", "asian_price", "barrier_price", "american_price"}
 
 
 def examples(page):
@@ -33,8 +34,10 @@ RELEASED = [
 
 
 @pytest.fixture
-def checkout(tmp_path, monkeypatch):
+def checkout(tmp_path, monkeypatch, request):
     """A folder like the repository's, in which an example may write files and define models."""
+    if request.node.callspec.id in MANY_PATHS:
+        request.getfixturevalue("full_speed_once")
     for folder in ("data", "experiments"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
     monkeypatch.chdir(tmp_path)

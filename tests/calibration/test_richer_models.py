@@ -58,6 +58,16 @@ def test_a_from_inner_that_takes_no_static_fields_still_lifts(heston):
             del MODELS[name]
 
 
+def test_nor_does_a_shared_fit_or_one_with_a_prior(market):
+    days = jaxvol.read_days([market / "sse50etf/2019-12_to_2020-06.csv"], sides="calls")
+    chains, options = list(days.values())[21:26], {"loss": "price", "formula": "published"}
+    weights = [1 / chain.quotes["price"].to_numpy() for chain in chains]
+    shared = jaxvol.calibrate_many(chains, "garch-diffusion", shared=True, weights=weights, **options)
+    near = jaxvol.calibrate(chains[2], "garch-diffusion", prior=shared[2], weights=weights[2], **options)
+    assert all(np.isfinite(fit.quotes["model_price"]).all() for fit in [*shared, near])
+    assert near.metrics["loss"] < shared[2].metrics["loss"]
+
+
 def test_wings_that_have_a_price_are_not_held_up_at_the_fit_s_expense(market):
     window = {"sides": "calls", "min_days": 30, "max_days": 120, "max_distance": 0.1}
     chain = jaxvol.read_chain(market / "spx-2019/SPX_20190508.csv.gz", **window)
