@@ -2,13 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-lowest lint docs bench experiments gpu-check
+.PHONY: demo test test-lowest lint docs bench experiments gpu-check bytecode
 
 demo: $(VENV)/.installed
 	mkdir -p out
 	$(BIN)/jaxvol demo --report out/demo.html
 
-test: $(VENV)/.installed-dev
+test: bytecode
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
 # uv picks the lowest version that pyproject.toml allows of each dependency; the test tools then fit around them.
@@ -28,8 +28,7 @@ lint: $(VENV)/.installed-dev
 docs: $(VENV)/.installed-dev
 	$(BIN)/python -m mkdocs build --strict
 
-bench: $(VENV)/.installed-dev
-	$(BIN)/python -m compileall -q jaxvol  # as an install does, even where Python writes no bytecode
+bench: bytecode
 	$(BIN)/python -m experiments.benchmarks $(ONLY)
 
 experiments: $(VENV)/.installed-dev
@@ -38,6 +37,10 @@ experiments: $(VENV)/.installed-dev
 # Compiles for a GPU on a machine that has none. CUDA's libraries take 6 GB, so they get their own environment.
 gpu-check: .venv-gpu/.installed
 	JAX_PLATFORMS=cpu JAX_SKIP_CUDA_CONSTRAINTS_CHECK=1 .venv-gpu/bin/python -m experiments.gpu_check $(ONLY)
+
+# As an install does, even where Python writes none. Tests and benchmarks start many processes.
+bytecode: $(VENV)/.installed-dev
+	$(BIN)/python -m compileall -q jaxvol
 
 .venv-gpu/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv-gpu

@@ -95,9 +95,8 @@ def _one_contract() -> list[Row]:
         "a ready option": lambda: ready(sets),
     }
     gap = np.ptp([np.ravel(work()) for work in works.values()], 0).max() / 100
-    ours, *theirs = np.median([[seconds(work, 1) for work in works.values()] for _ in range(41)], 0) / len(
-        sets
-    )
+    turns = [[seconds(work, 1) / len(sets) for work in works.values()] for _ in range(41)]
+    ours, *theirs = np.median(turns, 0)
     return [
         Row("one price of plain numbers", ours, f"{ENGINE}, {label}", their_time, f"gap/spot {gap:.0e}")
         for label, their_time in zip(list(works)[1:], theirs, strict=True)

@@ -133,9 +133,8 @@ def linearise(family: Family, feller: bool, problem: Problem, point: Array) -> L
         total = carry[0] + gram(residual - problem.shift[index], slope * jacobian)
         if family.model(values).can_rebound:
             total += problem.penalty * gram(excess, excess_jacobian.T)
-            shortfall = jnp.minimum(
-                time_value - jnp.minimum(problem.least_time_value, block.time_value / 2), 0.0
-            )
+            least = jnp.minimum(problem.least_time_value, block.time_value / 2)
+            shortfall = jnp.minimum(time_value - least, 0.0)
             scale = jnp.where((block.weight > 0) & (shortfall < 0), _SHORTFALL_WEIGHT, 0.0)
             total += problem.penalty * gram(scale * shortfall, scale * jacobian)
         return total, carry[1].at[index].set(residual)

@@ -120,6 +120,7 @@ def fit_plan(request: Request) -> Plan[Fit]:
 def _free_fit(
     fitter: Fitter, spaces: list[Space], known: list[np.ndarray]
 ) -> Plan[tuple[Fitter, Explored, Outcome]]:
+    """The best fit without a prior, and the fitter and searches that led to it."""
     tried = []
     for attempt in fitter.attempts(spaces[0]):
         explored = yield from explore(attempt, spaces, known)

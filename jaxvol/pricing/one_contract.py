@@ -77,11 +77,9 @@ def program_for_one(kernel: Callable[[Model, Contracts, str], Any], **options: b
 
     def call(model: Model, method: str, packed: tuple[Any, np.ndarray]) -> Any:
         arguments = (method, type(model), packed[0]), packed[1]
-        return (
-            in_this_thread(program, *arguments)
-            if fits_one_kernel(type(model), method)
-            else program(*arguments)
-        )
+        if fits_one_kernel(type(model), method):
+            return in_this_thread(program, *arguments)
+        return program(*arguments)
 
     return call
 
