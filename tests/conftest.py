@@ -15,9 +15,10 @@ os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 if version("jaxlib").startswith("0.10."):  # later ones refuse the flag
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 os.environ.pop("COLUMNS", None)  # which would wrap the tables that tests read
-gc.set_threshold(200_000, 20, 100)  # by default, a fifth of the time of tracing goes on collections
 
 import jaxvol  # noqa: F401  (turns on float64 before any test imports JAX)
+
+gc.set_threshold(200_000, 20, 100)  # by default, a fifth of the time of tracing goes on collections
 
 ROOT = Path(__file__).resolve().parents[1]
 
