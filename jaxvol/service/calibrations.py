@@ -194,7 +194,7 @@ def _report(store: JobStore, job_id: str) -> str:
 
 def _checked_job(form: Any) -> CalibrationJob:
     """Refuse now whatever would make the job fail for a reason that the caller can correct."""
-    given = {name: value for name, value in form if value not in (None, "")}
+    given = {name: value for name, value in form if value is not None}
     given |= {name: _json(name, given[name]) for name in (*_JSON_FIELDS, *_EARLIER) if name in given}
     reading, fitting = (
         {option.name: given[option.name] for option in dataclasses.fields(group) if option.name in given}

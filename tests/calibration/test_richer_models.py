@@ -58,7 +58,7 @@ def test_a_from_inner_that_takes_no_static_fields_still_lifts(heston):
             del MODELS[name]
 
 
-def test_nor_does_a_shared_fit_or_one_with_a_prior(market):
+def test_a_shared_fit_and_one_with_a_prior_keep_the_wings_priced(market):
     days = jaxvol.read_days([market / "sse50etf/2019-12_to_2020-06.csv"], sides="calls")
     chains, options = list(days.values())[21:26], {"loss": "price", "formula": "published"}
     weights = [1 / chain.quotes["price"].to_numpy() for chain in chains]
