@@ -30,8 +30,12 @@ LAYERS = [
     "__main__",
 ]
 # The semi-Monte Carlo check keeps the name under which it was released.
-# Forward starts under a local vol have no transform, and are simulated.
-UPWARD = {("pricing/semi_monte_carlo.py", "papers"), ("swaps/forward_start.py", "simulation")}
+# Swaps and forward starts simulate what has no transform: a local vol, and the effect of cash dividends.
+UPWARD = {
+    ("pricing/semi_monte_carlo.py", "papers"),
+    ("swaps/forward_start.py", "simulation"),
+    ("swaps/strikes.py", "simulation"),
+}
 
 
 def imported_layers(path):

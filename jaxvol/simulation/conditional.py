@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxvol.pricing.black import black_price
@@ -19,6 +20,7 @@ from jaxvol.simulation.time_steps import TimeSteps
 from jaxvol.transforms.extended import AnyDynamics
 
 _STOP = math.log(8.0)
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(8)
 
 
 class PathSummary(NamedTuple):
@@ -40,6 +42,8 @@ class PathSummary(NamedTuple):
     absolutes: Array
     #: The sum of squares of log returns that are actually drawn, for a payoff that is not linear in it.
     drawn_squares: Array
+    #: The log of the price over its forward, by those draws.
+    drawn_growth: Array
 
     def controls(self) -> list[Array]:
         return [jnp.expm1(self.stopped), self.variance_innovation]
@@ -53,8 +57,13 @@ def summarise(
     substeps: Array,
     width: int,
     key: Array,
+    cash: Callable[[Array, Array], tuple[Array, Array]] | None = None,
 ) -> PathSummary:
-    """Simulate `width` pairs over equal returns of `substeps` steps. `log_growth(t)` is ln(forward / spot)."""
+    """Simulate `width` pairs over equal returns of `substeps` steps.
+
+    `log_growth(t)` is the log of the mean of the part of the price that the model drives. `cash(start, end)` is the
+    rest of the price, which is escrowed dividends, at each end of a return.
+    """
     period = maturity / observations
     start_key, step_key, return_key = jax.random.split(key, 3)
 
@@ -74,21 +83,30 @@ def summarise(
             )
 
         state, after = lax.fori_loop(0, steps.number, step, (state, before))
-        drift = (
-            after.log_growth
-            - before.log_growth
-            + log_growth((index + 1) * period)
-            - log_growth(index * period)
-        )
-        variance, gain = after.conditional_variance - before.conditional_variance, jnp.expm1(drift)
-        noise = (
-            jnp.sqrt(variance) * price_paths.normals(jax.random.fold_in(return_key, index), 1, drift.shape)[0]
-        )
+        start, end, growth = index * period, (index + 1) * period, after.log_growth - before.log_growth
+        drift = growth + log_growth(end) - log_growth(start)
+        variance = after.conditional_variance - before.conditional_variance
+        normal = price_paths.normals(jax.random.fold_in(return_key, index), 1, drift.shape)[0]
+        noise = jnp.sqrt(variance) * normal - variance / 2
+
+        # The price's simple return is `share` times that of the driven part, plus `shift`.
+        share, shift = jnp.ones_like(drift), jnp.zeros_like(drift)
+        log_square, drawn = (drift - variance / 2) ** 2 + variance, drift + noise
+        if cash is not None:
+            driven, (early, late) = jnp.exp(before.drawn_growth + log_growth(start)), cash(start, end)
+            share, shift = driven / (driven + early), (late - early) / (driven + early)
+            nodes = drift[..., None] - variance[..., None] / 2 + jnp.sqrt(variance)[..., None] * _NODES
+            at_nodes = jnp.log1p(share[..., None] * jnp.expm1(nodes) + shift[..., None])
+            log_square = (at_nodes**2 * _WEIGHTS / _WEIGHTS.sum()).sum(-1)
+            drawn = jnp.log1p(share * jnp.expm1(drawn) + shift)
+        forward, gain = share * jnp.exp(drift), share * jnp.expm1(drift) + shift
+        fall = black_price(forward, jnp.maximum(share - shift, 1e-30), variance, 1.0, False)
         after = after._replace(
-            simple_squares=after.simple_squares + gain**2 + (1 + gain) ** 2 * jnp.expm1(variance),
-            log_squares=after.log_squares + (drift - variance / 2) ** 2 + variance,
-            absolutes=after.absolutes + 2 * black_price(1 + gain, 1.0, variance, 1.0, False) + gain,
-            drawn_squares=after.drawn_squares + (drift - variance / 2 + noise) ** 2,
+            simple_squares=after.simple_squares + gain**2 + forward**2 * jnp.expm1(variance),
+            log_squares=after.log_squares + log_square,
+            absolutes=after.absolutes + 2 * fall + gain,
+            drawn_squares=after.drawn_squares + drawn**2,
+            drawn_growth=after.drawn_growth + growth + noise,
         )
         return state, after, taken + steps.number
 

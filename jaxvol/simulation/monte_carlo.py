@@ -17,7 +17,8 @@ from jaxvol.models.base import Model
 from jaxvol.pricing.arguments import is_traced, namespace
 from jaxvol.pricing.black import black_price, intrinsic_value
 from jaxvol.pricing.contracts import NO_RATE, Contracts, refuse_invalid, single_model, user_contracts
-from jaxvol.pricing.curve import Curve, log_carry
+from jaxvol.pricing.curve import Curve, escrow, log_carry, unchecked_curve
+from jaxvol.pricing.dividends import refuse_above_spot
 from jaxvol.runtime.compiled import Program
 from jaxvol.runtime.process import with_default_settings
 from jaxvol.runtime.shapes import next_power
@@ -27,7 +28,10 @@ from jaxvol.simulation.differences import FIXED_DATES, Bump, Bumps, by_differenc
 from jaxvol.simulation.equations import Equations
 from jaxvol.simulation.estimates import Sample, batch_width, estimate, over_contracts
 from jaxvol.simulation.settings import checked_paths, checked_seed, step_count
-from jaxvol.swaps.terms import check_payoff, check_returns, checked_observations, checked_terms, pays_cash
+from jaxvol.swaps.terms import check_payoff, check_returns, checked_observations, checked_terms
+
+# A dividend on an observation's date is paid by then, even if rounding puts that date a little early.
+_JUST_AFTER = 1 + 1e-6
 
 
 class SimulatedPrice(NamedTuple):
@@ -136,6 +140,7 @@ def simulate_swaps(
     curve: Curve | None = None,
     returns: str = "simple",
     payoff: str = "absolute-returns",
+    dividend_adjusted: bool = False,
     paths: int = 100_000,
     steps: int | None = None,
     seed: int = 0,
@@ -154,6 +159,8 @@ def simulate_swaps(
         returns: For the variance swap, "simple" or "log".
         payoff: For the volatility swap, He and Lin's "absolute-returns", 100·√(π/2NT) · Σ |simple return|, or
             the market's "root-variance", 100·√(Σ log return² / T).
+        dividend_adjusted: Take each cash dividend off the price before it, as swaps on single stocks do, so that
+            its drop is no return.
         paths: At least 100. The standard error falls with its square root.
         steps: As in `simulate_price`, rounded up to a multiple of `observations`.
         seed: The same seed gives the same numbers on the same device.
@@ -163,8 +170,7 @@ def simulate_swaps(
         of 20%), `volatility_strike` and `volatility_standard_error` in vol points, and `negative_share`.
 
     Raises:
-        InputError: If an argument is out of range, the model has no dynamics, the curve has a cash dividend
-            before the maturity, or under `jax.grad` by the maturity.
+        InputError: If an argument is out of range, the model has no dynamics, or under `jax.grad` by the maturity.
 
     Example:
         >>> import jaxvol
@@ -182,9 +188,19 @@ def simulate_swaps(
             "simulate_swaps takes one maturity, rate and dividend yield. Call it once for each swap."
         )
     pairs, substeps = (checked_paths(paths) + 1) // 2, -(-step_count(model, years, steps) // count)
-    static, draws = (batch_width(pairs), returns, payoff), (substeps, np.int32(pairs), checked_seed(seed))
+    if curve is not None and curve.dividends is not None:
+        refuse_above_spot(escrow(curve, 0.0, years), curve.spot)
+        curve = _per_unit_of_spot(curve)
+    static = batch_width(pairs), returns, payoff, bool(dividend_adjusted)
+    draws = substeps, np.int32(pairs), checked_seed(seed)
     inputs = Equations.of(model), years, carry, curve and without_spot(curve), count, *draws
     return by_differences(functools.partial(_swap_strikes, static), inputs, _swap_bumps)
+
+
+def _per_unit_of_spot(curve: Curve) -> Curve:
+    """Returns depend on the spot only through the dividends' share of it."""
+    *others, dividends = jax.tree.leaves(curve)
+    return unchecked_curve(*others, dividends / namespace(curve).where(np.arange(2) == 1, curve.spot, 1))
 
 
 def _option_bumps(equations: Equations, rows: Contracts, *counts: Array) -> Bumps:
@@ -232,24 +248,31 @@ def _option_prices(
 
 @Program
 def _swap_strikes(
-    static: tuple[int, str, str],
+    static: tuple[int, str, str, bool],
     model: Model,
     maturity: Array,
     carry: Array,
     curve: Curve | None,
     *counts: Array,
 ) -> SimulatedSwaps:
-    (width, returns, payoff), (observations, substeps, pairs, seed) = static, counts
-    is_valid = (
-        model.is_valid() & (maturity > 0) & jnp.isfinite(maturity + carry) & ~pays_cash(curve, 0.0, maturity)
-    )
+    (width, returns, payoff, is_adjusted), (observations, substeps, pairs, seed) = static, counts
+    driven = 1.0 if curve is None else 1 - escrow(curve, 0.0, maturity)
+    is_valid = model.is_valid() & (maturity > 0) & jnp.isfinite(maturity + carry) & (driven > 0)
 
     def log_growth(time: Array) -> Array:
-        return carry * time if curve is None else log_carry(curve, time)
+        return carry * time if curve is None else log_carry(curve, time) + jnp.log(driven)
+
+    def cash(start: Array, end: Array) -> tuple[Array, Array]:
+        assert curve is not None and curve.dividends is not None
+        start, end = start * _JUST_AFTER, end * _JUST_AFTER
+        early, (dates, amounts) = escrow(curve, start, maturity), curve.dividends.T
+        paid = jnp.where((dates > start) & (dates <= jnp.minimum(end, maturity)), amounts, 0.0).sum()
+        return early - is_adjusted * paid, escrow(curve, end, maturity)
 
     def sample(key: Array) -> Sample:
         count = jnp.where(is_valid, observations, 0)
-        summary = summarise(model.dynamics(), maturity, log_growth, count, substeps, width, key)
+        own_cash = None if curve is None or curve.dividends is None else cash
+        summary = summarise(model.dynamics(), maturity, log_growth, count, substeps, width, key, own_cash)
         squares, controls = (
             summary.simple_squares if returns == "simple" else summary.log_squares,
             summary.controls(),

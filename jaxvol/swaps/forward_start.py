@@ -19,15 +19,18 @@ from jaxvol.pricing.arguments import (
     refuse_where,
     years_array,
 )
+from jaxvol.pricing.black import intrinsic_value
 from jaxvol.pricing.by_maturity import by_maturity, in_blocks, row_bytes
 from jaxvol.pricing.contracts import NO_RATE, Contracts, refuse_invalid, single_model, user_contracts
-from jaxvol.pricing.curve import Curve
+from jaxvol.pricing.curve import Curve, escrow
 from jaxvol.pricing.european import price_rows
 from jaxvol.pricing.fourier import lewis
 from jaxvol.runtime.compiled import Program
 from jaxvol.runtime.process import with_default_settings
 from jaxvol.swaps.forward_transform import ForwardReturn, require_affine
-from jaxvol.swaps.terms import pays_cash, refuse_cash
+from jaxvol.swaps.terms import may_pay_cash
+
+_PAIRS, _PAIRS_FOR_CASH = 100_000, 20_000
 
 
 class _OnReturn(NamedTuple):
@@ -70,11 +73,11 @@ def forward_start_price(
     Returns:
         Discounted prices, good to 1e-8 of the spot under a closed-form transform. As in `price`, one that
         cannot be trusted is NaN. With a local vol they are simulated, on 200,000 paths of a fixed seed, which
-        leaves about 0.1% of error at the money, and `jax.grad` is refused.
+        leaves about 0.1% of error at the money, and `jax.grad` by the model is refused. The effect of a cash
+        dividend between the two dates is simulated too, to about 1e-5 of the spot.
 
     Raises:
-        InputError: If an argument is out of range, the shapes differ, the model is not affine, or a cash
-            dividend falls between the start and the maturity.
+        InputError: If an argument is out of range, the shapes differ, or the model is not affine.
 
     Example:
         >>> import jaxvol
@@ -95,24 +98,35 @@ def forward_start_price(
     if not isinstance(model := single_model(model), SurfaceModel):
         require_affine(model, "forward-start options", "jaxvol.simulate_paths")
     to_start = (terms.rate - terms.dividend_yield) * start if curve is None else curve.log_growth(start)
-    refuse_cash(curve, start, terms.maturity, "A forward start's return")
-    is_allowed = ~pays_cash(curve, start, terms.maturity)
-    terms = terms._replace(strike=moneyness)
-    strike, scale = _on_the_return(None, terms, start, to_start, is_allowed)
+    strike, scale = _on_the_return(None, terms._replace(strike=moneyness), start, to_start)
+    options = _OnReturn(strike, start, terms.maturity, terms.is_call)
+    cash = np.zeros((), strike.dtype)  # the share of the forward at the start that is escrowed
+    if curve is not None and (has_cash := may_pay_cash(curve, start, terms.maturity)):
+        cash = escrow(curve, start, terms.maturity) / curve.forward(start)
     if isinstance(model, SurfaceModel):
-        from jaxvol.simulation.forward_start import simulate_forward_starts
+        return scale * _simulated(model, options, cash, _PAIRS)
+    prices = _forward_starts(None, model, options, scale)
+    if curve is None or not has_cash:
+        return prices
+    # The formula lets the whole strike move with the price. The gap that a fixed part makes is simulated.
+    paying, plain = (_simulated(model, options, share, _PAIRS_FOR_CASH) for share in (cash, 0 * cash))
+    intrinsic = scale * intrinsic_value(1.0, strike, terms.is_call)
+    return jnp.maximum(prices + scale * (paying - plain), intrinsic)
 
-        return scale * simulate_forward_starts(model, strike, start, terms.maturity, terms.is_call)
-    return _forward_starts(None, model, _OnReturn(strike, start, terms.maturity, terms.is_call), scale)
+
+def _simulated(model: Model, options: _OnReturn, cash: ArrayLike, pairs: int) -> Array:
+    from jaxvol.simulation.forward_start import simulate_forward_starts
+
+    return simulate_forward_starts(model, *options, cash, pairs)
 
 
 @Program
 def _on_the_return(
-    _: None, terms: Contracts, start: Array, log_growth_to_start: Array, is_allowed: Array
+    _: None, terms: Contracts, start: Array, log_growth_to_start: Array
 ) -> tuple[Array, Array]:
     """The strike over the return's forward, and the value of that forward, which is NaN for an invalid contract."""
     forward, discount = terms.forward_and_discount()
-    is_valid = terms.is_valid() & is_allowed & (start >= 0) & (start <= terms.maturity)
+    is_valid = terms.is_valid() & (start >= 0) & (start <= terms.maturity)
     strike = terms.strike * terms.spot * jnp.exp(log_growth_to_start) / forward
     return strike, forward * discount * jnp.where(is_valid, 1.0, jnp.nan)
 

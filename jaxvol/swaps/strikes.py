@@ -6,7 +6,7 @@ import enum
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,10 +16,10 @@ from jax.typing import ArrayLike
 from jaxvol.errors import InputError
 from jaxvol.models.base import Model
 from jaxvol.models.parts import unwrap
-from jaxvol.pricing.arguments import is_traced
+from jaxvol.pricing.arguments import is_traced, years_array
 from jaxvol.pricing.by_maturity import in_blocks, row_bytes
 from jaxvol.pricing.contracts import NO_RATE, Contracts, single_model
-from jaxvol.pricing.curve import Curve
+from jaxvol.pricing.curve import Curve, log_carry, without_dividends
 from jaxvol.pricing.fourier import lewis
 from jaxvol.runtime.compiled import Program
 from jaxvol.runtime.process import with_default_settings
@@ -31,12 +31,14 @@ from jaxvol.swaps.forward_transform import (
     second_moment_explodes,
 )
 from jaxvol.swaps.root_variance import expected_root, has_laplace_transform
-from jaxvol.swaps.terms import check_payoff, check_returns, checked_observations, checked_terms, pays_cash
+from jaxvol.swaps.terms import check_payoff, check_returns, checked_observations, checked_terms, may_pay_cash
 from jaxvol.transforms.dynamics import Dynamics
 from jaxvol.transforms.extended import Events, ExtendedDynamics
 from jaxvol.transforms.piecewise import Piecewise, as_pieces
 
 _RELATIVE_ERROR_LIMIT = 1e-4
+# For the effect of cash dividends: the paths, and the observations that stand for continuous sampling.
+_PATHS, _CONTINUOUS = 20_000, 1000
 
 
 class Refusal(enum.IntEnum):
@@ -92,7 +94,7 @@ class _Swap(NamedTuple):
         """The log growth of the forward over each return."""
         if self.curve is None:
             return jnp.full(self.slots, self.carry * self.period)
-        return self.curve.log_growth(self.ends) - self.curve.log_growth(self.ends - self.period)
+        return log_carry(self.curve, self.ends) - log_carry(self.curve, self.ends - self.period)
 
     def total(self, by_slot: Array) -> Array:
         return jnp.where(jnp.arange(self.slots) < self.observations, by_slot.ravel(), 0.0).sum()
@@ -108,6 +110,7 @@ def variance_swap(
     dividend_yield: ArrayLike = NO_RATE,
     curve: Curve | None = None,
     returns: str = "simple",
+    dividend_adjusted: bool = False,
 ) -> Array:
     """The fair strike of a variance swap: the mean of 100²/T · Σ return². It works under jit, vmap and grad.
 
@@ -119,13 +122,15 @@ def variance_swap(
         dividend_yield: Continuously compounded.
         curve: In place of `rate` and `dividend_yield`.
         returns: "simple", as He and Lin define the swap, or "log", as the market does.
+        dividend_adjusted: Take each cash dividend off the price before it, as swaps on single stocks do, so that
+            its drop is no return.
 
     Returns:
-        The strike in variance points: 400 is a volatility of 20%.
+        The strike in variance points: 400 is a volatility of 20%. The effect of any cash dividends is simulated.
 
     Raises:
-        InputError: For terms out of range, a model that is not affine, a cash dividend before the maturity,
-            or a strike that does not exist. In traced code such a strike is NaN.
+        InputError: For terms out of range, a model that is not affine, or a strike that does not exist.
+            In traced code such a strike is NaN.
 
     Example:
         >>> import jaxvol
@@ -136,7 +141,9 @@ def variance_swap(
     check_returns(returns)
     count = 1 if observations is None else checked_observations(observations)
     sampling = "continuous" if observations is None else "discrete"
-    return _price("variance", f"{sampling} {returns}", model, count, maturity, rate, dividend_yield, curve)
+    strike = _price("variance", f"{sampling} {returns}", model, count, maturity, rate, dividend_yield, curve)
+    terms = {"returns": returns, "dividend_adjusted": dividend_adjusted}
+    return _with_cash(strike, "variance_strike", model, maturity, observations, curve, terms)
 
 
 @with_default_settings
@@ -149,6 +156,7 @@ def volatility_swap(
     dividend_yield: ArrayLike = NO_RATE,
     curve: Curve | None = None,
     payoff: str = "absolute-returns",
+    dividend_adjusted: bool = False,
 ) -> Array:
     """The fair strike of a volatility swap. It works under jit, vmap and grad.
 
@@ -162,9 +170,11 @@ def volatility_swap(
         payoff: "absolute-returns" is He and Lin's 100·√(π/2NT) · Σ |simple return|, for a count of returns.
             "root-variance" is the market's 100·√(Σ log return² / T), which has a formula only when sampled
             continuously. `simulate_swaps` prices it for a count of returns.
+        dividend_adjusted: Take each cash dividend off the price before it, as swaps on single stocks do, so that
+            its drop is no return.
 
     Returns:
-        The strike in vol points: 20 is a volatility of 20%.
+        The strike in vol points: 20 is a volatility of 20%. The effect of any cash dividends is simulated.
 
     Raises:
         InputError: For terms out of range, a model or a sampling that has no formula, or a strike that
@@ -186,7 +196,9 @@ def volatility_swap(
             "A swap on the root of realised variance has a formula only with observations=None, and for "
             'square-root factors with fixed levels. Use jaxvol.simulate_swaps with payoff="root-variance".'
         )
-    return _price("volatility", payoff, model, count, maturity, rate, dividend_yield, curve)
+    strike = _price("volatility", payoff, model, count, maturity, rate, dividend_yield, curve)
+    terms = {"payoff": payoff, "dividend_adjusted": dividend_adjusted}
+    return _with_cash(strike, "volatility_strike", model, maturity, observations, curve, terms)
 
 
 def refusal(kind: str, model: Model, maturity: float, code: int) -> InputError:
@@ -220,6 +232,36 @@ def _price(
     return values
 
 
+def _with_cash(
+    strike: Array,
+    field: str,
+    model: Model,
+    maturity: ArrayLike,
+    observations: int | None,
+    curve: Curve | None,
+    terms: dict[str, Any],
+) -> Array:
+    """The `strike` plus the effect of cash dividends, which make returns depend on the price's level.
+
+    The effect is the gap between two simulations on the same random numbers, so most of their error cancels.
+    """
+    maturities = years_array("maturity", maturity)
+    if curve is None or not may_pay_cash(curve, 0.0, maturities):
+        return strike
+    from jaxvol.simulation.monte_carlo import simulate_swaps
+
+    def effect(years: Array) -> Array:
+        if not may_pay_cash(curve, 0.0, years):
+            return 0 * years
+        own: Any = dict(terms, maturity=years, observations=observations or _CONTINUOUS, paths=_PATHS)
+        paying, plain = (simulate_swaps(model, curve=x, **own) for x in (curve, without_dividends(curve)))
+        return getattr(paying, field) - getattr(plain, field)
+
+    years = maturities.ravel()
+    effects = lax.map(effect, years) if is_traced(years) else jnp.stack([effect(each) for each in years])
+    return strike + effects.reshape(maturities.shape)
+
+
 @Program
 def _strikes(
     static: tuple[str, int],
@@ -233,7 +275,6 @@ def _strikes(
 
     def one_swap(terms: tuple[Array, Array]) -> tuple[Array, Array]:
         is_valid = (terms[0] > 0) & jnp.isfinite(terms[0] + terms[1]) & model.is_valid()
-        is_valid &= ~pays_cash(curve, 0.0, terms[0])
         maturity, carry = (jnp.where(is_valid, term, 1.0) for term in terms)
         value, code = strike(_Swap(model, maturity, carry, curve, observations, slots))
         code = jnp.select(

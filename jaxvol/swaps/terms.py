@@ -1,11 +1,12 @@
 """Checks of a swap's terms, for the formulas and the simulation alike."""
 
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxvol.errors import InputError, unknown_name
+from jaxvol.errors import unknown_name
 from jaxvol.pricing.arguments import (
+    any_traced,
     common_shape,
     is_traced,
     rate_array,
@@ -14,7 +15,7 @@ from jaxvol.pricing.arguments import (
     years_array,
 )
 from jaxvol.pricing.contracts import check_curve
-from jaxvol.pricing.curve import Curve, escrow
+from jaxvol.pricing.curve import Curve
 
 RETURNS = ("simple", "log")
 PAYOFFS = ("absolute-returns", "root-variance")
@@ -48,21 +49,16 @@ def checked_terms(
     for name, value in rates.items():
         if not is_traced(value):
             refuse_where(np.isinf(value), name, value, "finite")
-    refuse_cash(curve, 0.0, years, "A swap's returns")
     shape = common_shape({"maturity": years, **rates}, "swap")
     return years + np.zeros(shape, years.dtype), rates["rate"] - rates["dividend_yield"]
 
 
-def pays_cash(curve: Curve | None, start: ArrayLike, end: ArrayLike) -> Array | np.bool_:
-    """Whether a cash dividend falls after `start`, and no later than `end`."""
-    return np.False_ if curve is None or curve.dividends is None else escrow(curve, start, end) > 0
-
-
-def refuse_cash(curve: Curve | None, start: ArrayLike, end: ArrayLike, returns: str) -> None:
-    """A return across a cash dividend depends on the level of the price, which these formulas leave out."""
-    if not is_traced(is_paid := pays_cash(curve, start, end)) and is_paid.any():
-        raise InputError(
-            f"{returns} cannot span a cash dividend, and this curve has one there. Use jaxvol.simulate_paths, or "
-            "take the dividends as a yield: Curve(spot=c.spot, maturities=c.maturities, rates=c.rates, "
-            "forwards=c.forward(c.maturities)) for a curve c."
-        )
+def may_pay_cash(curve: Curve | None, start: ArrayLike, end: ArrayLike) -> bool:
+    """Whether a cash dividend falls after a `start` and no later than its `end`, or under jit whether one might."""
+    if curve is None or curve.dividends is None:
+        return False
+    times = [lax.stop_gradient(x) if is_traced(x) else x for x in (curve.dividends, start, end)]
+    if any_traced(times):
+        return True
+    dividends, starts, ends = map(np.asarray, times)
+    return bool(((dividends[:, 0] > starts[..., None]) & (dividends[:, 0] <= ends[..., None])).any())

@@ -104,8 +104,8 @@ def test_what_cannot_work_is_refused():
         (lambda: SKEWED.replace(times=[1.0]), "one row for each"),
         (
             lambda: jax.grad(
-                lambda m: jaxvol.forward_start_price(SKEWED, spot=1, moneyness=m, start=1, maturity=2)
-            )(1.0),
+                lambda model: jaxvol.forward_start_price(model, spot=1, moneyness=1, start=1, maturity=2)
+            )(SKEWED),
             "take differences",
         ),
     ):

@@ -122,7 +122,7 @@ def test_constants_of_a_jitted_function_are_priced():
         np.testing.assert_allclose(jax.jit(lambda notional, call=call: notional * call())(2.0), 2 * call())
 
 
-def test_cash_dividends_are_escrowed_in_paths_and_refused_inside_a_return():
+def test_cash_dividends_are_escrowed_in_paths():
     curve = jaxvol.Curve(spot=100, maturities=[1.0], rates=0.05, dividends=[(0.2, 8.0), (0.4, 8.0)])
     model = with_parts(BATES)
     spot = np.asarray(jaxvol.simulate_paths(model, curve=curve, times=[0.0, 0.25, 0.5], paths=20_000).spot)
@@ -130,10 +130,3 @@ def test_cash_dividends_are_escrowed_in_paths_and_refused_inside_a_return():
     assert_within_noise(spot[:, 1:], curve.forward([0.25, 0.5]))
     prices = jaxvol.price(model, curve=curve, strike=STRIKES, maturity=np.array([[0.25], [0.5]]))[1]
     assert_within_noise(curve.discount(0.5) * np.maximum(spot[:, 2:] - STRIKES, 0), prices)
-    for call in (jaxvol.variance_swap, jaxvol.volatility_swap, jaxvol.simulate_swaps):
-        with pytest.raises(jaxvol.InputError, match="cash dividend"):
-            call(model, curve=curve, maturity=0.5)
-    with pytest.raises(jaxvol.InputError, match="cash dividend"):
-        jaxvol.forward_start_price(model, curve=curve, moneyness=1.0, start=0.3, maturity=0.5)
-    flat = with_parts(jaxvol.BlackScholes(sigma=0.2))
-    assert np.isnan(jax.jit(lambda curve: jaxvol.variance_swap(flat, curve=curve, maturity=0.5))(curve))
