@@ -37,6 +37,7 @@ SURFACES = {
     "mrsndh": 200,
 }
 _EXPIRIES, _STRIKES = 8, 16
+_BREAKS = (0.05, 0.2, 1.0)  # the same for every surface, since other breaks would compile anew
 
 
 class Trip(NamedTuple):
@@ -131,7 +132,7 @@ def _random_model(name: str, rng: np.random.Generator, vol: float, maturities: n
         case "double-heston":
             return double
         case "piecewise-heston":
-            flat = jaxvol.PiecewiseHeston.from_inner(heston, **jaxvol.PiecewiseHeston.static_for(maturities))
+            flat = jaxvol.PiecewiseHeston.from_inner(heston, breaks=_BREAKS)
             trend = np.linspace(0, 1, len(flat.kappa))
             return flat.replace(
                 **{key: one[key] * _log_uniform(rng, 0.6, 1.6) ** trend for key in ("theta", "sigma")}

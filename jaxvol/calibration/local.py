@@ -31,7 +31,7 @@ from jaxvol.runtime.side_by_side import run
 
 #: A fit has converged if a further step would gain less than this share of its loss.
 CONVERGED_GAIN = 1e-3
-TOLERANCE, _SLOW_TOLERANCE, _SLOW_ITERATIONS = 1e-5, 1e-4, 25
+TOLERANCE, _SLOW_TOLERANCE, _SLOW_ITERATIONS = 1e-5, 3e-4, 25
 _COSTLY_PATIENCE = 3  # failed steps; coarse slopes can promise a gain that exact prices do not deliver
 FIRST_DAMPING = 0.003  # light, since the start is near the optimum
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxvol.kernels.elementary import arctan2, fusion_barrier, half_tangent, horner, log1p
@@ -38,6 +38,10 @@ class _Pair(NamedTuple):
             (self.re * other.re + self.im * other.im) / norm, (self.im * other.re - self.re * other.im) / norm
         )
 
+    def joined(self) -> Array:
+        """The barriers keep the parts' arithmetic out of the complex loop, which XLA does not vectorise."""
+        return lax.complex(fusion_barrier(self.re), fusion_barrier(self.im))
+
 
 class _Solution(NamedTuple):
     """With A = w² + 1/4, b the drift and d = √(b² + σ²A): `limit` is (b − d)/σ², `decay` exp(−dT),
@@ -57,10 +61,14 @@ class _Solution(NamedTuple):
 
 def lewis_riccati(w: Array, maturity: Array, kappa: Array, sigma: Array, rho: Array) -> tuple[Array, ...]:
     """`transforms.square_root.riccati` at u = w − i/2, as (Re D, Im D, Re ∫D, Im ∫D)."""
+    return _riccati(*_arguments(w, maturity, kappa, sigma, rho))
+
+
+def _arguments(w: Array, maturity: Array, kappa: Array, sigma: Array, rho: Array) -> tuple[Array, ...]:
     # At this floor on sigma, prices move by about 1e-12 and gradients keep five digits.
     floor = float(jnp.finfo(w.dtype).eps) ** (2 / 3)
     numbers = (maturity, kappa, jnp.where(sigma < floor, sigma + floor, sigma), rho)
-    return _riccati(w, *(jnp.asarray(number, w.dtype) for number in numbers))
+    return w, *(jnp.asarray(number, w.dtype) for number in numbers)
 
 
 def lewis_factor(w: Array, maturity: Array, *factor: Array) -> tuple[Array, Array]:
@@ -106,15 +114,14 @@ def _riccati(*arguments: Array) -> tuple[Array, ...]:
     return *solution.value, *solution.integral
 
 
-@with_default_settings
-def _riccati_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-    """D and ∫D are analytic in b and σ², so two complex partials serve any number of parameters."""
-    w, maturity, _, sigma, rho = primals
-    moves = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
-    d_w, d_maturity, d_kappa, d_sigma, d_rho = (
-        t if moved else jnp.zeros(t.shape, t.dtype) for t, moved in zip(tangents, moves, strict=True)
-    )
-    s, variance, source = _solve(*primals), sigma * sigma, w * w + 0.25
+def _partials(
+    w: Array, maturity: Array, kappa: Array, sigma: Array, rho: Array
+) -> tuple[tuple[_Pair, _Pair], ...]:
+    """D and ∫D, then their derivatives by the drift b, by σ² and by time.
+
+    They are analytic in b and σ², so these few complex partials serve any number of parameters.
+    """
+    s, variance, source = _solve(w, maturity, kappa, sigma, rho), sigma * sigma, w * w + 0.25
     value, integral = _Pair(*map(fusion_barrier, s.value)), _Pair(*map(fusion_barrier, s.integral))
 
     def by_root(pair: _Pair) -> _Pair:
@@ -135,12 +142,21 @@ def _riccati_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple
         by_root(front.times(half_squared.plus(slope)).scaled(source / 2)),
         by_root(shortfall(gap).scaled(source)).minus(integral).scaled(1 / variance),
     )
+    return (value, integral), by_drift, by_variance, (front.times(s.decay).scaled(0.5), value)
+
+
+@with_default_settings
+def _riccati_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    w, _, _, sigma, rho = primals
+    moves = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
+    d_w, d_maturity, d_kappa, d_sigma, d_rho = (
+        t if moved else jnp.zeros(t.shape, t.dtype) for t, moved in zip(tangents, moves, strict=True)
+    )
+    partials, variance, source = _partials(*primals), sigma * sigma, w * w + 0.25
     d_skew = sigma * d_rho + rho * d_sigma
     d_drift = _Pair(d_kappa - d_skew / 2, -d_skew * w)
     changes: list[Array] = []
-    for result, drift_part, variance_part, time_part in zip(
-        (value, integral), by_drift, by_variance, (front.times(s.decay).scaled(0.5), value), strict=True
-    ):
+    for result, drift_part, variance_part, time_part in zip(*partials, strict=True):
         change = drift_part.times(d_drift).plus(variance_part.scaled(2 * sigma * d_sigma))
         if moves[1]:
             change = change.plus(time_part.scaled(d_maturity))
@@ -148,7 +164,32 @@ def _riccati_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple
             by_w = result.plus(variance_part.scaled(variance)).scaled(2 * w / source)
             change = change.plus(by_w.plus(drift_part.times(_Pair(0.0, -rho * sigma))).scaled(d_w))
         changes += change
-    return (*value, *integral), tuple(changes)
+    return (*partials[0][0], *partials[0][1]), tuple(changes)
 
 
 _riccati.defjvp(_riccati_jvp, symbolic_zeros=True)
+
+
+@jax.custom_jvp
+def analytic_riccati(
+    w: Array, maturity: Array, kappa: Array, sigma: Array, rho: Array
+) -> tuple[Array, Array]:
+    """`lewis_riccati` as complex D and ∫D, for `with_reverse_partials`: the last three may be complex copies of
+    real numbers, and have complex derivatives. There is none by `w`."""
+    solution = _solve(*_arguments(w, maturity, kappa.real, sigma.real, rho.real))
+    return solution.value.joined(), solution.integral.joined()
+
+
+@with_default_settings
+def _analytic_riccati_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    arguments = w, _, _, sigma, rho = _arguments(*(x.real for x in primals))
+    d_kappa, d_sigma, d_rho = (0.0 if isinstance(t, SymbolicZero) else t for t in tangents[2:])
+    values, *slopes = (tuple(pair.joined() for pair in both) for both in _partials(*arguments))
+    moves = [d_kappa - (sigma * d_rho + rho * d_sigma) * (0.5 + 1j * w), 2 * sigma * d_sigma, tangents[1]]
+    used = [
+        (both, move) for both, move in zip(slopes, moves, strict=True) if not isinstance(move, SymbolicZero)
+    ]
+    return values, tuple(sum(both[which] * move for both, move in used) for which in range(2))
+
+
+analytic_riccati.defjvp(_analytic_riccati_jvp, symbolic_zeros=True)

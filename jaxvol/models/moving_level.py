@@ -6,7 +6,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvol.kernels.partials import with_forward_partials, with_reverse_partials
+from jaxvol.kernels.partials import with_reverse_partials
+from jaxvol.kernels.riccati import analytic_riccati
 from jaxvol.models.base import Model
 from jaxvol.models.parameters import NON_NEGATIVE, REAL, THETA, Parameter
 from jaxvol.transforms.dynamics import Regimes
@@ -64,9 +65,7 @@ class MovingLevelModel(Model):
 
     def _for_a_fit(self, w: Array, maturity: Array, rule: TimeRule) -> tuple[Array, Array]:
         """A fit wants the derivatives by every parameter at once."""
-        exponent = self._evaluate(
-            with_forward_partials(on_lewis_line), w, maturity, rule, with_reverse_partials
-        )
+        exponent = self._evaluate(analytic_riccati, w, maturity, rule, with_reverse_partials)
         return exponent.real, exponent.imag
 
     def _evaluate(

@@ -199,14 +199,15 @@ def dense_step(at: Linearised, ridge: Array, least: Array, most: Array, is_wide:
     identity = jnp.eye(len(least), dtype=least.dtype)
     matrix = at.curvature + ridge * identity
 
-    def solve(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        step, is_held = carry
+    def solve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        step, is_held, passes = carry
         system = jnp.where(is_held[:, None], identity, matrix)
         step = (jnp.linalg.solve if is_wide else _eliminated)(system, jnp.where(is_held, step, -at.gradient))
-        return jnp.clip(step, least, most), is_held | (step < least) | (step > most)
+        leaves = (step < least) | (step > most)
+        return jnp.clip(step, least, most), is_held | leaves, passes + 2 - leaves.any()
 
-    first = jnp.zeros_like(least), is_pressed(at.gradient, least, most)
-    return lax.fori_loop(0, 2, solve, first, unroll=is_wide)[0]
+    first = jnp.zeros_like(least), is_pressed(at.gradient, least, most), jnp.int32(0)
+    return (solve(solve(first)) if is_wide else lax.while_loop(lambda carry: carry[2] < 2, solve, first))[0]
 
 
 def _eliminated(matrix: Array, right: Array) -> Array:

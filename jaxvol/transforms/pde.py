@@ -35,9 +35,9 @@ from jaxvol.runtime.devices import is_cpu
 from jaxvol.transforms.dynamics import Factor, Regimes
 from jaxvol.transforms.variance_grid import Grids, fit_extent, probe, typical_variance
 
-# Poles times frequencies in one sweep. Its state stays in the cache, and since every sweep has
-# this one shape, XLA compiles its loops once however often a program calls the solver.
-_CPU_LANES = 512
+# Frequencies in one sweep. Its state stays in the cache, and since most sweeps have this one shape,
+# XLA compiles its loops once however often a program calls the solver.
+_CPU_WIDTH = 64
 _ADJOINT_POLES = 8
 
 
@@ -86,11 +86,8 @@ def log_transform(
     """
     points = jnp.broadcast_arrays(u, maturity, *(() if known is None else (known,)))
     shape, count = points[0].shape, points[0].size
-    width = max(count, 1)
-    if is_cpu():
-        width = _CPU_LANES // 2 ** int(math.log2(len(scheme.poles)))
-        if width / 2 <= count < width:
-            width = count  # padding would waste more than a new shape costs
+    # Near that width, padding would waste more than a new shape costs.
+    width = _CPU_WIDTH if is_cpu() and not _CPU_WIDTH / 2 <= count < 2 * _CPU_WIDTH else max(count, 1)
     blocks = [jnp.pad(x.ravel(), (0, -count % width)).reshape(-1, width) for x in points]
     solve = functools.partial(_solve, factor, regimes, scheme)
     # The checkpoint keeps reverse mode from storing every row of every block.

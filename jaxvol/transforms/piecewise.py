@@ -19,7 +19,8 @@ from jax import Array, lax
 from jaxvol.errors import InputError
 from jaxvol.kernels import complex_math
 from jaxvol.kernels.elementary import horner
-from jaxvol.kernels.partials import with_forward_partials, with_reverse_partials
+from jaxvol.kernels.partials import with_reverse_partials
+from jaxvol.kernels.riccati import analytic_riccati
 from jaxvol.transforms.dynamics import Dynamics, Factor
 from jaxvol.transforms.square_root import on_lewis_line, riccati
 
@@ -129,7 +130,7 @@ def lewis_exponent_for_fits(pieces: Piecewise, w: Array, maturity: Array) -> Arr
 
     def exponent(parameters: list[Array], w: Array, maturity: Array) -> Array:
         span = pieces.spans(0.0, maturity, axes)
-        value, total = carry_back(_on_line(with_forward_partials(on_lewis_line), w, span, *parameters[1:]))
+        value, total = carry_back(_on_line(analytic_riccati, w, span, *parameters[1:]))
         return parameters[0] * value + total
 
     parameters = [jnp.reshape(pieces.factor.v0, (1,) * axes), *_by_piece(pieces.factor, axes)]

@@ -8,7 +8,7 @@ from jax import Array
 from jaxvol.calibration.objective.derivatives import Exponent, Point, along
 from jaxvol.calibration.objective.layout import at_the_money_vols
 from jaxvol.calibration.objective.losses import Quotes
-from jaxvol.calibration.objective.problem import LOG_TAIL_BUDGET, Data, Priced, Problem, Static, own_penalties
+from jaxvol.calibration.objective.problem import Data, Priced, Problem, Static, over_budget, own_penalties
 from jaxvol.calibration.objective.summary import Summary
 from jaxvol.models.base import Model
 from jaxvol.pricing.fourier.fixed_grid import Rule, Samples, build_rule, sample, sampling_error
@@ -49,7 +49,8 @@ def price_on_grid(point: Point, quotes: Quotes, rule: Rule) -> Priced:
     time_value = rule.black + rule.integrate(value.real[:, None], value.imaginary[:, None])[:, 0]
     by_direction = rule.integrate(slopes.real.swapaxes(0, 1), slopes.imaginary.swapaxes(0, 1)).swapaxes(0, 1)
     error = sampling_error(rule.grid, value)[:, None] * jnp.sqrt(quotes.strike)
-    return Priced(time_value, by_direction, value.log_left[:, None], slopes.log_left[..., None], error)
+    excess = along(lambda samples: over_budget(samples.log_left, samples.rise), value, slopes)
+    return Priced(time_value, by_direction, *excess, error)
 
 
 def swarm_losses(static: Static, problem: Problem, points: Array) -> Array:
@@ -70,9 +71,8 @@ def swarm_losses(static: Static, problem: Problem, points: Array) -> Array:
             samples = jax.vmap(sampled, out_axes=1)(models)
             time_value = rule.black[:, None] + rule.integrate(samples.real, samples.imaginary)
             if static.family.example().can_rebound:
-                total += constraints.tail_weight * (
-                    jnp.maximum(samples.log_left - LOG_TAIL_BUDGET, 0) ** 2
-                ).sum(0)
+                excess = jnp.maximum(over_budget(samples.log_left, samples.rise), 0.0)
+                total += constraints.tail_weight * (excess**2).sum((0, 2))
         else:
             time_value = jax.vmap(quotes.by_formula, out_axes=1)(models)
         error = abs(time_value - quotes.time_value[:, None]) / quotes.vega[:, None]

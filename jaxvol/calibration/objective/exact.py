@@ -2,14 +2,15 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxvol.calibration.objective.derivatives import Exponent, Point, along
 from jaxvol.calibration.objective.layout import Layout
 from jaxvol.calibration.objective.losses import Loss, Quotes
-from jaxvol.calibration.objective.problem import Data, Priced
+from jaxvol.calibration.objective.problem import Data, Priced, over_budget
 from jaxvol.kernels import filon
 from jaxvol.kernels.elementary import fusion_barrier, log, sincos
 from jaxvol.models.base import Model
@@ -18,6 +19,7 @@ from jaxvol.pricing.by_maturity import arrange, row_count
 from jaxvol.pricing.fourier import lewis
 from jaxvol.pricing.fourier.adaptive_panels import Panel
 from jaxvol.pricing.fourier.fixed_grid import Rule
+from jaxvol.pricing.fourier.truncation import total_rise
 from jaxvol.pricing.status import error_limit
 from jaxvol.runtime.jobs import prefers_wide_batches
 from jaxvol.runtime.shapes import next_power
@@ -29,11 +31,10 @@ _WIDTH, _CPU_ROWS, _CPU_CAPACITY = 128, 4, 128
 class Tiling:
     """A chain's quotes in rows of one maturity. `source` is the quote in each place, and `slot` each quote's place."""
 
-    def __init__(self, layout: Layout) -> None:
-        self._layout = layout
-        self.source, self.slot, _ = arrange(
-            layout.group, _WIDTH, row_count(np.bincount(layout.group), _WIDTH)
-        )
+    def __init__(self, layout: Layout, kind: type[Model]) -> None:
+        # Each row repeats the transform, so a slow one gets wider rows.
+        self._layout, width = layout, _WIDTH * (1 if kind.coarse_log_lewis is Model.coarse_log_lewis else 2)
+        self.source, self.slot, _ = arrange(layout.group, width, row_count(np.bincount(layout.group), width))
 
     def quotes(self, loss: Loss) -> Quotes:
         layout, source = self._layout, self.source
@@ -77,27 +78,35 @@ def price_exactly(slopes_from: str, point: Point, quotes: Quotes, _: object) -> 
     log_moneyness, (rows, columns) = -log(quotes.strike), quotes.strike.shape
 
     def panel(_: Model, __: Array, variance: Array, centre: Array, half: Array) -> Panel:
-        places = [*filon.NODES, -1.0, 1.0] if model.can_rebound else filon.NODES
+        places = [-1.0, *filon.NODES, 1.0] if model.can_rebound else filon.NODES
         offset = half * jnp.asarray(places, half.dtype)[:, None]
         exponent, slopes = point.exponent_with_slopes(slopes_from, centre + offset, maturity)
         if slopes_from != "log_lewis":
             exponent = point.exponent("log_lewis", centre + offset, maturity)
-        piece = _panel(exponent, slopes, log_moneyness, variance, centre, half, offset[: filon.ORDER])
         if not model.can_rebound:
-            return piece
-        # One more column follows ln(|φ|/πw) across each panel, so that its sum is the value where they end.
-        ends = exponent[0][-2:] - jnp.log(math.pi * (centre + offset[-2:]))
-        ends = jnp.concatenate([ends[None], slopes[0][:, -2:]])
-        change = ends[:, 1] - jnp.where(centre > half, ends[:, 0], 0.0)
-        return piece._replace(integral=jnp.concatenate([piece.integral, change[..., None]], 2))
+            return _panel(exponent, slopes, log_moneyness, variance, centre, half, offset)
 
-    shape = 1 + point.directions, rows, columns + model.can_rebound
-    totals, variance, error = lewis.integrate(model, point.business_time(maturity), panel, shape, _TOLERANCE)
+        def two_columns(real: Array) -> Array:
+            """Summed over the panels, these are ln(|φ|/πw) where they end, and the modulus's total rise."""
+            low, high = (real[end] - jnp.log(math.pi * (centre + offset[end])) for end in (0, -1))
+            return jnp.stack([high - jnp.where(centre > half, low, 0.0), total_rise(real, 0)], -1)
+
+        more, by_direction = along(two_columns, exponent[0], slopes[0])
+        *at_nodes, offset = jax.tree.map(lambda x: x[..., 1:-1, :], (exponent, slopes, offset))
+        piece = _panel(*at_nodes, log_moneyness, variance, centre, half, offset)
+        more = jnp.concatenate([more[None], by_direction])
+        return piece._replace(integral=jnp.concatenate([piece.integral, more], 2))
+
+    # The search for a rebound starts from the model's own variance, so that it ends where `price`'s does.
+    variance = None if model.can_rebound else lax.stop_gradient(quotes.vol.min(1) ** 2 * maturity)
+    shape, time = (1 + point.directions, rows, columns + 2 * model.can_rebound), point.business_time(maturity)
+    totals, variance, error = lewis.integrate(model, time, panel, shape, _TOLERANCE, variance)
     integrated = (x[0, :, :columns] for x in (totals, variance, error))
     time_value, error, _ = lewis.results(model, quotes.strike, quotes.strike >= 1, *integrated)
     time_value = jnp.where(error <= 0.95 * error_limit(error.dtype), time_value, jnp.nan)
     slopes = -jnp.sqrt(quotes.strike) / math.pi * totals[1:, :, :columns]
-    return Priced(time_value, slopes, totals[0, :, -1:], totals[1:, :, -1:], error)
+    excess = along(lambda totals: over_budget(totals[:, -2], totals[:, -1]), totals[0], totals[1:])
+    return Priced(time_value, slopes, *excess, error)
 
 
 def _panel(
@@ -106,8 +115,7 @@ def _panel(
     """The integral and then its slopes. Black's variance is held, since any variance serves as a control."""
 
     def terms_of(exponent: Exponent) -> lewis.Terms:
-        real, imaginary = (part[: filon.ORDER] for part in exponent)
-        return lewis.Terms.of(real, imaginary, variance, centre, offset, half)
+        return lewis.Terms.of(*exponent, variance, centre, offset, half)
 
     terms = terms_of(exponent)
     value, by_direction = along(lambda exponent: jnp.stack(terms_of(exponent).integrand()), exponent, slopes)

@@ -44,7 +44,7 @@ class Objective:
         self.layout, self.weights = lay_out(self.chain), quote_weights(self.chain, request.weights)
         self.loss = build_loss(self.options.loss, self.chain, self.layout, self.weights)
         self.variance = float(np.mean(self.layout.variances / self.layout.maturities))
-        self.tiling = Tiling(self.layout)
+        self.tiling = Tiling(self.layout, request.kind_and_parts()[0])
         self.prior: Prior | None = None
         self.least_time_value = -np.inf
         self._summaries: dict[Resolution, Data] = {}

@@ -23,8 +23,9 @@ from jaxvol.pricing.fourier.fixed_grid import Rule
 from jaxvol.runtime.jobs import prefers_wide_batches
 from jaxvol.runtime.shapes import blocked, padded
 
-#: Of a rebounding formula's truncation error: a tenth of where prices are refused, which leaves room for tomorrow.
-LOG_TAIL_BUDGET = math.log(1e-6)
+# For a rebounding formula: a tenth of the truncation error at which prices are refused, which leaves room for
+# tomorrow, and the most that its modulus may rise before then.
+_LOG_TAIL_BUDGET, _RISE_BUDGET = math.log(1e-6), 0.01
 _WING_WEIGHT = 300.0
 _FELLER_MARGIN = 1e-5
 
@@ -88,7 +89,7 @@ class Constraints(NamedTuple):
     """The weights on squared breaches of the constraints.
 
     `stiffness` is for Feller's condition, and for a rebounding formula's time values under `least_time_value`.
-    `tail_weight` is for the log of such a formula's truncation error, over its budget.
+    `tail_weight` is for such a formula's `over_budget`.
     """
 
     stiffness: Numbers
@@ -115,15 +116,15 @@ class Static(NamedTuple):
 
 
 class Priced(NamedTuple):
-    """A block's time values (row, column), and the log of each row's truncation error (row, 1).
+    """A block's time values (row, column), and each row's `over_budget` (row, 2).
 
     Their slopes have a first axis over `Point`'s directions. `error` estimates that of each time value.
     """
 
     time_value: Array
     slopes: Array
-    log_tail: Array
-    tail_slopes: Array
+    excess: Array
+    excess_slopes: Array
     error: Array
 
 
@@ -151,11 +152,11 @@ def linearise(
         residual, by_time_value, vol = quotes.residuals(priced.time_value, data.is_iv)
         residuals, slopes = [residual], [by_time_value * priced.slopes]
         if point.model.can_rebound:
-            excess = priced.log_tail - LOG_TAIL_BUDGET
+            excess = priced.excess
             shortfall = priced.time_value - jnp.minimum(least_time_value, quotes.time_value / 2)
             is_counted = quotes.weight > 0
             for breach, by_direction, is_broken, weight in (
-                (excess, priced.tail_slopes, is_counted.any(1, keepdims=True) & (excess > 0), tail_weight),
+                (excess, priced.excess_slopes, is_counted.any(1, keepdims=True) & (excess > 0), tail_weight),
                 (shortfall, priced.slopes, is_counted & (shortfall < 0), stiffness * _WING_WEIGHT**2),
             ):
                 residuals.append(jnp.where(is_broken, jnp.sqrt(weight) * breach, 0.0))
@@ -177,6 +178,11 @@ def linearise(
     by_value = problem.prior.weight / jnp.sqrt(problem.prior.scale**2 + point.values**2)
     total += point.gram(problem.prior.residuals(point.values), point.slopes * by_value)
     return Linearised(total[0, 0] + data.constant, total[0, 1:], total[1:, 1:], details)
+
+
+def over_budget(log_tail: Array, rise: Array) -> Array:
+    """How far a rebounding formula is over each of its budgets, along a new last axis."""
+    return jnp.stack([log_tail - _LOG_TAIL_BUDGET, rise / _RISE_BUDGET - 1], -1)
 
 
 def own_penalties(model: Model, has_feller: bool, stiffness: Array) -> Array:

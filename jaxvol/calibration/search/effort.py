@@ -17,9 +17,13 @@ _WIDE_ROUNDS = 2
 
 
 class Effort(NamedTuple):
-    """Starts come in rounds of `round_size`. Each gets `screening` iterations, and the best `survivors` (a
-    share) get `further` ones, all at the `coarse` resolution and within `reach` of the likely ranges. The best few
-    `finalists` then get up to `final` iterations at the `fine` resolution, and as many in the last stage."""
+    """Starts come in rounds of `round_size`, until `patience` rounds in a row have found nothing better.
+
+    Each start gets `screening` iterations, and the best `survivors` (a share) get `further` ones, all at the
+    `coarse` resolution and within `reach` of the likely ranges. In every other round, `noisy` iterations above
+    the `noise_floor` come first. The best few `finalists` then get up to `final` iterations at the `fine`
+    resolution, and as many in the last stage.
+    """
 
     starts: int
     round_size: int
@@ -34,6 +38,8 @@ class Effort(NamedTuple):
     fine: Resolution = Resolution(MOST_ROWS, 24)
     tolerance: float = 1e-8
     reach: float = np.inf
+    patience: float = np.inf
+    noisy: int = 0
 
     @classmethod
     def of(cls, family: Family, options: FitOptions) -> "Effort":
@@ -42,20 +48,22 @@ class Effort(NamedTuple):
 
     @classmethod
     def default(cls, family: Family, expiries: int) -> "Effort":
-        size = len(family.core.labels())
+        size, can_rebound = len(family.core.labels()), family.example().can_rebound
         if family.is_costly():
             effort = _COSTLY if size > 6 else _COSTLY._replace(starts=6, round_size=6, survivors=0.6)
-            effort = effort._replace(starts=48) if size > 9 else effort  # two factors have more optima
+            effort = effort._replace(starts=48) if family.kind.interchangeable else effort  # several factors
         elif size <= 5:
             return cls(4, 4, 30, 1.0, 0, 2, 16, 4)
         elif size <= 12 and "switch_rates" not in family.parameters():
             effort = cls(48, 48, 12, 0.3, 24, 3)
-        elif size <= 22:
-            effort = cls(120, 24, 12, 0.3, 24, 3)
+        elif not can_rebound or family.calendar.parts:
+            effort = cls(144, 24, 12, 0.3, 24, 3, patience=2)
+        elif expiries > 4:
+            effort = cls(144, 24, 12, 0.3, 24, 3, coarse=Resolution(8, 24), patience=1)
         else:
-            effort = cls(144, 24, 12, 0.3, 24, 3)
+            return _FEW_EXPIRIES
         # Few expiries make a step cheaper, and leave more optima to choose among.
-        more = 3 if expiries <= 4 else 1.5 if expiries <= 8 < effort.coarse.rows else 1
+        more = 3 if expiries <= 4 else 1.5 if expiries <= 8 and not family.is_costly() else 1
         return effort._replace(starts=int(more * effort.starts), round_size=int(more * effort.round_size))
 
     def given(self, options: FitOptions) -> "Effort":
@@ -99,6 +107,20 @@ _COSTLY = Effort(
     fine=Resolution(SEARCH_ROWS, 24),
     tolerance=1e-5,
     reach=0.08,
+)
+
+# On a few expiries, a large model's added terms fit the noise in many ways. The best optima are rare, a descent
+# takes long to show which it is in, and their errors are so small that 24 frequencies would rank them wrongly.
+_FEW_EXPIRIES = Effort(
+    starts=512,
+    round_size=64,
+    screening=30,
+    survivors=0.15,
+    further=60,
+    finalists=3,
+    coarse=Resolution(SEARCH_ROWS, 48),
+    fine=Resolution(SEARCH_ROWS, 48),
+    noisy=12,
 )
 
 

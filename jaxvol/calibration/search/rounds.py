@@ -12,7 +12,7 @@ import numpy as np
 from jaxvol.calibration.objective.objective import Objective
 from jaxvol.calibration.parameters.space import Space
 from jaxvol.calibration.search.effort import Effort
-from jaxvol.calibration.search.starts import HOP, Nested, fresh_starts, round_kinds
+from jaxvol.calibration.search.starts import HOP, Nested, fresh_starts, noise_floor, round_kinds
 from jaxvol.calibration.search.steps import Descent, fly
 from jaxvol.optimize.least_squares import Solution
 from jaxvol.optimize.multistart import SAME_COST, hops, leaders, promoted
@@ -20,6 +20,7 @@ from jaxvol.runtime.shapes import joined, taken
 
 TOLERANCE = 1e-5
 _PARENTS = 4
+_GAIN = 1.01  # a round that lowers the least cost by less than this ratio has found nothing new
 _SAME_OPTIMUM = 0.005  # of the RMSE
 
 
@@ -68,7 +69,7 @@ def search(
         return Findings(descend(points, 1, 0.0), np.full(len(points), np.inf), history)
 
     found: Solution | None = None
-    parent_costs = []
+    parent_costs, least = [], []
     is_final = not effort.further and objective.summarised(effort.coarse) is objective.summarised(effort.fine)
     for done in range(0, effort.starts, effort.round_size):
         objective.progress(f"Refining {name}")
@@ -88,6 +89,10 @@ def search(
             parent_cost[is_hop] = found.at.cost[parents]
         kinds, points, parent_cost = (field[: effort.starts - done] for field in (kinds, points, parent_cost))
 
+        if effort.noisy and nested is not None and len(least) % 2:
+            points = descend._replace(within=noise_floor(rng, box, nested))(
+                points, effort.noisy, TOLERANCE
+            ).position
         ends = descend(
             np.concatenate([given, points]), effort.screening, effort.tolerance if is_final else TOLERANCE
         )
@@ -101,6 +106,10 @@ def search(
             )
         found, given = ends if found is None else joined(found, ends), given[:0]
         found = _further(descend, found, np.flatnonzero(goes_on & ~found.converged), effort.further)
+        least.append(found.at.cost.min())
+        idle_rounds = sum(cost < _GAIN * least[-1] + objective.negligible for cost in least[:-1])
+        if idle_rounds >= effort.patience or least[-1] <= objective.negligible:
+            break
     assert found is not None
     return Findings(found, np.concatenate(parent_costs), history, is_final)
 

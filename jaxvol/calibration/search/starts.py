@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvol.calibration.objective.layout import Layout
-from jaxvol.calibration.parameters.box import Box
+from jaxvol.calibration.parameters.box import Box, Within
 from jaxvol.calibration.parameters.space import Space
 from jaxvol.optimize.multistart import latin_hypercube
 
@@ -56,6 +56,15 @@ def fresh_starts(
         chosen = np.where(is_kept[:, None], space.box.encode(nested.values), space.box.encode(guess))
         points = np.where(space.moving(["speeds"]), chosen, points)
     return points
+
+
+def noise_floor(rng: np.random.Generator, box: Box, nested: Nested) -> Within:
+    """Limits that keep the added noises large, until the other parameters have adapted to them.
+
+    A free descent first shrinks the noises, and cannot leave 0, where their derivatives vanish.
+    """
+    is_noise = box.owner @ (nested.is_added & (box.low >= 0)) > 0
+    return np.where(is_noise, rng.uniform(0.4, 0.65), -np.inf), np.inf
 
 
 def _drawn(rng: np.random.Generator, box: Box, kinds: np.ndarray, nested: Nested | None) -> np.ndarray:

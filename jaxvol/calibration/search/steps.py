@@ -31,7 +31,7 @@ def global_search(
     return search(_PROPOSALS[static[1]], functools.partial(swarm_losses, static[0], problem), *inputs)
 
 
-@functools.partial(BatchProgram, capacity=16)
+@functools.partial(BatchProgram, capacity=16, runs_briefly=True)
 def descent(
     static: tuple[Static, str], shared: tuple[Problem, Limits], start: tuple[Array, Array]
 ) -> Solution:

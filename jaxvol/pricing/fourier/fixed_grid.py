@@ -16,7 +16,7 @@ from jax import Array
 from jaxvol.kernels import filon
 from jaxvol.kernels.elementary import sincos
 from jaxvol.pricing.black import black_price
-from jaxvol.pricing.fourier.truncation import before_rebound
+from jaxvol.pricing.fourier.truncation import before_rebound, total_rise
 
 #: For each count of nodes: the last frequency times the at-the-money total vol, and Filon panels.
 RULES = {16: (24.0, 4), 24: (50.0, 4), 32: (80.0, 5), 48: (160.0, 8), 96: (500.0, 12)}
@@ -86,7 +86,7 @@ def _weights(scale: np.ndarray, step: np.ndarray, strike: np.ndarray, nodes: int
 
 
 class Samples(NamedTuple):
-    """The integrand at the nodes, and the log of the error that ending it there leaves.
+    """The integrand at the nodes, the log of the error that ending it there leaves, and its `total_rise`.
 
     The parts stay apart because XLA does not vectorise a loop that ends in a concatenation.
     """
@@ -94,6 +94,7 @@ class Samples(NamedTuple):
     real: Array
     imaginary: Array
     log_left: Array
+    rise: Array
 
 
 def sample(grid: Grid, log_transform: tuple[Array, Array], can_rebound: bool) -> Samples:
@@ -105,7 +106,8 @@ def sample(grid: Grid, log_transform: tuple[Array, Array], can_rebound: bool) ->
         log_left = jnp.where(kept, real - jnp.log(math.pi * grid.frequency), 0.0).min(-1)
         real, imaginary = jnp.where(kept, real, -700.0), jnp.where(kept, imaginary, 0.0)
     modulus, (sin, cos) = jnp.exp(real), sincos(imaginary)
-    return Samples((modulus * cos - grid.black) * grid.density, modulus * sin * grid.density, log_left)
+    parts = (modulus * cos - grid.black) * grid.density, modulus * sin * grid.density
+    return Samples(*parts, log_left, total_rise(real, -1))
 
 
 def sampling_error(grid: Grid, samples: Samples) -> Array:

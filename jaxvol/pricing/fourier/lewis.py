@@ -57,13 +57,23 @@ def results(model: Model, strike: Array, is_call: Array, *integrated: Array) -> 
 
 
 def integrate(
-    model: Model, maturity: Array, panel: Callable[..., Panel], shape: tuple[int, ...], tolerance: float
+    model: Model,
+    maturity: Array,
+    panel: Callable[..., Panel],
+    shape: tuple[int, ...],
+    tolerance: float,
+    variance: Array | None = None,
 ) -> tuple[Array, ...]:
-    """The sum of `panel(model, maturity, variance, centre, half)`, Black's variance and the error, in this `shape`."""
+    """The sum of `panel(model, maturity, variance, centre, half)`, Black's variance and the error, in this `shape`.
+
+    Any `variance` near the model's own serves as Black's, and saves one evaluation of the transform.
+    """
     eps = float(jnp.finfo(maturity.dtype).eps)
     is_padding = maturity == 0
     maturity = jnp.where(is_padding, 1.0, maturity)
-    raw_variance = -8 * model.log_lewis(jnp.zeros_like(maturity), maturity)[0]
+    raw_variance = (
+        -8 * model.log_lewis(jnp.zeros_like(maturity), maturity)[0] if variance is None else variance
+    )
     variance = jnp.maximum(raw_variance, eps**2)
 
     frozen, frozen_maturity = lax.stop_gradient((model, maturity))

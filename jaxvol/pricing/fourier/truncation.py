@@ -21,7 +21,7 @@ from jax import Array, lax
 # phases are opposed. So a rebound is a large rise from two low points in a row, or any rise above 1.
 _RISE = 2.0
 _CEILING = 0.01
-_SCAN_POINTS = 20
+_SCAN_POINTS = 18  # as many as a fit has on each panel, so that the two share compiled code
 
 
 def before_rebound(log_modulus: Array, axis: int) -> Array:
@@ -33,6 +33,14 @@ def before_rebound(log_modulus: Array, axis: int) -> Array:
     has_risen = lax.cummax((~(log_modulus <= limit)).astype(jnp.int32), axis) > 0
     falling = jnp.where(has_risen, jnp.inf, log_modulus)
     return (position <= jnp.argmin(falling, axis, keepdims=True)) & ~has_risen
+
+
+def total_rise(log_modulus: Array, axis: int) -> Array:
+    """By how much the modulus rises in all, along rising frequencies.
+
+    A hump that is too low to count as a rebound still puts waves in the density, and large ones make it negative.
+    """
+    return jnp.maximum(jnp.diff(jnp.exp(log_modulus), axis=axis), 0.0).sum(axis)
 
 
 def find_bottom(log_modulus: Callable[[Array], Array], scale: Array) -> Array:
