@@ -79,7 +79,7 @@ def with_reverse_partials(function: Callable[..., Array]) -> Callable[..., Array
 def with_adjoint(function: Callable[..., Array]) -> Callable[..., Array]:
     """For `function(constants, *arrays)`, a complex number for each point: all partials from one reverse pass.
 
-    The last axis of every array runs over the points, and `function` must take real arrays as complex ones too.
+    Each array has one real value for each point, and `function` must take complex ones too.
     """
     wrapped = jax.custom_jvp(function)
 
@@ -90,7 +90,7 @@ def with_adjoint(function: Callable[..., Array]) -> Callable[..., Array]:
         )
         partials, moves = jax.tree.leaves(pull_back(jnp.ones_like(value))), jax.tree.leaves(tangents[1:])
         terms = (
-            (partial * move).reshape(-1, len(value)).sum(0)
+            partial * move
             for partial, move in zip(partials, moves, strict=True)
             if not isinstance(move, SymbolicZero)
         )

@@ -3,11 +3,13 @@
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvol.kernels.complex_math import reciprocal
 from jaxvol.runtime.devices import few_steps
+from jaxvol.runtime.process import with_default_settings
 
 
 class Rows(NamedTuple):
@@ -20,50 +22,103 @@ class Rows(NamedTuple):
     probe: Array
 
 
-def resolvent(rows: Rows, poles: Array) -> Array:
-    """probe · (pole − A)⁻¹ source, for each pole and system. `poles` is a column.
+#: Coupled systems jump to one another's same row. Entry [i][k] is the rate from i to k, and each row sums to 0.
+Generator = list[list[Any]]
+
+
+def resolvent_sum(systems: list[Rows], generator: Generator, poles: Array, weights: Array) -> Array:
+    """Σ weight · probe · (pole − A)⁻¹ source, for one system or two coupled ones. The last two are columns.
 
     With pole − A = LU this is (U⁻ᵀ probe) · (L⁻¹ source). Both factors come from forward substitution,
     so one sweep gives the answer, and nothing is stored for a sweep back.
     """
     if few_steps.value:
-        return _by_halving([rows], [[0.0]], poles)
-
-    def eliminate(state: Any, row: Rows) -> tuple[Any, None]:
-        inverse, solved, probe, total = state
-        inverse = reciprocal(poles - row.diagonal - row.below * row.above * inverse)
-        solved = inverse * (row.source + row.below * solved)
-        probe = row.above * probe + row.probe
-        return (inverse, solved, probe * inverse, total + probe * solved), None
-
-    return lax.scan(eliminate, (jnp.zeros_like(poles + rows.diagonal[0]),) * 4, rows)[0][-1]
+        return (weights * _by_halving(systems, generator, poles)).sum(0)
+    return (weights * _eliminate(systems, generator, poles)[0]).sum(0)
 
 
-def coupled_resolvent(first: Rows, second: Rows, rates: tuple[Array, Array], poles: Array) -> Array:
-    """The same for two systems, each of which jumps to the other's same row at its rate."""
+@jax.custom_jvp
+def resolvent_sum_by_adjoint(
+    systems: list[Rows], generator: Generator, poles: Array, weights: Array
+) -> Array:
+    """The same, with derivatives by the systems and the generator from one sweep back. That stores every row."""
+    return resolvent_sum(systems, generator, poles, weights)
+
+
+@resolvent_sum_by_adjoint.defjvp
+@with_default_settings
+def _adjoint(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    """With x = (pole − A)⁻¹ source and y = probe (pole − A)⁻¹, the change is y dA x + y d source + d probe x."""
     if few_steps.value:
-        return _by_halving([first, second], [[-rates[0], rates[0]], [rates[1], -rates[1]]], poles)
+        return jax.jvp(resolvent_sum, primals, tangents)
+    (systems, generator, poles, weights), (moves, jumps, *_) = primals, tangents
+    total, factors = _eliminate(systems, generator, poles)
 
-    def eliminate(state: Any, rows: tuple[Rows, Rows]) -> tuple[Any, None]:
-        (a, b, c, d), solved, probe, total = state
-        one, two = rows
-        # The pivot block is [[a, −b], [−c, d]], and its inverse [[d, b], [c, a]] over the determinant.
-        a = poles - (one.diagonal - rates[0]) - one.below * one.above * a
-        b = one.below * two.above * b + rates[0]
-        c = two.below * one.above * c + rates[1]
-        d = poles - (two.diagonal - rates[1]) - two.below * two.above * d
-        scale = reciprocal(a * d - b * c)
-        a, b, c, d = d * scale, b * scale, c * scale, a * scale
-        x, y = (row.source + row.below * part for row, part in zip(rows, solved, strict=True))
-        p, q = (row.above * part + row.probe for row, part in zip(rows, probe, strict=True))
-        solved, probe = (a * x + b * y, c * x + d * y), (p * a + q * c, p * b + q * d)
-        return ((a, b, c, d), solved, probe, total + p * solved[0] + q * solved[1]), None
+    def substitute(state: Any, inputs: Any) -> tuple[Any, Any]:
+        (inverse, solved, probe), later = inputs
+        x = _applied(inverse, [row.above * x for row, x in zip(later, state[0], strict=True)])
+        y = _applied(_transposed(inverse), [row.below * y for row, y in zip(later, state[1], strict=True)])
+        state = jax.tree.map(jnp.add, (solved, probe), (x, y))
+        return state, state
 
-    zero = jnp.zeros_like(poles + first.diagonal[0])
-    return lax.scan(eliminate, ((zero,) * 4, (zero,) * 2, (zero,) * 2, zero), (first, second))[0][-1]
+    zeros, later = [jnp.zeros_like(total)] * len(systems), jax.tree.map(lambda x: jnp.roll(x, -1, 0), systems)
+    xs, ys = lax.scan(substitute, (zeros, zeros), (factors, later), reverse=True)[1]
+
+    def over_poles(terms: Array) -> Array:
+        return (weights * terms).sum(1)
+
+    change = jnp.zeros_like(total[0])
+    for move, rates, x, y in zip(moves, jumps, xs, ys, strict=True):
+        below, above = (
+            move.below[1:] * over_poles(y[1:] * x[:-1]),
+            move.above[1:] * over_poles(y[:-1] * x[1:]),
+        )
+        own = move.diagonal * over_poles(y * x) + move.source * over_poles(y) + move.probe * over_poles(x)
+        change += (below + above).sum(0) + own.sum(0)
+        if len(systems) > 1:
+            change += sum(rate * over_poles(y * to).sum(0) for rate, to in zip(rates, xs, strict=True))
+    return (weights * total).sum(0), change
 
 
-def _by_halving(systems: list[Rows], generator: list[list[Any]], poles: Array) -> Array:
+def _eliminate(systems: list[Rows], generator: Generator, poles: Array) -> tuple[Array, Any]:
+    """The result for each pole, and each row's inverse pivot and two factors. Lists run over the systems."""
+
+    def eliminate(state: Any, rows: list[Rows]) -> tuple[Any, Any]:
+        inverse, solved, probe, total = state
+        pivot = [
+            [
+                (poles - row.diagonal if i == k else 0.0)
+                - generator[i][k]
+                - row.below * other.above * inverse[i][k]
+                for k, other in enumerate(rows)
+            ]
+            for i, row in enumerate(rows)
+        ]
+        if len(rows) == 1:
+            inverse = [[reciprocal(pivot[0][0])]]
+        else:
+            (a, b), (c, d) = pivot
+            scale = reciprocal(a * d - b * c)
+            inverse = [[d * scale, -b * scale], [-c * scale, a * scale]]
+        solved = _applied(inverse, [row.source + row.below * x for row, x in zip(rows, solved, strict=True)])
+        probe = [row.probe + row.above * y for row, y in zip(rows, probe, strict=True)]
+        factors = inverse, solved, _applied(_transposed(inverse), probe)
+        return (*factors, total + _applied([probe], solved)[0]), factors
+
+    zeros = [jnp.zeros_like(poles + systems[0].diagonal[0])] * len(systems)
+    last, factors = lax.scan(eliminate, ([zeros] * len(systems), zeros, zeros, zeros[0]), systems)
+    return last[-1], factors
+
+
+def _applied(matrix: list[list[Array]], vector: list[Array]) -> list[Array]:
+    return [functools.reduce(jnp.add, map(jnp.multiply, row, vector)) for row in matrix]
+
+
+def _transposed(matrix: list[list[Array]]) -> list[list[Array]]:
+    return [list(column) for column in zip(*matrix, strict=True)]
+
+
+def _by_halving(systems: list[Rows], generator: Generator, poles: Array) -> Array:
     """Cyclic reduction: each round eliminates every other row, and adds its share of the answer.
 
     Arrays are (row, i, j, pole, system), where i and j run over the coupled systems.

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvol.models.base import Model
-from jaxvol.transforms.pde import Scheme
+from jaxvol.transforms.pde import FitScheme, Scheme
 from jaxvol.transforms.solver_error import price_gap
 from jaxvol.transforms.variance_grid import Grids, typical_variance
 
@@ -30,7 +30,7 @@ def _checking_scheme() -> Scheme:
 
 @functools.cache
 def _coarse_scheme(size: int, cutoff: float) -> Scheme:
-    return Scheme.of(Grids.of((size, 2 * size), 4), cutoff, degree=6, half_angle=30.0)
+    return FitScheme.of(Grids.of((size, 2 * size), 4), cutoff, degree=6, half_angle=30.0)
 
 
 def _in_working_precision(scheme: Scheme) -> Scheme:

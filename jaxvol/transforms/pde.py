@@ -19,7 +19,6 @@ or two such equations coupled by the switching rates. Three ideas keep the solve
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -29,7 +28,7 @@ from jax import Array, lax
 from jaxvol.kernels.elementary import fusion_barrier, half_tangent
 from jaxvol.kernels.partials import with_adjoint
 from jaxvol.kernels.rational_exp import rational_exp
-from jaxvol.kernels.resolvents import Rows, coupled_resolvent, resolvent
+from jaxvol.kernels.resolvents import Rows, resolvent_sum, resolvent_sum_by_adjoint
 from jaxvol.kernels.riccati import lewis_riccati
 from jaxvol.runtime.devices import is_cpu
 from jaxvol.transforms.dynamics import Factor, Regimes
@@ -38,7 +37,6 @@ from jaxvol.transforms.variance_grid import Grids, fit_extent, probe, typical_va
 # Frequencies in one sweep. Its state stays in the cache, and since most sweeps have this one shape,
 # XLA compiles its loops once however often a program calls the solver.
 _CPU_WIDTH = 64
-_ADJOINT_POLES = 8
 
 
 class Scheme(NamedTuple):
@@ -52,6 +50,11 @@ class Scheme(NamedTuple):
     @classmethod
     def of(cls, grids: Grids, cutoff: float, degree: int, half_angle: float) -> "Scheme":
         return cls(grids, cutoff, *(column[:, None] for column in rational_exp(degree, half_angle)))
+
+
+class FitScheme(Scheme):
+    """One that is small enough to store every row. That gives all the derivatives that a fit wants from one sweep
+    back, but none by the frequency."""
 
 
 class _Oscillation(NamedTuple):
@@ -118,34 +121,56 @@ def _solve(
     frozen = Factor(*leaves)._replace(power=factor.power)
     slope, oscillation, phase = _affine_guide(frozen, frozen_regimes, *point)
     extent = fit_extent(frozen, point[0], point[1], slope, scheme.cutoff)
-    nodes, weights = extent.variance(scheme.grids.places), probe(scheme.grids, extent, factor.v0)
+    nodes = extent.variance(scheme.grids.places)
     tangent = half_tangent(oscillation.along(nodes)[0])
     start = lax.complex(-2 * tangent * tangent, -2 * tangent) * fusion_barrier(1 / (1 + tangent * tangent))
     angle = oscillation.along(factor.v0)[0] + oscillation.time_angle
 
+    coefficients = factor.kappa, factor.theta, factor.rho, maturity
+    sigmas = (
+        [factor.sigma] if regimes is None else [time_average(factor.sigma, regimes, maturity), *factor.sigma]
+    )
+    total, v0 = functools.partial(_change, factor.power), factor.v0
+    if isinstance(scheme, FitScheme):
+        # Each point has its own copy of the parameters, and its probe is linear in v0.
+        read = jax.jvp(functools.partial(probe, scheme.grids, extent), (frozen.v0,), (jnp.ones_like(v0),))
+        total, v0 = with_adjoint(total), v0 - frozen.v0
+    else:
+        read = probe(scheme.grids, extent, v0), None
+    chain = regimes and (*regimes.switch_rates, regimes.p1)
+    arrays = jax.tree.map(lambda x: jnp.broadcast_to(x, u.shape), (coefficients, sigmas, chain, v0))
+    change = total((scheme, u, oscillation[:3], nodes, start, read), *arrays)
+    if known is not None:
+        change += jnp.expm1(known - 1j * angle)
+    return 1j * angle + _log_near(change, phase - angle)
+
+
+def _change(
+    power: float, constants: Any, coefficients: tuple[Array, ...], sigmas: list[Array], chain: Any, v0: Array
+) -> Array:
+    """g(v0, T) − 1, or with a `chain` of regimes, g less that of the first sigma. It is analytic in all but the
+    `constants`."""
+    (scheme, u, oscillation, nodes, start, (weights, by_v0)), (kappa, theta, rho, maturity) = (
+        constants,
+        coefficients,
+    )
+    solve = resolvent_sum
+    if isinstance(scheme, FitScheme):
+        solve, weights = resolvent_sum_by_adjoint, weights + v0 * by_v0
+
     def rows(sigma: Array, share: Array | float = 1.0) -> Rows:
+        factor = Factor(v0, kappa, theta, sigma, rho)._replace(power=power)
         entries = _discretise(
-            factor._replace(sigma=sigma), u, maturity, oscillation, scheme.grids, nodes, start
+            factor, u, maturity, _Oscillation(*oscillation, power), scheme.grids, nodes, start
         )
         return Rows(*entries, probe=share * weights)
 
-    def over_poles(solve: Callable[..., Array], *system: Any) -> Array:
-        def total(constants: tuple[Array, Array], *system: Any) -> Array:
-            return (solve(*system, constants[0]) * constants[1]).sum(0)
-
-        # A fit wants derivatives by every parameter. An adjoint sweep gives them all, but stores every row.
-        is_small = len(scheme.poles) <= _ADJOINT_POLES
-        return (with_adjoint(total) if is_small else total)((scheme.poles, scheme.weights), *system)
-
-    if regimes is None or known is None:
-        change = (start[1] * weights).sum(0) + over_poles(resolvent, rows(factor.sigma))
-    else:
-        first, second = rows(factor.sigma[0], regimes.p1), rows(factor.sigma[1], 1 - regimes.p1)
-        rates = regimes.switch_rates[0] * maturity, regimes.switch_rates[1] * maturity
-        heston = rows(time_average(factor.sigma, regimes, maturity))
-        change = jnp.expm1(known - 1j * angle) - over_poles(resolvent, heston)
-        change += over_poles(coupled_resolvent, first, second, rates)
-    return 1j * angle + _log_near(change, phase - angle)
+    alone = solve([rows(sigmas[0])], [[0.0]], scheme.poles, scheme.weights)
+    if chain is None:
+        return (start[1] * weights).sum(0) + alone
+    leave, enter, p1 = chain[0] * maturity, chain[1] * maturity, chain[2]
+    coupled = [rows(sigmas[1], p1), rows(sigmas[2], 1 - p1)]
+    return solve(coupled, [[-leave, leave], [enter, -enter]], scheme.poles, scheme.weights) - alone
 
 
 def _affine_guide(
@@ -179,21 +204,18 @@ def _discretise(
     v = nodes[1]
     has_below, has_above = grids.places[0] < grids.places[1], grids.places[2] > grids.places[1]
     gap_below, gap_above = v - nodes[0], nodes[2] - v
-    leverage = rho * sigma * (v if factor.power == 0.5 else v * jnp.sqrt(v))
     diffusion = sigma**2 * (v if factor.power == 0.5 else v * v) / 2
-    drift_re, drift_im = kappa * (theta - v) - u.imag * leverage, u.real * leverage
-    decay, (_, slope, curvature) = -u * (u + 1j) / 2, oscillation.along(v)
-    growth = lax.complex(
-        (decay.real * v - slope * (drift_im + diffusion * slope)) * maturity,
-        (decay.imag * v + slope * drift_re + diffusion * curvature) * maturity - oscillation.time_angle,
-    )
+    drift = kappa * (theta - v) + 1j * u * rho * sigma * (v if factor.power == 0.5 else v * jnp.sqrt(v))
+    _, slope, curvature = oscillation.along(v)
+    growth = -u * (u + 1j) / 2 * v + 1j * slope * drift + diffusion * (1j * curvature - slope * slope)
+    growth = growth * maturity - 1j * oscillation.time_angle
     per_span = 1 / (gap_below + gap_above)
-    drift_re, drift_im = (part * maturity * per_span for part in (drift_re, drift_im + 2 * diffusion * slope))
+    drift = (drift + 2j * slope * diffusion) * (maturity * per_span)
     # Scaling the diffusion by 4·gap_below·gap_above/span² = 1 − O(h²) removes it at both ends, so
     # neither needs a boundary condition, and the error stays a series in h² when Feller's fails.
-    diffusion = diffusion * per_span * per_span * 8 * maturity
-    down = jnp.where(has_below, lax.complex(diffusion * gap_above * per_span - drift_re, -drift_im), 0.0)
-    up = jnp.where(has_above, lax.complex(diffusion * gap_below * per_span + drift_re, drift_im), 0.0)
+    diffusion = diffusion * maturity * (8 * per_span**3)
+    down = jnp.where(has_below, diffusion * gap_above - drift, 0.0)
+    up = jnp.where(has_above, diffusion * gap_below + drift, 0.0)
     source = down * (start[0] - start[1]) + up * (start[2] - start[1]) + growth * (1 + start[1])
     return down, jnp.roll(up, 1, 0), growth - down - up, source
 

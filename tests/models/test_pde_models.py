@@ -12,11 +12,12 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import jaxvol
-from jaxvol.kernels.partials import with_adjoint
 from jaxvol.kernels.rational_exp import rational_exp
-from jaxvol.kernels.resolvents import Rows, coupled_resolvent, resolvent
+from jaxvol.kernels.resolvents import Rows, resolvent_sum, resolvent_sum_by_adjoint
 from jaxvol.runtime.devices import few_steps
+from jaxvol.transforms.pde import FitScheme, Scheme
 from jaxvol.transforms.square_root import log_factor
+from jaxvol.transforms.variance_grid import Grids
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "reference" / "prices.json").read_text())
 ROWS = [
@@ -188,23 +189,45 @@ def test_gradient_meets_differences_of_the_exact_transform():
         assert getattr(gradient, name) == pytest.approx((up - down) / (0.002 * value), rel=0.02), name
 
 
-def test_the_adjoint_of_coupled_sweeps_meets_forward_mode():
+@pytest.mark.parametrize("count", [1, 2])
+def test_the_adjoint_of_sweeps_meets_forward_mode(count):
     rng = np.random.default_rng(1)
 
     def drawn():
-        parts = rng.normal(size=(2, 2, 4, 5, 3))  # systems, fields, rows and points
+        parts = rng.normal(size=(2, count, 4, 5, 3))  # systems, fields, rows and points
         rows = [Rows(*fields, probe=rng.normal(size=(5, 3))) for fields in parts[0] + 1j * parts[1]]
-        return *rows, tuple(rng.uniform(size=(2, 3)))
-
-    def total(poles, *system):
-        return coupled_resolvent(*system, poles).sum(0)
+        leave, enter = rng.uniform(size=(2, 3))
+        return rows, [[-leave, leave], [enter, -enter]] if count == 2 else [[0.0]]
 
     poles, system, direction = np.array([[9 + 2j], [8 - 3j]]), drawn(), drawn()
     forward, adjoint = (
-        jax.jvp(lambda *system, f=f: f(poles, *system), system, direction)
-        for f in (total, with_adjoint(total))
+        jax.jvp(lambda *system, f=f: f(*system, poles, 1 / poles), system, direction)
+        for f in (resolvent_sum, resolvent_sum_by_adjoint)
     )
     np.testing.assert_allclose(adjoint, forward, rtol=1e-11)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        jaxvol.GarchDiffusion(v0=0.04, kappa=2.0, theta=0.06, sigma=2.5, rho=-0.7),
+        jaxvol.RegimeHeston(
+            v0=0.04, kappa=2, theta=0.06, sigma=[0.3, 0.9], rho=-0.7, switch_rates=[1, 3], p1=0.7
+        ),
+    ],
+    ids=lambda model: model.name,
+)
+def test_a_fit_s_derivatives_are_those_of_forward_mode_on_the_same_scheme(model):
+    w, maturity = jnp.geomspace(0.5, 20, 32), jnp.array(0.7)
+    scheme = FitScheme.of(Grids.of((8, 16), 4), 5.0, 6, 30.0)
+    inputs = jax.tree.map(lambda x: jnp.asarray(x, float), (model, maturity))
+    direction = jax.tree.map(lambda x: jnp.cos(7 * x), inputs)
+
+    def slope(scheme):
+        return jax.jvp(lambda model, time: model.solve(w - 0.5j, time, scheme), inputs, direction)[1]
+
+    adjoint, forward = (jax.jit(slope, compiler_options=UNOPTIMISED)(x) for x in (scheme, Scheme(*scheme)))
+    np.testing.assert_allclose(adjoint, forward, rtol=1e-8)
 
 
 def test_error_estimate_refuses_what_the_grids_cannot_resolve():
@@ -277,8 +300,10 @@ def test_resolvents_give_the_matrix_exponential(is_halving, size):
     poles, weights = rational_exp(16, 55.0)
 
     with few_steps(is_halving):
-        alone = weights @ jax.jit(resolvent)(rows[0], poles[:, None])[:, 0]
-        coupled = weights @ jax.jit(coupled_resolvent)(*rows, (2.0, 5.0), poles[:, None])[:, 0]
+        alone = jax.jit(resolvent_sum)(rows[:1], [[0.0]], poles[:, None], weights[:, None])[0]
+        coupled = jax.jit(resolvent_sum)(rows, [[-2.0, 2.0], [5.0, -5.0]], poles[:, None], weights[:, None])[
+            0
+        ]
     assert alone == pytest.approx(probe[0] @ (expm(blocks[0]).sum(1) - 1), abs=1e-8)
     one = np.eye(size)
     matrix = np.block([[blocks[0] - 2 * one, 2 * one], [5 * one, blocks[1] - 5 * one]])

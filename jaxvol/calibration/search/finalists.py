@@ -69,18 +69,20 @@ def best_finalist(objective: Objective, space: Space, findings: Findings) -> Out
         hoped = max(0.0, costs[batch[0]] - finals.at.cost.min())
 
         objective.progress("Refining at full accuracy")
-        for index in leaders(finals.at.cost, len(batch), same=1.01):
-            if (estimate := finals.at.cost[index]) - doubt >= outcome.cost - objective.negligible:
-                break
-            candidate = refine(objective, space, finals.position[index], effort.final, estimate)
-            if np.isinf(candidate.cost):
+        # An optimum that has no price goes to the back of the queue, since a later one may beat what it can reach.
+        queue = [(index, False) for index in leaders(finals.at.cost, len(batch), same=1.01)]
+        for index, was_refused in queue:
+            point, estimate = finals.position[index], finals.at.cost[index]
+            if estimate - doubt >= outcome.cost - objective.negligible:
+                continue
+            if was_refused:
+                candidate = _nearest_with_a_price(descend, effort, point, outcome.cost)
+            elif np.isinf((candidate := refine(objective, space, point, effort.final, estimate)).cost):
                 refused.append(estimate)
-                candidate = (
-                    _nearest_with_a_price(descend, effort, finals.position[index], outcome.cost) or candidate
-                )
+                queue.append((index, True))
             elif is_cheap:
                 doubt = max(doubt, 2 * abs(candidate.cost - estimate))
-            if candidate.cost < outcome.cost:
+            if candidate and candidate.cost < outcome.cost:
                 alike = batch[finals.at.cost <= SAME_COST * estimate]
                 outcome = Outcome(candidate, findings.reached(costs[alike], 1e-4 * objective.variance**0.5))
     return outcome._replace(
