@@ -60,8 +60,11 @@ class Effort(NamedTuple):
             effort = cls(144, 24, 12, 0.3, 24, 3, patience=2)
         elif expiries > 4:
             effort = cls(144, 24, 12, 0.3, 24, 3, coarse=Resolution(8, 24), patience=1)
-        else:
+        elif size <= 12:
             return _FEW_EXPIRIES
+        else:  # two factors fit so closely that 24 frequencies would rank their optima wrongly
+            finer = Resolution(SEARCH_ROWS, 48)
+            return _FEW_EXPIRIES._replace(starts=512 if size <= 22 else 256, coarse=finer, fine=finer)
         # Few expiries make a step cheaper, and leave more optima to choose among.
         more = 3 if expiries <= 4 else 1.5 if expiries <= 8 and not family.is_costly() else 1
         return effort._replace(starts=int(more * effort.starts), round_size=int(more * effort.round_size))
@@ -109,18 +112,10 @@ _COSTLY = Effort(
     reach=0.08,
 )
 
-# On a few expiries, a large model's added terms fit the noise in many ways. The best optima are rare, a descent
-# takes long to show which it is in, and their errors are so small that 24 frequencies would rank them wrongly.
+# On a few expiries, a large model's added terms can fit the noise in many ways. The best optima are rare,
+# and a descent takes long to show which one it is in.
 _FEW_EXPIRIES = Effort(
-    starts=512,
-    round_size=64,
-    screening=30,
-    survivors=0.15,
-    further=60,
-    finalists=3,
-    coarse=Resolution(SEARCH_ROWS, 48),
-    fine=Resolution(SEARCH_ROWS, 48),
-    noisy=12,
+    starts=512, round_size=64, screening=30, survivors=0.15, further=60, finalists=3, noisy=12
 )
 
 
