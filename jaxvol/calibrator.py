@@ -68,7 +68,7 @@ def calibrate(
         formula: "exact", "published" or "asymptotic", where the model has a choice.
         particles: The size of the swarm.
         generations: How often the swarm moves.
-        starts: How many points are refined. The default suits the model and the chain.
+        starts: The most points that are refined. The default suits the model and the chain.
         search_dtype: "float32" runs the swarm, and nothing else, in single precision.
         progress: Called with a few words as each stage begins.
 

@@ -20,7 +20,7 @@ from jaxvol.calibration.parameters.earlier import lineage
 from jaxvol.models import BUILT_IN, model_class
 from jaxvol.models.base import Model
 
-_LISTED_SEEDS, _WIDER_SEEDS, _COSTLY_SEEDS = 20, 5, 3
+_LISTED_SEEDS, _WIDER_SEEDS, _COSTLY_SEEDS, _SMALL_SEEDS = 20, 5, 3, 8
 #: The best known root mean square: in vol points, or for DIA in price.
 _KNOWN = {
     "benchmarks/spx_2019-06-05.csv": {
@@ -40,7 +40,11 @@ _KNOWN = {
         "double-heston": 0.000288**0.5,
         "fractional-double-heston": 0.000281**0.5,
     },
-    "sse50etf/2020-01-02.csv": {"mrsndh": 0.1996},
+}
+#: Likewise, for the large models on chains of four expiries.
+_SMALL = {
+    "benchmarks/dia_2012-05-10.csv": {"regime-he-chen": 0.042548, "ndh": 0.010823, "mrsndh": 0.009215},
+    "sse50etf/2020-01-02.csv": {"regime-he-chen": 0.4140, "ndh": 0.2504, "mrsndh": 0.1996},
 }
 
 
@@ -52,13 +56,17 @@ class Problem(NamedTuple):
 
 def run(models: Sequence[str] = ()) -> Iterator[Row]:
     for model in models or [name for name in BUILT_IN if name != "black-scholes"]:
-        listed = [
-            Problem(name, jaxvol.read_chain(MARKET / name), known[model])
-            for name, known in _KNOWN.items()
-            if model in known
-        ]
-        if listed:
-            yield _row(model, "listed files", listed, _LISTED_SEEDS)
+        for label, files, seeds in (
+            ("listed files", _KNOWN, _LISTED_SEEDS),
+            ("small chains", _SMALL, _SMALL_SEEDS),
+        ):
+            problems = [
+                Problem(name, jaxvol.read_chain(MARKET / name), known[model])
+                for name, known in files.items()
+                if model in known
+            ]
+            if problems:
+                yield _row(model, label, problems, seeds)
         seeds = _COSTLY_SEEDS if model_class(model).is_costly() else _WIDER_SEEDS
         yield _row(model, "wider set", list(_wider(model)), seeds)
 
@@ -73,7 +81,7 @@ def _row(model: str, label: str, problems: list[Problem], seeds: int) -> Row:
                 for seed in range(seeds)
             ]
         )
-        best = known if label == "listed files" else min(known, errors.min())
+        best = min(known, errors.min()) if label == "wider set" else known
         counts[name] = int((errors <= 1.01 * best).sum()), errors.max() / best - 1
     misses = [
         f"{name} {hits}/{seeds}, worst {excess:+.1%}"

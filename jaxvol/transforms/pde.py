@@ -19,6 +19,7 @@ or two such equations coupled by the switching rates. Three ideas keep the solve
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -130,7 +131,8 @@ def _solve(
     sigmas = (
         [factor.sigma] if regimes is None else [time_average(factor.sigma, regimes, maturity), *factor.sigma]
     )
-    total, v0 = functools.partial(_change, factor.power), factor.v0
+    total: Callable[..., Array] = functools.partial(_change, factor.power)
+    v0 = factor.v0
     if isinstance(scheme, FitScheme):
         # Each point has its own copy of the parameters, and its probe is linear in v0.
         read = jax.jvp(functools.partial(probe, scheme.grids, extent), (frozen.v0,), (jnp.ones_like(v0),))
@@ -161,7 +163,7 @@ def _change(
     def rows(sigma: Array, share: Array | float = 1.0) -> Rows:
         factor = Factor(v0, kappa, theta, sigma, rho)._replace(power=power)
         entries = _discretise(
-            factor, u, maturity, _Oscillation(*oscillation, power), scheme.grids, nodes, start
+            factor, u, maturity, _Oscillation._make((*oscillation, power)), scheme.grids, nodes, start
         )
         return Rows(*entries, probe=share * weights)
 

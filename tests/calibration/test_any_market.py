@@ -123,6 +123,14 @@ def test_regimes_get_several_rounds_however_few_their_parameters():
     assert effort.starts >= 4 * effort.round_size
 
 
+@pytest.mark.parametrize(("patience", "rounds"), [(1, 2), (3, 4), (np.inf, 10)])
+def test_rounds_end_when_they_find_nothing_new(noisy, monkeypatch, patience, rounds):
+    effort, stages = Effort(40, 4, 30, 1.0, 0, 2, particles=16, patience=patience), []
+    monkeypatch.setattr(Effort, "default", lambda *_: effort)
+    jaxvol.calibrate(noisy, progress=stages.append)
+    assert stages.count("Refining heston") == rounds
+
+
 def test_the_fit_counts_the_starts_that_agree(noisy):
     agreed, lone = jaxvol.calibrate(noisy, starts=10), jaxvol.calibrate(noisy, starts=1)
     assert agreed.metrics["starts_at_optimum"] >= 8 and agreed.warnings == []

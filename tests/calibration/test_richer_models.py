@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 
 import jaxvol
+from jaxvol.calibration.objective.problem import over_budget
 from jaxvol.calibration.options import FitOptions
 from jaxvol.calibration.parameters.earlier import added_terms, values_of
 from jaxvol.calibration.parameters.family import Family
 from jaxvol.calibration.request import check_options
 from jaxvol.models.base import MODELS
+from jaxvol.pricing.fourier.fixed_grid import build_rule, sample
 
 # So small a search finds nothing, which leaves the start from the inner fit to do the work.
 FEEBLE = {"particles": 4, "generations": 1, "starts": 1}
@@ -33,6 +35,36 @@ def test_a_fit_stays_where_the_formula_is_a_characteristic_function(synthetic):
         jaxvol.calibrate(
             chain, "he-chen", fixed={"theta_vol": 1.0, "kappa": 5, "rho": 0, "theta0": 0.01}, **FEEBLE
         )
+
+
+def negative_probability(model, maturity):
+    """The sum of the butterflies that cost less than nothing, on strikes far beyond any that are quoted."""
+    strikes = np.exp(np.linspace(-0.8, 0.5, 261))
+    calls = np.asarray(jaxvol.price(model, spot=1.0, strike=strikes, maturity=maturity))
+    return -np.minimum(np.diff(np.diff(calls) / np.diff(strikes)), 0.0).sum()
+
+
+def test_a_hump_in_the_modulus_is_over_budget_although_it_has_a_price():
+    plain = jaxvol.NDH(
+        v0=[0.03235, 0.0103], kappa=[12.34, 5.723], v_bar=[0, 0], sigma=[1.937, 0.958], rho=[0.316, -0.9948],
+        theta0=[0.00425, 0.045], theta_drift=[0.081, -0.019], theta_vol=[0, 0], v_noise=[0, 0],
+    )  # fmt: skip
+    humped = plain.replace(theta_vol=[0.087, 0.104], v_noise=[0.057, 0])
+    grid = build_rule(np.array([0.619]), np.array([0.02]), np.ones((1, 1)), 24).grid
+    for model, is_over in ((plain, False), (humped, True)):
+        samples = sample(grid, model.log_lewis(grid.frequency, grid.maturity), True)
+        assert (over_budget(samples.log_left, samples.rise) > 0).tolist() == [[False, is_over]]
+    assert negative_probability(humped, 0.619) > 0.3
+
+
+@pytest.mark.parametrize(
+    ("name", "loss", "best"),
+    [("benchmarks/dia_2012-05-10.csv", "price", 1.0823), ("sse50etf/2020-01-02.csv", "iv", 0.2504)],
+)
+def test_ndh_finds_a_small_chain_s_rare_best_fit(market, name, loss, best):
+    """Each limit is the best of 8 seeds of a search that had no floor on the noises, and found it twice."""
+    fit = jaxvol.calibrate(jaxvol.read_chain(market / name), "ndh", loss=loss)
+    assert 100 * fit.metrics["loss"] ** 0.5 < 1.01 * best
 
 
 def test_a_loss_in_price_does_not_trade_a_wing_s_value_below_zero(market):

@@ -92,8 +92,8 @@ def price_exactly(slopes_from: str, point: Point, quotes: Quotes, _: object) -> 
             return jnp.stack([high - jnp.where(centre > half, low, 0.0), total_rise(real, 0)], -1)
 
         more, by_direction = along(two_columns, exponent[0], slopes[0])
-        *at_nodes, offset = jax.tree.map(lambda x: x[..., 1:-1, :], (exponent, slopes, offset))
-        piece = _panel(*at_nodes, log_moneyness, variance, centre, half, offset)
+        exponent, slopes, offset = jax.tree.map(lambda x: x[..., 1:-1, :], (exponent, slopes, offset))
+        piece = _panel(exponent, slopes, log_moneyness, variance, centre, half, offset)
         more = jnp.concatenate([more[None], by_direction])
         return piece._replace(integral=jnp.concatenate([piece.integral, more], 2))
 

@@ -69,49 +69,60 @@ def search(
         return Findings(descend(points, 1, 0.0), np.full(len(points), np.inf), history)
 
     found: Solution | None = None
-    parent_costs, least = [], []
+    parent_costs, least_costs = [np.full(len(given), np.inf)], list[float]()
     is_final = not effort.further and objective.summarised(effort.coarse) is objective.summarised(effort.fine)
-    for done in range(0, effort.starts, effort.round_size):
+    for number, done in enumerate(range(0, effort.starts, effort.round_size)):
         objective.progress(f"Refining {name}")
         rng = np.random.default_rng(seeds.spawn(1)[0])
-        kinds = round_kinds(effort.round_size, nested, is_first=found is None)
-        points, parent_cost = (
-            fresh_starts(rng, space, objective.layout, kinds, nested),
-            np.full(len(kinds), np.inf),
-        )
-        if found is None:
-            best = swarmed[: -(-len(points) // 2)]
-            points[: len(best)] = best
-        elif elite := leaders(found.at.cost, _PARENTS, same=1.02):
-            is_hop = kinds == HOP
-            parents = np.resize(elite[:1] + elite, is_hop.sum())
-            points[is_hop] = hops(rng, found.position[parents], points[is_hop])
-            parent_cost[is_hop] = found.at.cost[parents]
-        kinds, points, parent_cost = (field[: effort.starts - done] for field in (kinds, points, parent_cost))
+        drawn = _round_starts(rng, descend, effort.round_size, nested, swarmed, found)
+        kinds, points, parent_cost = (field[: effort.starts - done] for field in drawn)
+        parent_costs.append(parent_cost)
+        if effort.noisy and nested is not None and number % 2:
+            with_noise = descend._replace(within=noise_floor(rng, box, nested))
+            points = with_noise(points, effort.noisy, TOLERANCE).position
 
-        if effort.noisy and nested is not None and len(least) % 2:
-            points = descend._replace(within=noise_floor(rng, box, nested))(
-                points, effort.noisy, TOLERANCE
-            ).position
         ends = descend(
             np.concatenate([given, points]), effort.screening, effort.tolerance if is_final else TOLERANCE
         )
         goes_on = np.ones(len(ends.damping), bool)
         if effort.survivors < 1:
             goes_on[len(given) :] = _survivors(ends.at.cost[len(given) :], kinds, found, effort)
-        parent_costs += [np.full(len(given), np.inf), parent_cost]
         if found is not None:  # the two best so far go on too, so that hops start from true optima
             goes_on = np.concatenate(
                 [np.isin(np.arange(len(found.damping)), leaders(found.at.cost, 2)), goes_on]
             )
         found, given = ends if found is None else joined(found, ends), given[:0]
         found = _further(descend, found, np.flatnonzero(goes_on & ~found.converged), effort.further)
-        least.append(found.at.cost.min())
-        idle_rounds = sum(cost < _GAIN * least[-1] + objective.negligible for cost in least[:-1])
-        if idle_rounds >= effort.patience or least[-1] <= objective.negligible:
+
+        least = found.at.cost.min()
+        idle_rounds = sum(cost < _GAIN * least + objective.negligible for cost in least_costs)
+        if idle_rounds >= effort.patience or least <= objective.negligible:
             break
+        least_costs.append(least)
     assert found is not None
     return Findings(found, np.concatenate(parent_costs), history, is_final)
+
+
+def _round_starts(
+    rng: np.random.Generator,
+    descend: Descent,
+    size: int,
+    nested: Nested | None,
+    swarmed: np.ndarray,
+    found: Solution | None,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each start's kind, its point, and the cost of the optimum from which it hops."""
+    kinds, parent_cost = round_kinds(size, nested, is_first=found is None), np.full(size, np.inf)
+    points = fresh_starts(rng, descend.space, descend.objective.layout, kinds, nested)
+    if found is None:
+        best = swarmed[: -(-size // 2)]
+        points[: len(best)] = best
+    elif elite := leaders(found.at.cost, _PARENTS, same=1.02):
+        is_hop = kinds == HOP
+        parents = np.resize(elite[:1] + elite, is_hop.sum())
+        points[is_hop] = hops(rng, found.position[parents], points[is_hop])
+        parent_cost[is_hop] = found.at.cost[parents]
+    return kinds, points, parent_cost
 
 
 def _further(descend: Descent, found: Solution, chosen: np.ndarray, iterations: int) -> Solution:
