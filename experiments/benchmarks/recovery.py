@@ -41,7 +41,10 @@ _BREAKS = (0.05, 0.2, 1.0)  # the same for every surface, since other breaks wou
 
 
 class Trip(NamedTuple):
-    """Errors are root mean squares under the fit's own loss, as shares of the typical vol."""
+    """Errors are root mean squares under the fit's own loss, as shares of the typical vol.
+
+    They include the model's own penalty, such as piecewise Heston's on steps, since a fit minimises that too.
+    """
 
     seed: int
     truth: Model
@@ -85,7 +88,8 @@ def round_trip(name: str, seed: int) -> Trip:
             fit = jaxvol.calibrate(
                 chain, name, fixed=truth.static_values() if name == "piecewise-heston" else None
             )
-            return Trip(seed, truth, fit, fit.metrics["loss"] ** 0.5 / vol, true_loss**0.5 / vol)
+            loss = fit.metrics["loss"] + fit.metrics.get("penalty", 0.0)
+            return Trip(seed, truth, fit, loss**0.5 / vol, true_loss**0.5 / vol)
 
 
 def _loss_of(model: Model, chain: jaxvol.Chain) -> float:
@@ -95,8 +99,7 @@ def _loss_of(model: Model, chain: jaxvol.Chain) -> float:
     values = family.flatten(model)
     space = next(space for space in request.spaces(family, objective.layout.scales) if space.allows(values))
     box = space.box.stretched(values)
-    at_truth = refine(objective, space, box.encode(values), 1, 0.0, box)
-    return at_truth.loss if np.isfinite(at_truth.cost) else np.inf
+    return refine(objective, space, box.encode(values), 1, 0.0, box).cost
 
 
 def _log_uniform(rng: np.random.Generator, low: float, high: float, *shape: int) -> np.ndarray:

@@ -130,11 +130,14 @@ def _narrower(descend: Descent, point: np.ndarray) -> Iterator[Descent]:
     low, high = box.lower, box.upper
     if descend.space.family.example().can_rebound:
         yield (descend := descend._replace(objective=descend.objective.with_wings_held_up()))
-    if is_added.any():
-        values, is_capped = box.decode(point), box.owner @ is_added > 0
+    values = box.decode(point)
+    for is_shrunk in (
+        (is_added & (box.low >= 0), is_added) if is_added.any() else ()
+    ):  # the noises, then the drifts too
+        is_capped = box.owner @ is_shrunk > 0
         for share in _KEPT_SHARES:
-            most = np.where(is_added, share * abs(values), values)
-            low = np.where(is_capped, box.encode(np.where(is_added, -most, values)), -np.inf)
+            most = np.where(is_shrunk, share * abs(values), values)
+            low = np.where(is_capped, box.encode(np.where(is_shrunk, -most, values)), -np.inf)
             high = np.where(is_capped, box.encode(most), np.inf)
             yield descend._replace(within=(low, high))
     for reach in _REACHES:
