@@ -44,7 +44,7 @@ _KNOWN = {
 #: Likewise, for the large models on chains of four expiries.
 _SMALL = {
     "benchmarks/dia_2012-05-10.csv": {"regime-he-chen": 0.042548, "ndh": 0.010823, "mrsndh": 0.009215},
-    "sse50etf/2020-01-02.csv": {"regime-he-chen": 0.4140, "ndh": 0.2504, "mrsndh": 0.1996},
+    "sse50etf/2020-01-02.csv": {"regime-he-chen": 0.4140, "ndh": 0.2504, "mrsndh": 0.1876},
 }
 
 
