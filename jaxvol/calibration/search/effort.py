@@ -60,8 +60,8 @@ class Effort(NamedTuple):
             effort = cls(144, 24, 12, 0.3, 24, 3, patience=2)
         elif expiries > 4:
             effort = cls(144, 24, 12, 0.3, 24, 3, coarse=Resolution(8, 24), patience=1)
-            # With one factor, the best fit has extreme regimes, which about one round in five misses.
-            effort = effort._replace(patience=2) if size <= 12 else effort
+            # With one factor, the best fit has extreme regimes, which several rounds in a row can miss.
+            effort = effort._replace(patience=3) if size <= 12 else effort
         elif size <= 12:
             return _FEW_EXPIRIES
         else:  # two factors fit so closely that 24 frequencies would rank their optima wrongly
