@@ -53,7 +53,7 @@ def test_a_hump_in_the_modulus_is_over_budget_although_it_has_a_price():
     grid = build_rule(np.array([0.619]), np.array([0.02]), np.ones((1, 1)), 24).grid
     for model, is_over in ((plain, False), (humped, True)):
         samples = sample(grid, model.log_lewis(grid.frequency, grid.maturity), True)
-        assert (over_budget(samples.log_left, samples.rise) > 0).tolist() == [[False, is_over]]
+        assert (over_budget(model, samples.log_left, samples.rise) > 0).tolist() == [[False, is_over]]
     assert negative_probability(humped, 0.619) > 0.3
 
 

@@ -105,7 +105,7 @@ def price_exactly(slopes_from: str, point: Point, quotes: Quotes, _: object) -> 
     time_value, error, _ = lewis.results(model, quotes.strike, quotes.strike >= 1, *integrated)
     time_value = jnp.where(error <= 0.95 * error_limit(error.dtype), time_value, jnp.nan)
     slopes = -jnp.sqrt(quotes.strike) / math.pi * totals[1:, :, :columns]
-    excess = along(lambda totals: over_budget(totals[:, -2], totals[:, -1]), totals[0], totals[1:])
+    excess = along(lambda totals: over_budget(model, totals[:, -2], totals[:, -1]), totals[0], totals[1:])
     return Priced(time_value, slopes, *excess, error)
 
 

@@ -18,6 +18,7 @@ from jaxvol.calibration.parameters.box import Box
 from jaxvol.calibration.parameters.calendar import Periods
 from jaxvol.calibration.parameters.family import Family
 from jaxvol.models.base import Model
+from jaxvol.models.moving_level import MovingLevelModel
 from jaxvol.optimize.least_squares import Linearised, Numbers
 from jaxvol.pricing.fourier.fixed_grid import Rule
 from jaxvol.runtime.jobs import prefers_wide_batches
@@ -180,8 +181,12 @@ def linearise(
     return Linearised(total[0, 0] + data.constant, total[0, 1:], total[1:, 1:], details)
 
 
-def over_budget(log_tail: Array, rise: Array) -> Array:
-    """How far a rebounding formula is over each of its budgets, along a new last axis."""
+def over_budget(model: Model, log_tail: Array, rise: Array) -> Array:
+    """How far a rebounding formula is over each of its budgets, along a new last axis.
+
+    A paper's linearised formula may have humps, since it is there to repeat the paper's fits.
+    """
+    rise = rise * isinstance(model, MovingLevelModel)
     return jnp.stack([log_tail - _LOG_TAIL_BUDGET, rise / _RISE_BUDGET - 1], -1)
 
 
