@@ -70,12 +70,12 @@ def test_quotes_that_a_model_cannot_price_tomorrow_are_counted(run, tmp_path, mo
     assert "no price or vol for 3 of 6 out-of-sample quotes" in result.notes[0]
 
 
-def test_days_of_other_sizes_compile_nothing_more(run, whole_panel, tmp_path):
+def test_days_of_other_sizes_compile_no_more_fits(run, whole_panel, tmp_path):
     compilations = []
 
-    def count(event, seconds, **_):
+    def count(event, seconds, fun_name="", **_):
         if event.endswith("jaxpr_to_mlir_module_duration"):  # lowering happens even if the cache then hits
-            compilations.append(event)
+            compilations.append(fun_name)
 
     days = [
         day[day["expiry"].isin(day["expiry"].unique()[: 1 + index % 8])].iloc[index:]
@@ -86,9 +86,11 @@ def test_days_of_other_sizes_compile_nothing_more(run, whole_panel, tmp_path):
     jax.monitoring.register_event_duration_secs_listener(count)
     try:
         result = run(protocol="next-day")
-        assert (result.ended, result.fits["out_of_sample_quotes"].nunique(), compilations) == (11, 11, [])
+        assert (result.ended, result.fits["out_of_sample_quotes"].nunique()) == (11, 11)
+        # `price` has two more standard shapes among these days, unless an earlier test has compiled them.
+        assert compilations in [["jit(price_by_method)"] * count for count in range(3)]
         jax.jit(lambda x: x + 1)(1.0)
-        assert compilations
+        assert "lambda" in compilations[-1]
     finally:
         jax.monitoring.unregister_event_duration_listener(count)
 
