@@ -39,7 +39,7 @@ class _Pair(NamedTuple):
         )
 
     def joined(self) -> Array:
-        """The barriers keep the parts' arithmetic out of the complex loop, which XLA does not vectorise."""
+        """As a complex array, whose parts XLA does not compute again for each use."""
         return lax.complex(fusion_barrier(self.re), fusion_barrier(self.im))
 
 

@@ -204,7 +204,8 @@ def dense_step(at: Linearised, ridge: Array, least: Array, most: Array, is_wide:
         system = jnp.where(is_held[:, None], identity, matrix)
         step = (jnp.linalg.solve if is_wide else _eliminated)(system, jnp.where(is_held, step, -at.gradient))
         leaves = (step < least) | (step > most)
-        return jnp.clip(step, least, most), is_held | leaves, passes + 2 - leaves.any()
+        passes = jnp.where(leaves.any(), passes + 1, 2)  # a step that stays inside needs no second pass
+        return jnp.clip(step, least, most), is_held | leaves, passes
 
     first = jnp.zeros_like(least), is_pressed(at.gradient, least, most), jnp.int32(0)
     return (solve(solve(first)) if is_wide else lax.while_loop(lambda carry: carry[2] < 2, solve, first))[0]

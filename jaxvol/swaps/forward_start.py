@@ -101,12 +101,13 @@ def forward_start_price(
     strike, scale = _on_the_return(None, terms._replace(strike=moneyness), start, to_start)
     options = _OnReturn(strike, start, terms.maturity, terms.is_call)
     cash = np.zeros((), strike.dtype)  # the share of the forward at the start that is escrowed
-    if curve is not None and (has_cash := may_pay_cash(curve, start, terms.maturity)):
+    has_cash = may_pay_cash(curve, start, terms.maturity)
+    if curve is not None and has_cash:
         cash = escrow(curve, start, terms.maturity) / curve.forward(start)
     if isinstance(model, SurfaceModel):
         return scale * _simulated(model, options, cash, _PAIRS)
     prices = _forward_starts(None, model, options, scale)
-    if curve is None or not has_cash:
+    if not has_cash:
         return prices
     # The formula lets the whole strike move with the price. The gap that a fixed part makes is simulated.
     paying, plain = (_simulated(model, options, share, _PAIRS_FOR_CASH) for share in (cash, 0 * cash))

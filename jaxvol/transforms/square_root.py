@@ -51,9 +51,7 @@ def riccati(u: Array, maturity: Array, kappa: Array, sigma: Array, rho: Array) -
 
 def on_lewis_line(w: Array, time: Array, *factor: Array) -> tuple[Array, Array]:
     """`riccati` at u = w − i/2, by the fast kernel."""
-    parts = [
-        fusion_barrier(part) for part in lewis_riccati(w, time, *(parameter.real for parameter in factor))
-    ]
+    parts = [fusion_barrier(part) for part in lewis_riccati(w, time, *factor)]
     return lax.complex(*parts[:2]), lax.complex(*parts[2:])
 
 

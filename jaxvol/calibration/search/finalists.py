@@ -16,6 +16,7 @@ from jaxvol.calibration.parameters.earlier import added_terms
 from jaxvol.calibration.parameters.space import Space
 from jaxvol.calibration.search.effort import Effort, effort_for
 from jaxvol.calibration.search.rounds import Findings
+from jaxvol.calibration.search.starts import added_noises
 from jaxvol.calibration.search.steps import Descent
 from jaxvol.optimize.multistart import SAME_COST, leaders
 from jaxvol.runtime.shapes import taken
@@ -125,15 +126,13 @@ def _nearest_with_a_price(
 
 
 def _narrower(descend: Descent, point: np.ndarray) -> Iterator[Descent]:
-    """Ever tighter limits: on a rebounding formula's wings, then on the terms that let it rebound, then on all."""
+    """Ever tighter limits: on a rebounding formula's wings, on its added noises, on its drifts too, then on all."""
     box, is_added = descend.space.box, added_terms(descend.space.family)
     low, high = box.lower, box.upper
     if descend.space.family.example().can_rebound:
         yield (descend := descend._replace(objective=descend.objective.with_wings_held_up()))
-    values = box.decode(point)
-    for is_shrunk in (
-        (is_added & (box.low >= 0), is_added) if is_added.any() else ()
-    ):  # the noises, then the drifts too
+    values, groups = box.decode(point), (added_noises(descend.space), is_added)
+    for is_shrunk in groups if is_added.any() else ():
         is_capped = box.owner @ is_shrunk > 0
         for share in _KEPT_SHARES:
             most = np.where(is_shrunk, share * abs(values), values)

@@ -78,7 +78,7 @@ def search(
         kinds, points, parent_cost = (field[: effort.starts - done] for field in drawn)
         parent_costs.append(parent_cost)
         if effort.noisy and nested is not None and number % 2:
-            with_noise = descend._replace(within=noise_floor(rng, box, nested))
+            with_noise = descend._replace(within=noise_floor(rng, space))
             points = with_noise(points, effort.noisy, TOLERANCE).position
 
         ends = descend(

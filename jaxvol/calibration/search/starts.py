@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxvol.calibration.objective.layout import Layout
 from jaxvol.calibration.parameters.box import Box, Within
+from jaxvol.calibration.parameters.earlier import added_terms
 from jaxvol.calibration.parameters.space import Space
 from jaxvol.optimize.multistart import latin_hypercube
 
@@ -58,12 +59,17 @@ def fresh_starts(
     return points
 
 
-def noise_floor(rng: np.random.Generator, box: Box, nested: Nested) -> Within:
+def added_noises(space: Space) -> np.ndarray:
+    """The `added_terms` that cannot be negative, which leaves out the drifts."""
+    return added_terms(space.family) & (space.box.low >= 0)
+
+
+def noise_floor(rng: np.random.Generator, space: Space) -> Within:
     """Limits that keep the added noises large, until the other parameters have adapted to them.
 
     A free descent first shrinks the noises, and cannot leave 0, where their derivatives vanish.
     """
-    is_noise = box.owner @ (nested.is_added & (box.low >= 0)) > 0
+    is_noise = space.box.owner @ added_noises(space) > 0
     return np.where(is_noise, rng.uniform(0.4, 0.65), -np.inf), np.inf
 
 

@@ -17,11 +17,13 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxvol.kernels import filon
+
 # In log modulus. A mixture of regimes is a true transform that can dip and recover, where the regimes'
 # phases are opposed. So a rebound is a large rise from two low points in a row, or any rise above 1.
 _RISE = 2.0
 _CEILING = 0.01
-_SCAN_POINTS = 18  # as many as a fit has on each panel, so that the two share compiled code
+_SCAN_POINTS = filon.ORDER + 2  # as many as a fit has on each panel, so that the two share compiled code
 
 
 def before_rebound(log_modulus: Array, axis: int) -> Array:
