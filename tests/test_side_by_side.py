@@ -66,6 +66,33 @@ def test_tasks_have_the_caller_s_precision(machine):
         assert list(stream(lambda _: jax.numpy.ones(1).dtype, range(2))) == [np.float32] * 2
 
 
+def test_tasks_keep_their_numpy_settings_to_themselves(machine):
+    def setting(action):
+        with np.errstate(over=action):
+            task(2)
+            return np.geterr()["over"], np.geterr()["under"]
+
+    with np.errstate(under="raise"):
+        assert list(stream(setting, ["ignore", "raise"])) == [("ignore", "raise"), ("raise", "raise")]
+
+
+def test_an_interrupt_unwinds_every_paused_task(machine):
+    ended = []
+
+    def interrupted(number):
+        try:
+            task(2)
+            if number == 0:
+                raise KeyboardInterrupt
+            task(2)
+        finally:
+            ended.append(number)
+
+    with pytest.raises(KeyboardInterrupt):
+        list(stream(interrupted, range(3)))
+    assert ended == [0, 1, 2]
+
+
 def test_the_memory_budget_follows_the_smallest_device(monkeypatch):
     cards = [SimpleNamespace(memory_stats=lambda size=size: {"bytes_limit": size}) for size in (60e9, 6e9)]
     monkeypatch.setattr(jobs, "active_devices", lambda: cards)

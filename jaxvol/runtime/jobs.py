@@ -9,7 +9,7 @@ import functools
 import itertools
 import math
 import os
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -105,7 +105,7 @@ class Job(NamedTuple):
         return _in_working_precision((self.shared, items, np.int32(size)))
 
 
-def start_on_cores(jobs: list[Job], is_alone: bool) -> Callable[[], list[Any]]:
+def start_on_cores(jobs: Sequence[Job], is_alone: bool) -> Callable[[], list[Any]]:
     """Start jobs on a CPU, and return a function that waits for their results.
 
     Jobs that have the machine to themselves are cut into pieces, so as to use every core.
@@ -125,7 +125,7 @@ def start_on_cores(jobs: list[Job], is_alone: bool) -> Callable[[], list[Any]]:
     return lambda: [joined(*itertools.starmap(fetched, pieces)) for pieces in started]
 
 
-def run_stacked(jobs: list[Job]) -> list[Any]:
+def run_stacked(jobs: Sequence[Job]) -> list[Any]:
     """Each job's result, with like jobs in one call."""
     alike: dict[Hashable, list[int]] = {}
     for index, job in enumerate(jobs):
