@@ -52,6 +52,14 @@ def market():
     return folder
 
 
+@pytest.fixture(scope="session")
+def compiled_count():
+    """Counts the signatures for which a `Program` holds code."""
+    from jaxvol.runtime import compiled
+
+    return lambda program: sum(owner is program for owner, _ in compiled._SLOTS.copy())
+
+
 def optimising():
     import jax
 

@@ -19,7 +19,8 @@ from jax.experimental import topologies
 from experiments.gpu_check.kernels import LOOP, Counts, count
 from jaxvol.kernels import resolvents
 from jaxvol.runtime import devices
-from jaxvol.runtime.compiled import Program, memory_of
+from jaxvol.runtime.compiled import Program
+from jaxvol.runtime.executables import memory_of
 from jaxvol.runtime.shapes import joined
 from jaxvol.transforms import pde, time_integral
 

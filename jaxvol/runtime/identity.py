@@ -24,7 +24,7 @@ _MOST_ITEMS = 1000  # of a container that a user's code reads; a larger one is d
 
 
 def describe(value: object, foreign: list[object]) -> str:
-    """Text that tells a static value from every other. What it cannot vouch for is appended to `foreign`."""
+    """Text that identifies a static value. Any user's code in it, which a name cannot identify, goes to `foreign`."""
 
     def listed(*parts: object) -> str:
         return f"({', '.join(describe(part, foreign) for part in parts)})"
@@ -58,7 +58,7 @@ _revisions: "weakref.WeakKeyDictionary[type, tuple[int, int]]" = weakref.WeakKey
 def revision(kind: type, *, has_just_run: bool = False) -> int:
     """A number that rises when a user's class changes, or a function or global that its methods read.
 
-    What the class itself changed as it ran, such as a count of its calls, is no revision.
+    With `has_just_run`, changes are noted but not counted, since the class made them itself, as by logging a call.
     """
     state = hash(tuple(_reachable(kind, (), {})))
     last_state, number = _revisions.get(kind, (state, 0))

@@ -9,7 +9,7 @@ import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -47,6 +47,15 @@ def with_default_settings(function: Callable[P, T]) -> Callable[P, T]:
             return function(*arguments, **keywords)
 
     return relaxed
+
+
+def jax_setting(name: str) -> Any:
+    """A setting of JAX as this thread sees it, or None if JAX no longer has it."""
+    config = sys.modules["jax"].config
+    try:
+        return getattr(config, name) if hasattr(config, name) else config.read(name)
+    except AttributeError:
+        return None
 
 
 def source_files() -> dict[Path, tuple[int, ...]]:

@@ -178,13 +178,13 @@ def test_the_grid_s_error_is_corrected_away(synthetic):
     np.testing.assert_allclose(vector(jaxvol.calibrate(synthetic(model)).model), vector(model), rtol=1e-3)
 
 
-def test_chains_of_other_sizes_share_compiled_code(synthetic, heston, noisy):
+def test_chains_of_other_sizes_share_compiled_code(synthetic, heston, noisy, compiled_count):
     jaxvol.calibrate(noisy)
-    compiled = [steps.global_search, steps.descent, local.last_stage]
-    before = [len(program.in_turn._slots) for program in compiled]
+    programs = [steps.global_search, steps.descent, local.last_stage]
+    before = [compiled_count(program.in_turn) for program in programs]
     fit = jaxvol.calibrate(synthetic(heston, maturities=np.linspace(0.1, 2, 9), strikes=140))
     assert fit.metrics["iv_rmse"] < 1e-7
-    assert [len(program.in_turn._slots) for program in compiled] == before
+    assert [compiled_count(program.in_turn) for program in programs] == before
 
 
 @pytest.mark.parametrize(

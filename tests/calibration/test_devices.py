@@ -131,6 +131,7 @@ SCRIPT = """
 import json, sys
 import jax, numpy as np, jaxvol
 from jaxvol.calibration.search import steps
+from jaxvol.runtime import compiled
 
 chain = jaxvol.read_chain(sys.argv[1])
 fit = jaxvol.calibrate(chain, particles=30)
@@ -141,7 +142,7 @@ batch = jaxvol.price_with_error(model, spot=100, strike=np.linspace(50, 200, 16)
 with jaxvol.use_device(f"cpu:{jax.device_count() - 1}"):
     one = jaxvol.price(model, spot=100, strike=50, maturity=9)
 assert one.device is jax.devices()[-1] and one.dtype == batch.price.dtype and abs(one - batch.price[-1, 0]) < 1e-4
-refinements = steps.descent.at_once._slots.values()
+refinements = [slot for (program, _), slot in compiled._SLOTS.items() if program is steps.descent.at_once]
 widest = max((len(each.executable.runtime_executable().local_devices()) for each in refinements), default=0)
 print(json.dumps({
     "devices": [len(population.sharding.device_set), widest],

@@ -84,12 +84,12 @@ def test_a_part_never_makes_a_fit_worse(dated, heston, options):
         assert jaxvol.calibrate(chain, name, events=events, **options).metrics["loss"] <= plain * (1 + 1e-9)
 
 
-def test_other_expiries_compile_nothing_new_and_fit_as_one_batch(synthetic, heston):
+def test_other_expiries_compile_nothing_new_and_fit_as_one_batch(synthetic, heston, compiled_count):
     chains = [synthetic(heston, np.geomspace(0.03, 2, count), noise=0.002) for count in (3, 7, 30)]
     first = jaxvol.calibrate(chains[0], "heston+clock")
-    before = [len(program.in_turn._slots) for program in (steps.descent, local.last_stage)]
+    before = [compiled_count(program.in_turn) for program in (steps.descent, local.last_stage)]
     fits = jaxvol.calibrate_many(chains, "heston+clock")
-    assert [len(program.in_turn._slots) for program in (steps.descent, local.last_stage)] == before
+    assert [compiled_count(program.in_turn) for program in (steps.descent, local.last_stage)] == before
     assert fits[0].model == first.model and [len(fit.model.speeds) for fit in fits] == [3, 7, 30]
 
 

@@ -15,7 +15,7 @@ import pytest
 
 import jaxvol
 from jaxvol.cli import invoke
-from jaxvol.runtime import cache, compiled, identity, process
+from jaxvol.runtime import cache, compiled, executables, identity, process
 from jaxvol.runtime.compiled import Program, forget_all
 
 
@@ -92,7 +92,7 @@ def test_a_folder_that_cannot_be_made_or_trusted_is_not_used(traces, tmp_path, m
 def own_programs(monkeypatch):
     """Only this test's programs are dropped, so that other tests keep their code."""
     monkeypatch.setattr(jax, "clear_caches", lambda: None)
-    monkeypatch.setattr(compiled, "_PROGRAMS", set())
+    monkeypatch.setattr(compiled, "_SLOTS", {})
     return jax.devices()[0].client.live_executables
 
 
@@ -198,7 +198,7 @@ def test_nothing_is_read_once_the_source_has_changed_under_the_process(traces, m
 
 def test_foreign_code_is_stored_by_what_it_computes(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXVOL_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(compiled, "_has_jax_s_cache", lambda: False)
+    monkeypatch.setattr(executables, "_has_jax_s_cache", lambda: False)
     table, pair = np.arange(5000.0), (np.ones(5000), np.full(5000, 2.0))
     edited = np.where(table == 2500, 0, table)
 
@@ -209,14 +209,15 @@ def test_foreign_code_is_stored_by_what_it_computes(tmp_path, monkeypatch):
         program = Program(lambda kind, pair, which=which, constant=constant: pair[which] * constant)
         np.testing.assert_array_equal(program(Foreign, pair), pair[which] * constant)
         assert len(cache.entries()) == count
-    monkeypatch.setattr(compiled, "_compile", None)
+    monkeypatch.setattr(executables, "_compile", None)
     np.testing.assert_array_equal(Program(lambda kind, pair: pair[0] * table)(Foreign, pair), table)
 
 
 def test_no_two_programs_share_a_name():
     for name in jaxvol.__all__:
         getattr(jaxvol, name)
-    ours = [program for program in compiled._PROGRAMS if program.function.__module__.startswith("jaxvol.")]
+    programs = [each for each in gc.get_objects() if type(each) is Program]
+    ours = [program for program in programs if program.function.__module__.startswith("jaxvol.")]
     foreign = []
     names = [  # of all but those that tests have made
         (identity.describe(program.function, foreign), repr(program._cpu_options))

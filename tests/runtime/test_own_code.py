@@ -81,7 +81,7 @@ def test_jax_s_own_way_to_forget_code_clears_ours(monkeypatch):
 
     (ours,) = [cache for cache, name in util._caches.items() if name == "jaxvol"]
     traced = []
-    monkeypatch.setattr("jaxvol.runtime.compiled._PROGRAMS", set())  # other tests keep their code
+    monkeypatch.setattr("jaxvol.runtime.compiled._SLOTS", {})  # other tests keep their code
     program = Program(lambda _, x: traced.append(1) or x)
     program(None, 1.0), program(None, 1.0), ours.cache_clear(), program(None, 1.0)
     assert len(traced) == 2

@@ -139,12 +139,11 @@ def test_traced_code_gives_the_same_prices_and_nan_for_bad_parameters():
     assert np.isnan(bad).all()
 
 
-def test_steps_and_paths_change_neither_the_program_nor_its_memory():
+def test_steps_and_paths_change_neither_the_program_nor_its_memory(compiled_count):
     simulated()
-    programs = monte_carlo._option_prices._slots
-    before = len(programs)
+    before = compiled_count(monte_carlo._option_prices)
     simulated(steps=200, paths=102)
-    assert len(programs) == before > 0
+    assert compiled_count(monte_carlo._option_prices) == before > 0
 
 
 def test_default_steps_follow_a_fast_variance_and_too_few_warn():
