@@ -23,9 +23,9 @@ if "JAX_ENABLE_X64" not in os.environ:
         os.environ["JAX_ENABLE_X64"] = "1"
 
 if TYPE_CHECKING:
-    from jaxvol.calibration.chain_pricer import ChainPricer as ChainPricer
     from jaxvol.calibrator import calibrate as calibrate
     from jaxvol.calibrator import calibrate_many as calibrate_many
+    from jaxvol.chain_pricer import ChainPricer as ChainPricer
     from jaxvol.errors import InputError as InputError
     from jaxvol.fit import Fit as Fit
     from jaxvol.market import Chain as Chain
@@ -100,7 +100,7 @@ _HOMES = {
     "Chain": "market",
     "read_chain": "market",
     "read_days": "market",
-    "ChainPricer": "calibration.chain_pricer",
+    "ChainPricer": "chain_pricer",
     "calibrate": "calibrator",
     "calibrate_many": "calibrator",
     "Fit": "fit",

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxvol.calibration.checks import check_options, check_prior_weight
+from jaxvol.calibration.earlier import Earlier
 from jaxvol.calibration.options import FitOptions
-from jaxvol.calibration.parameters.earlier import Earlier
-from jaxvol.calibration.request import Request, check_options, check_prior_weight
+from jaxvol.calibration.request import Request
 from jaxvol.calibration.shared import fit_shared
 from jaxvol.calibration.single import fit_chain
 from jaxvol.errors import InputError, unknown_name
@@ -66,7 +67,7 @@ def calibrate(
         prior_weight: Scales that pull, from 0 for none. The default is 1.
         feller: Require 2κθ >= σ² of every square-root factor.
         formula: "exact", "published" or "asymptotic", where the model has a choice.
-        particles: The size of the swarm. At the default sizes, only the simplest model inside this one flies one.
+        particles: The size of the swarm. At the default sizes, only the simplest model inside this one runs one.
         generations: How often the swarm moves.
         starts: The most points that are refined. The default suits the model and the chain.
         search_dtype: "float32" runs the swarm, and nothing else, in single precision.
@@ -173,7 +174,7 @@ def _requests(chains: Any, common: Request, lists: dict[str, Any]) -> Iterable[R
     return (
         chain
         if isinstance(chain, InputError)
-        else common._replace(chain=chain, **{k: x[i] for k, x in lists.items()})
+        else dataclasses.replace(common, chain=chain, **{k: x[i] for k, x in lists.items()})
         for i, chain in enumerate(chains)
     )
 

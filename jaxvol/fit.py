@@ -11,8 +11,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 import jaxvol
+from jaxvol.calibration.record import FitRecord
 from jaxvol.calibration.results.expiries import maturities_of
-from jaxvol.calibration.results.record import FitRecord
 from jaxvol.errors import InputError
 from jaxvol.runtime.process import with_default_settings
 

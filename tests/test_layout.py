@@ -19,6 +19,7 @@ LAYERS = [
         "tables",
         "market",
         "calibration",
+        "chain_pricer",
         "risk",
         "studies",
         "report",
@@ -39,17 +40,20 @@ UPWARD = {
 }
 
 
-def imported_layers(path):
+def imported_names(path):
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.ImportFrom):
             assert not node.level, f"{path} has a relative import"
             names = [f"{node.module}.{alias.name}" for alias in node.names]
         else:
             names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-        for name in names:
-            if name.startswith("jaxvol.") and name != "jaxvol.__version__":
-                part = name.split(".")[1]
-                yield jaxvol._HOMES.get(part, part).split(".")[0]
+        yield from (name.split(".")[1:] for name in names if name.startswith("jaxvol."))
+
+
+def imported_layers(path):
+    for part, *_ in imported_names(path):
+        if part != "__version__":
+            yield jaxvol._HOMES.get(part, part).split(".")[0]
 
 
 def test_imports_follow_the_layers(root):
@@ -62,6 +66,15 @@ def test_imports_follow_the_layers(root):
             is_below = LAYERS.index(other) <= LAYERS.index(layer)
             assert is_below or (relative.as_posix(), other) in UPWARD, f"{relative} imports {other}"
             assert layer != "optimize" or other == "optimize", "the optimisers know no finance"
+
+
+def test_the_calibrator_has_no_import_circle(root):
+    order = "options record parameters earlier request objective local search results local_vol checks"
+    order = [*order.split(), "single", "update", "shared", "__init__"]
+    for path in (folder := root / "jaxvol" / "calibration").rglob("*.py"):
+        own = path.relative_to(folder).parts[0].removesuffix(".py")
+        for name in (name for name in imported_names(path) if name[0] == "calibration"):
+            assert order.index(name[1]) <= order.index(own), f"{path} imports {name[1]}"
 
 
 def test_the_promised_names():

@@ -14,7 +14,7 @@ import jaxvol
 from experiments.benchmarks import peer
 from experiments.benchmarks.calibration import fits
 from experiments.benchmarks.harness import SPX, Row, seconds
-from jaxvol.calibration.chain_pricer import chain_contracts
+from jaxvol.chain_pricer import chain_contracts
 
 PIECEWISE: dict[str, Any] = {
     "v0": 0.02,

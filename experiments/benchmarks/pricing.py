@@ -12,7 +12,7 @@ import QuantLib as ql
 import jaxvol
 from experiments.benchmarks import peer
 from experiments.benchmarks.harness import SPX, Row, seconds
-from jaxvol.calibration.chain_pricer import chain_contracts
+from jaxvol.chain_pricer import chain_contracts
 from jaxvol.pricing.black import black_price
 
 FIT = {"v0": 0.0229, "kappa": 4.4717, "theta": 0.0365, "sigma": 0.9857, "rho": -0.6983}

@@ -18,8 +18,8 @@ import pandas as pd
 
 import jaxvol
 from experiments.benchmarks.harness import Row
-from jaxvol.calibration.local import refine
-from jaxvol.calibration.objective.objective import Objective
+from jaxvol.calibration.local import evaluate
+from jaxvol.calibration.objective.objective import objectives_for
 from jaxvol.calibration.options import FitOptions
 from jaxvol.calibration.request import Request
 from jaxvol.models.base import Model
@@ -93,13 +93,9 @@ def round_trip(name: str, seed: int) -> Trip:
 
 
 def _loss_of(model: Model, chain: jaxvol.Chain) -> float:
-    request = Request(chain, type(model), FitOptions(), start=model)
-    objective = Objective(request)
-    family = request.family(objective.layout.maturities)
-    values = family.flatten(model)
-    space = next(space for space in request.spaces(family, objective.layout.scales) if space.allows(values))
-    box = space.box.stretched(values)
-    return refine(objective, space, box.encode(values), 1, 0.0, box).cost
+    objectives = objectives_for(Request(chain, type(model), FitOptions(), start=model))
+    values = objectives[0].family.flatten(model)
+    return evaluate(next(each for each in objectives if each.space.allows(values)), values).cost
 
 
 def _log_uniform(rng: np.random.Generator, low: float, high: float, *shape: int) -> np.ndarray:

@@ -1,17 +1,19 @@
-"""The arguments of one fit, checked, and turned into the spaces that it searches."""
+"""The arguments of one fit, and from them the family of models to fit and the spaces to search."""
 
-import dataclasses
+import datetime
+import functools
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxvol.calibration.local_vol.arguments import for_heston, surface_kind
+from jaxvol.calibration.earlier import Earlier, earlier_events, earlier_model
 from jaxvol.calibration.options import FitOptions
 from jaxvol.calibration.parameters.calendar import Calendar, event_times
-from jaxvol.calibration.parameters.earlier import Earlier, earlier_events, earlier_model, lineage, values_of
 from jaxvol.calibration.parameters.family import Family
+from jaxvol.calibration.parameters.nesting import lineage, values_of
 from jaxvol.calibration.parameters.ranges import Scales
 from jaxvol.calibration.parameters.space import Space, build_spaces
 from jaxvol.errors import InputError
@@ -20,20 +22,29 @@ from jaxvol.models import split_name
 from jaxvol.models.base import Model
 from jaxvol.models.parts import Part, unwrap
 
-_ANY_MATURITIES = np.geomspace(0.02, 5, 24)
-_OF_PARTS = {"speeds": "clock", "move": "events"}
 
-
-class Request(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Request:
     """The arguments of one `calibrate` call. The chain is None while they are only being checked."""
 
-    chain: Any
+    chain: Chain | None
     model: str | type[Model]
     options: FitOptions
     weights: ArrayLike | None = None
     start: Earlier | None = None
     progress: Callable[[str], None] | None = None
     prior: Earlier | None = None
+
+    def announce(self, stage: str) -> None:
+        if self.progress:
+            self.progress(stage)
+
+    def with_options(self, **changes: Any) -> "Request":
+        return replace(self, options=replace(self.options, **changes))
+
+    def with_bounds(self, defaults: Mapping[str, tuple[float, float]]) -> "Request":
+        """With these bounds wherever the user gave none. Bounds free a parameter that is held by default."""
+        return self.with_options(bounds={**defaults, **(self.options.bounds or {})})
 
     def kind_and_parts(self) -> tuple[type[Model], tuple[str, ...]]:
         if not (isinstance(self.model, type) and issubclass(self.model, Model)):
@@ -42,32 +53,26 @@ class Request(NamedTuple):
             raise InputError('Name the model and its part, as in "heston+clock" or "heston+events".')
         return self.model, ()
 
-    def for_heston(self) -> "Request":
-        """The fit of Heston that lies under a model with a local vol."""
-        options, start, prior = for_heston(self.model, self.options, self.start, self.prior)
-        return self._replace(model="heston", options=options, start=start, prior=prior)
-
+    @functools.cached_property
     def earlier(self) -> dict[str, Model]:
         """The models in `start` and `prior`, where given. A start may be a simpler model than the one to fit."""
         kind, parts = self.kind_and_parts()
-        wanted, models = "+".join([kind.name, *parts]), {}
-        for name, given in (("start", self.start), ("prior", self.prior)):
-            if given is not None:
-                model = models[name] = earlier_model(name, given, self._date())
-                core, *own = unwrap(model)
-                own_parts = {part.suffix for part in own if isinstance(part, Part)}
-                if type(core) not in lineage(kind) or not own_parts <= {*parts}:
-                    raise InputError(
-                        f"A {model.name} model cannot start a {wanted} fit. Pass one of the same model."
-                    )
-                if name == "prior" and (type(core) is not kind or own_parts != {*parts}):
-                    raise InputError(
-                        f"A {model.name} model cannot be the prior of a {wanted} fit. Pass one of the same model."
-                    )
+        given = {"start": self.start, "prior": self.prior}
+        models = {name: earlier_model(name, x, self._date) for name, x in given.items() if x is not None}
+        for name, model in models.items():
+            core, *wrappers = unwrap(model)
+            own_parts = {part.suffix for part in wrappers if isinstance(part, Part)}
+            is_same = type(core) is kind and own_parts == {*parts}
+            is_simpler = type(core) in lineage(kind) and own_parts <= {*parts}
+            if not (is_same or (is_simpler and name == "start")):
+                raise InputError(
+                    f"A {model.name} model cannot {'be the prior of' if is_simpler else 'start'} a "
+                    f"{'+'.join([kind.name, *parts])} fit. Pass one of the same model."
+                )
         return models
 
     def earlier_values(self, family: Family) -> dict[str, np.ndarray]:
-        return {name: values_of(model, family) for name, model in self.earlier().items()}
+        return {name: values_of(model, family) for name, model in self.earlier.items()}
 
     def events(self) -> list[str | float]:
         """Those given, or else those of the prior or the start."""
@@ -77,7 +82,7 @@ class Request(NamedTuple):
                 raise InputError(f'--events needs a model that has them, such as "{kind.name}+events".')
             return []
         for earlier in (self.prior, self.start):
-            events = events or (None if earlier is None else earlier_events(earlier, self._date()))
+            events = events or (None if earlier is None else earlier_events(earlier, self._date))
         if not events:
             raise InputError(
                 f'{self.model} needs --events: their dates, such as "2026-07-29", or times in years.'
@@ -87,7 +92,7 @@ class Request(NamedTuple):
     def family(self, maturities: np.ndarray) -> Family:
         """Static fields come from `fixed`, or else the earlier fit, or else the model's choice for these maturities."""
         (kind, parts), options = self.kind_and_parts(), self.options
-        cores = {name: unwrap(model)[0] for name, model in self.earlier().items()}
+        cores = {name: unwrap(model)[0] for name, model in self.earlier.items()}
         fields = kind.static_for(maturities)
         for core in (core for core in cores.values() if type(core) is kind):
             fields |= _static_among(kind, core.static_values()) | core.submodels()
@@ -115,75 +120,16 @@ class Request(NamedTuple):
         family.example()  # which checks the static fields
         return spaces
 
-    def with_free_state(self, family: Family) -> "Request":
-        """With bounds on any state that a single fit holds by default, such as today's regime, which frees it."""
-        if not (names := family.state_names()):
-            raise InputError(
-                f"The {family.name} model has no state, which is what moves from day to day. Fit it anew, or "
-                "declare a parameter of your own model with is_state=True."
-            )
-        held = family.kind.held(**family.static())
-        freed = {key.partition("[")[0] for choice in (held.choices if held else ()) for key in choice} & {
-            *names
-        }
-        specs = {name: family.parameters()[name] for name in sorted(freed)}
-        # From the end of the domain, where the held value lies
-        return self.with_bounds(
-            {n: (max(x.domain.low, min(x.bounds[0], 0)), x.bounds[1]) for n, x in specs.items()}
+    def no_price_error(self, family: Family) -> InputError:
+        return InputError(
+            f"No {family.name} parameters were found that price every quote"
+            f"{' and meet the Feller condition' if self.options.feller else ''}. "
+            "Widen the bounds, fix fewer parameters, or narrow the chain's maturities."
         )
 
-    def with_free_speeds(self, family: Family) -> "Request":
-        """With bounds on a clock's speeds, which frees the one that a single fit holds."""
-        speeds = family.calendar.parameters().get("speeds")
-        return self.with_bounds({"speeds": speeds.bounds}) if speeds else self
-
-    def with_bounds(self, defaults: Mapping[str, tuple[float, float]]) -> "Request":
-        """With these bounds wherever the user gave none."""
-        bounds = {**defaults, **(self.options.bounds or {})}
-        return self._replace(options=dataclasses.replace(self.options, bounds=bounds))
-
-    def _date(self) -> Any:
+    @property
+    def _date(self) -> datetime.date | None:
         return self.chain.date if isinstance(self.chain, Chain) else None
-
-
-def check_options(
-    model: str | type[Model], options: FitOptions, start: Earlier | None = None, prior: Earlier | None = None
-) -> list[Space]:
-    """Raise for an unknown model, formula or parameter, or for bad bounds, before there is a chain.
-
-    The result is the spaces of the model without its parts, whose moves and speeds depend on the chain. For a
-    model with a local vol, it is Heston's.
-    """
-    request = Request(None, model, options, start=start, prior=prior)
-    if surface_kind(model):
-        request = request.for_heston()
-        options = request.options
-    parts, family = request.kind_and_parts()[1], request.family(_ANY_MATURITIES)
-    own = {
-        name: {key: x for key, x in (getattr(options, name) or {}).items() if _part_of(key) not in parts}
-        for name in ("bounds", "fixed")
-    }
-    core = Request(None, family.kind, dataclasses.replace(options, **own, events=None))  # type: ignore[arg-type]
-    return core.spaces(family, Scales())
-
-
-def check_prior_weight(options: FitOptions, prior: object) -> None:
-    if prior is None and options.prior_weight is not None:
-        raise InputError(
-            "--prior-weight has no effect without --prior. Give an earlier fit, or leave it out."
-        )
-
-
-def no_price_error(family: Family, options: FitOptions) -> InputError:
-    return InputError(
-        f"No {family.name} parameters were found that price every quote"
-        f"{' and meet the Feller condition' if options.feller else ''}. "
-        "Widen the bounds, fix fewer parameters, or narrow the chain's maturities."
-    )
-
-
-def _part_of(key: str) -> str | None:
-    return _OF_PARTS.get(str(key).partition("[")[0])
 
 
 def _static_among(kind: type[Model], fields: Mapping[str, Any]) -> dict[str, Any]:

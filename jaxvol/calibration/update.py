@@ -5,15 +5,17 @@ import dataclasses
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxvol.calibration.earlier import earlier_events
 from jaxvol.calibration.local_vol.fit import fit_local_vol
-from jaxvol.calibration.objective.objective import Objective
+from jaxvol.calibration.objective.layout import lay_out
+from jaxvol.calibration.objective.objective import objectives_for
 from jaxvol.calibration.options import FitOptions
-from jaxvol.calibration.parameters.earlier import earlier_events
-from jaxvol.calibration.request import Request, no_price_error
+from jaxvol.calibration.parameters.space import state_bounds
+from jaxvol.calibration.record import FitRecord
+from jaxvol.calibration.request import Request
 from jaxvol.calibration.results.assemble import assemble
-from jaxvol.calibration.results.record import FitRecord
 from jaxvol.calibration.search.finalists import Outcome, optimum_near
-from jaxvol.calibration.single import compile_ahead
+from jaxvol.calibration.search.steps import compile_ahead
 from jaxvol.market.chain import Chain
 from jaxvol.models.local_vol import SurfaceModel
 from jaxvol.models.parts import unwrap
@@ -25,30 +27,24 @@ def update_state(fit: FitRecord, chain: Chain, weights: ArrayLike | None = None)
     if isinstance(fit.model, SurfaceModel):
         return _update_surface(fit, chain, weights)
     core = unwrap(fit.model)[0]
-    kept = {
-        name: fit.settings[name] for name in ("loss", "bounds", "fixed") if fit.settings.get(name) is not None
-    }
+    kept = {name: x for name in ("loss", "bounds", "fixed") if (x := fit.settings.get(name)) is not None}
     events = earlier_events(fit, getattr(chain, "date", None))
     options = FitOptions(**kept, events=events, formula=getattr(core, "formula", None))
     request = Request(chain, type(core) if core is fit.model else fit.model.name, options, weights, start=fit)
-    objective = Objective(request)
-    family = request.family(objective.layout.maturities)
+    family = request.family(lay_out(chain).maturities)
 
-    # With the structure fixed, the clock can no longer be rescaled, so every speed is free.
-    request = request.with_free_state(family).with_free_speeds(family)
+    # Fix the structure at the fit's values. Of what the user had fixed, the state and static fields remain.
     values, state = request.earlier_values(family)["start"], family.state_names()
-    fixed = {
-        key: x
-        for key, x in (options.fixed or {}).items()
-        if key.partition("[")[0] in (*state, *family.static())
-    }
+    remaining = [*state, *family.static()]
+    fixed = {key: x for key, x in (options.fixed or {}).items() if key.partition("[")[0] in remaining}
     fixed |= {name: np.asarray(x).tolist() for name, x in family.split(values).items() if name not in state}
-    request = request._replace(options=dataclasses.replace(request.options, fixed=fixed))
-    space = request.spaces(family, objective.layout.scales)[0]
-    compile_ahead(objective, space)
-    if (best := optimum_near(objective, space, values)) is None:
-        raise no_price_error(family, options)
-    return assemble(request, objective, Outcome(best))
+    request = request.with_bounds(state_bounds(family)).with_options(fixed=fixed)
+
+    objective = objectives_for(request)[0]
+    compile_ahead(objective)
+    if (best := optimum_near(objective, values)) is None:
+        raise request.no_price_error(family)
+    return assemble(Outcome(best))
 
 
 def _update_surface(fit: FitRecord, chain: Chain, weights: ArrayLike | None) -> FitRecord:
@@ -56,6 +52,6 @@ def _update_surface(fit: FitRecord, chain: Chain, weights: ArrayLike | None) -> 
     if not isinstance(fit.model, Leveraged):
         return fit_local_vol(Request(chain, fit.model.name, FitOptions(), weights), None)
     fixed = {name: x for name, x in (fit.settings.get("fixed") or {}).items() if name != "mixing"}
-    under = dataclasses.replace(fit, model=fit.model.model, settings=fit.settings | {"fixed": fixed})
+    heston = dataclasses.replace(fit, model=fit.model.model, settings=fit.settings | {"fixed": fixed})
     request = Request(chain, fit.model.name, FitOptions(fixed={"mixing": fit.model.mixing}), weights)
-    return fit_local_vol(request, update_state(under, chain, weights))
+    return fit_local_vol(request, update_state(heston, chain, weights))

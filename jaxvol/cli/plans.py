@@ -7,10 +7,10 @@ import json
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from jaxvol.calibration.checks import check_options
 from jaxvol.calibration.options import FitOptions
-from jaxvol.calibration.parameters.earlier import lineage
-from jaxvol.calibration.request import check_options
-from jaxvol.calibration.results.record import read_model_and_summary
+from jaxvol.calibration.parameters.nesting import lineage
+from jaxvol.calibration.record import read_model_and_summary
 from jaxvol.calibrator import calibrate
 from jaxvol.errors import InputError, unknown_name
 from jaxvol.fit import Fit

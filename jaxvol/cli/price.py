@@ -109,7 +109,7 @@ def price(
         from jaxvol.batch.fitted_market import FittedMarket
         from jaxvol.batch.run import price_file
         from jaxvol.batch.scenarios import read_scenarios
-        from jaxvol.calibration.results.record import read_model_and_summary
+        from jaxvol.calibration.record import read_model_and_summary
 
         models: Any
         models, summary = (None, None) if params is None else read_model_and_summary(params)
@@ -138,7 +138,7 @@ def _naming_a_swap(contracts: str) -> Iterator[None]:
         yield
     except InputError:
         from jaxvol.batch.scenarios import read_scenarios
-        from jaxvol.calibration.results.record import read_model
+        from jaxvol.calibration.record import read_model
 
         readers = {"--params": read_model, "--scenarios": lambda path: read_scenarios(path, None, None)}
         is_small = Path(contracts).is_file() and Path(contracts).stat().st_size < 2**24

@@ -91,7 +91,7 @@ def swap(
     rates = {"rate": rate or 0.0, "dividend_yield": dividend_yield or 0.0}
 
     with progress("Pricing"), on_device(device):
-        from jaxvol.calibration.results.record import read_model_and_summary
+        from jaxvol.calibration.record import read_model_and_summary
         from jaxvol.pricing.curve import summary_curve
         from jaxvol.swaps.forward_transform import is_affine
 

@@ -80,15 +80,15 @@ def levenberg_marquardt(
     start: Array,
     damping: Array,
     limits: Limits,
-    is_wide: bool = False,
+    for_gpu: bool = False,
     stride: int = 1,
 ) -> Solution:
     """Minimise from `start`. This works under jit and vmap. A point whose cost is not finite is rejected.
 
-    `is_wide` suits a GPU. There each test of whether to go on waits for the host, so a `stride` of several steps
+    `for_gpu` suits a GPU. There each test of whether to go on waits for the host, so a `stride` of several steps
     between tests can save time. It does not change the result.
     """
-    linearise, solve = jax.jit(linearise), functools.partial(dense_step, is_wide=is_wide)
+    linearise, solve = jax.jit(linearise), functools.partial(dense_step, for_gpu=for_gpu)
     # The loop's first pass evaluates the start, so that the objective is compiled only once.
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(linearise, start))
 
@@ -212,7 +212,7 @@ def is_pressed(gradient: Numbers, least: Numbers, most: Numbers) -> Numbers:
     return ((least >= 0) & (gradient >= 0)) | ((most <= 0) & (gradient <= 0))
 
 
-def dense_step(at: Linearised, ridge: Array, least: Array, most: Array, is_wide: bool = False) -> Array:
+def dense_step(at: Linearised, ridge: Array, least: Array, most: Array, for_gpu: bool = False) -> Array:
     """The damped Gauss-Newton step. Coordinates that would leave the box stop at it, and the rest are solved again."""
     identity = jnp.eye(len(least), dtype=least.dtype)
     matrix = at.curvature + ridge * identity
@@ -220,13 +220,13 @@ def dense_step(at: Linearised, ridge: Array, least: Array, most: Array, is_wide:
     def solve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         step, is_held, passes = carry
         system = jnp.where(is_held[:, None], identity, matrix)
-        step = (jnp.linalg.solve if is_wide else _eliminated)(system, jnp.where(is_held, step, -at.gradient))
+        step = (jnp.linalg.solve if for_gpu else _eliminated)(system, jnp.where(is_held, step, -at.gradient))
         leaves = (step < least) | (step > most)
         passes = jnp.where(leaves.any(), passes + 1, 2)  # a step that stays inside needs no second pass
         return jnp.clip(step, least, most), is_held | leaves, passes
 
     first = jnp.zeros_like(least), is_pressed(at.gradient, least, most), jnp.int32(0)
-    return (solve(solve(first)) if is_wide else lax.while_loop(lambda carry: carry[2] < 2, solve, first))[0]
+    return (solve(solve(first)) if for_gpu else lax.while_loop(lambda carry: carry[2] < 2, solve, first))[0]
 
 
 def _eliminated(matrix: Array, right: Array) -> Array:

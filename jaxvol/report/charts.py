@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, StrMethodFormatter
 
-from jaxvol.calibration.results.record import FitRecord
+from jaxvol.calibration.record import FitRecord
 from jaxvol.models.local_vol import SurfaceModel
 from jaxvol.report.smiles import Smile
 from jaxvol.report.style import FONT_SIZE, INK, MUTED, colour, literal, say, styled

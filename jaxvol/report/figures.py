@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from jaxvol.calibration.results.record import FitRecord
+from jaxvol.calibration.record import FitRecord
 from jaxvol.errors import InputError
 from jaxvol.models.local_vol import SurfaceModel
 from jaxvol.report import charts, local_vol, tables

@@ -16,7 +16,7 @@ from jaxvol.runtime.process import with_default_settings
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxvol.calibration.results.record import FitRecord
+    from jaxvol.calibration.record import FitRecord
 
 
 @with_default_settings
@@ -105,7 +105,7 @@ def notebook_summary(fit: FitRecord) -> str:
 
 
 def _listed(fits: Any) -> list[FitRecord]:
-    from jaxvol.calibration.results.record import FitRecord
+    from jaxvol.calibration.record import FitRecord
 
     is_many = isinstance(fits, Iterable) and not isinstance(fits, str)
     listed = list(fits.values() if isinstance(fits, dict) else fits) if is_many else [fits]

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from jaxvol.calibration.results.record import FitRecord
+from jaxvol.calibration.record import FitRecord
 from jaxvol.models.local_vol import SurfaceModel
 from jaxvol.report import charts, local_vol, surfaces
 from jaxvol.report.forward_variance import draw_forward_variance

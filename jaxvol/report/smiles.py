@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
-from jaxvol.calibration.results.record import FitRecord
+from jaxvol.calibration.record import FitRecord
 from jaxvol.errors import InputError
 from jaxvol.pricing.black import black_implied_vol
 from jaxvol.report.style import BAND, INK, MUTED, colour, styled

@@ -8,7 +8,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
-from jaxvol.calibration.results.record import FitRecord
+from jaxvol.calibration.record import FitRecord
 from jaxvol.pricing.black import black_implied_vol
 from jaxvol.pricing.european import price_with_error
 from jaxvol.report import tables

@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from jaxvol.calibration.results.record import FitRecord
+from jaxvol.calibration.record import FitRecord
 from jaxvol.models.local_vol import SurfaceModel
 
 if TYPE_CHECKING:

@@ -43,7 +43,7 @@ _GPU_SCENARIOS = 256  # at a time
 class Setting(NamedTuple):
     """A fit's `problem`, with a fixed grid as its rule, and its optimum `start`.
 
-    `intrinsic` and `powers` are for `with_other_vols`, and the rest is the `Objective`'s.
+    `intrinsic` and `powers` are for `with_other_vols`, and the rest is the `Target`'s.
     """
 
     problem: Problem
@@ -106,14 +106,14 @@ def _solve(static: Static, setting: Setting, vols: Array) -> Array:
     problem = _problem(setting, vols)
     before, quotes = setting.problem.data.quotes, problem.data.quotes
     bump = ((quotes.weight * (quotes.vol - before.vol)) ** 2).sum()
-    cost = 2 * problem.constraints.tail_weight + setting.negligible
+    cost = 2 * problem.weights.tail + setting.negligible
     size = jnp.minimum(bump / cost, 1.0)
     tolerance = _SHARE_OF_COST + _SHARE_OF_BUMP * size + _SHARE_AFTER_A_MOVE * size**2
     limits = Limits(problem.box.lower, problem.box.upper, _ITERATIONS, tolerance, setting.noise)
 
     on_grid = functools.partial(linearise, price_on_grid, static, problem)
     damping = jnp.full((), local.FIRST_DAMPING)
-    first = levenberg_marquardt(on_grid, setting.start, damping, limits, static.is_wide)
+    first = levenberg_marquardt(on_grid, setting.start, damping, limits, static.for_gpu)
     grid_error = ((quotes.weight * first.at.extra.error / quotes.vega) ** 2).sum()
     model = static.family.example()
     has_same_loss = slopes_method(model) == "log_lewis" and not model.can_rebound

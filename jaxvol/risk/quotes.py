@@ -11,23 +11,24 @@ import pandas as pd
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxvol.calibration import local
-from jaxvol.calibration.objective.coarse import rule_for
 from jaxvol.calibration.objective.losses import LOSS_POWERS
-from jaxvol.calibration.objective.objective import Objective
+from jaxvol.calibration.objective.objective import objectives_for
+from jaxvol.calibration.objective.problem import Data
 from jaxvol.calibration.options import FitOptions
 from jaxvol.calibration.parameters.box import Box
+from jaxvol.calibration.record import FitRecord
 from jaxvol.calibration.request import Request
-from jaxvol.calibration.results.record import FitRecord
-from jaxvol.calibration.search.prior import prior_penalty
+from jaxvol.calibration.search.prior import with_prior
 from jaxvol.errors import InputError
 from jaxvol.market.chain import Chain
 from jaxvol.models.base import Model
 from jaxvol.models.local_vol import SurfaceModel
 from jaxvol.models.parts import unwrap
 from jaxvol.pricing.arguments import is_traced, real_array
+from jaxvol.pricing.fourier.fixed_grid import build_rule
 from jaxvol.risk.optimum import Setting, optimum, sensitivity
 from jaxvol.runtime.compiled import Program
+from jaxvol.runtime.shapes import padded
 
 
 class QuoteRisk:
@@ -36,27 +37,34 @@ class QuoteRisk:
     def __init__(self, fit: FitRecord) -> None:
         _check(fit)
         request = _request_of(fit)
-        objective = Objective(request)
-        family = request.family(objective.layout.maturities)
-        earlier, spaces = request.earlier_values(family), request.spaces(family, objective.layout.scales)
-        space = next((space for space in spaces if space.allows(earlier["start"])), spaces[0])
+        objectives = objectives_for(request)
+        earlier = request.earlier_values(objectives[0].family)
+        objective = next((each for each in objectives if each.space.allows(earlier["start"])), objectives[0])
+        objective, target = dataclasses.replace(objective, including=earlier["start"]), objective.target
         if "prior" in earlier:
-            free_loss = fit.metrics["free_loss"] / objective.loss.unit
-            objective = objective.with_prior(prior_penalty(objective, space, earlier["prior"], free_loss))
+            objective = with_prior(objective, earlier["prior"], fit.metrics["free_loss"] / target.loss.unit)
+        self._fit, self._space, self._box, self._static = (
+            fit,
+            objective.space,
+            objective.box,
+            objective.static,
+        )
 
-        self._fit, self._space, self._box = fit, space, space.box.stretched(earlier["start"])
-        self._static = objective.static(family)
-        tiling, layout = objective.tiling, objective.layout
-        rows = -(-len(tiling.source) // 16) * 16  # a few sizes, and little waste
-        variance = layout.variances[layout.group[tiling.source[:, 0]]]
-        rule = rule_for(tiling.quotes(objective.loss), variance, family.example().grid_nodes)
-        data = tiling.data(objective.loss, rule, rows)._replace(used=None)
-        self._source, self._slot = data.laid_out(tiling.source), tiling.slot
-        problem = local.exact_problem(objective, space, self._box, fit.metrics["loss"] / objective.loss.unit)
-        scales = map(np.float64, (objective.noise, objective.negligible, objective.variance))
-        powers, start = np.array(LOSS_POWERS[request.options.loss], float), self._box.encode(earlier["start"])
+        rows, layout = target.rows, target.layout
+        variance = layout.variances[layout.group[target.source[:, 0]]]
+        rule = build_rule(rows.maturity[:, 0], variance, rows.strike, objective.family.example().grid_nodes)
+        capacity = -(-len(target.source) // 16) * 16  # a few sizes, and little waste
+        data = Data.of(rows, rule, target.loss.is_iv, 0.0, capacity)._replace(used=None)
+        self._source, self._slot = (
+            padded(target.source, capacity).reshape(data.quotes.strike.shape),
+            target.slot,
+        )
         self._setting = Setting(
-            problem._replace(data=data), layout.intrinsic[self._source], powers, start, *scales
+            objective.exact_problem(fit.metrics["loss"] / target.loss.unit)._replace(data=data),
+            layout.intrinsic[self._source],
+            np.array(LOSS_POWERS[request.options.loss], float),
+            self._box.encode(earlier["start"]),
+            *map(np.float64, (target.noise, target.negligible, target.variance)),
         )
 
     def recalibrate(self, iv: ArrayLike) -> Model:

@@ -18,8 +18,8 @@ from jaxvol.batch.fitted_market import FittedMarket
 from jaxvol.batch.reader import AMERICAN_NOTE, Book, style_of
 from jaxvol.batch.results import Labels
 from jaxvol.batch.valuation import greek_names, market_vols, value
+from jaxvol.calibration.record import model_in, summary_in
 from jaxvol.calibration.results.expiries import maturities_of
-from jaxvol.calibration.results.record import model_in, summary_in
 from jaxvol.errors import InputError
 from jaxvol.market.parse.symbols import parse_type
 from jaxvol.models import describe_model, model_names

@@ -9,9 +9,9 @@ from typing import Any
 from fastapi import UploadFile
 from pydantic import BaseModel, ConfigDict, Field, create_model, model_validator
 
+from jaxvol.calibration.checks import check_options, check_prior_weight
 from jaxvol.calibration.options import FitOptions
-from jaxvol.calibration.request import check_options, check_prior_weight
-from jaxvol.calibration.results.record import FORMAT, FitRecord, summary_in
+from jaxvol.calibration.record import FORMAT, FitRecord, summary_in
 from jaxvol.calibration.search.effort import Effort
 from jaxvol.errors import InputError
 from jaxvol.market.options import ReadOptions

@@ -16,8 +16,8 @@ from typing import Annotated, Any, Literal, TypeVar, get_args
 
 from pydantic import BeforeValidator, ConfigDict, Field, ValidationError, create_model
 
+from jaxvol.calibration.checks import check_options
 from jaxvol.calibration.options import FitOptions
-from jaxvol.calibration.request import check_options
 from jaxvol.errors import InputError, unknown_name
 from jaxvol.market.options import ReadOptions
 from jaxvol.models.named import NamedModel

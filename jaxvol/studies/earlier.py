@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 import jaxvol
-from jaxvol.calibration.chain_pricer import chain_contracts
+from jaxvol.chain_pricer import chain_contracts
 from jaxvol.errors import InputError
 from jaxvol.market import Chain
 from jaxvol.studies.days import quotes_hash

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 import jaxvol
-from jaxvol.calibration.chain_pricer import chain_contracts
 from jaxvol.calibration.objective.layout import lay_out
 from jaxvol.calibration.results.measures import model_vols
+from jaxvol.chain_pricer import chain_contracts
 from jaxvol.market import Chain
 from jaxvol.models.base import Model
 

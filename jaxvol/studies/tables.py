@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxvol.calibration.request import check_options
+from jaxvol.calibration.checks import check_options
 from jaxvol.files import spreadsheet_text, write_text
 from jaxvol.models import model_from_dict
 from jaxvol.models.parts import unwrap

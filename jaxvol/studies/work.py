@@ -10,9 +10,9 @@ import jax
 import numpy as np
 
 import jaxvol
-from jaxvol.calibration.parameters.earlier import earlier_model
+from jaxvol.calibration.earlier import earlier_model
+from jaxvol.calibration.record import FitRecord, json_ready
 from jaxvol.calibration.request import Request
-from jaxvol.calibration.results.record import FitRecord, json_ready
 from jaxvol.calibration.shared import fit_shared
 from jaxvol.calibration.single import fit_chain
 from jaxvol.calibration.update import update_state

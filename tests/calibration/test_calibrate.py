@@ -7,8 +7,8 @@ from scipy.optimize import least_squares, minimize
 
 import jaxvol
 from jaxvol.calibration import local
-from jaxvol.calibration.chain_pricer import chain_contracts
 from jaxvol.calibration.search import steps
+from jaxvol.chain_pricer import chain_contracts
 
 NAMES = list(jaxvol.Heston.parameters())
 

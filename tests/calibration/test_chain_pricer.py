@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxvol
-from jaxvol.calibration.chain_pricer import chain_contracts
+from jaxvol.chain_pricer import chain_contracts
 
 
 def population(model, size, spread, seed=0):
@@ -56,7 +56,7 @@ def test_gradient(noisy, heston):
 
 
 def test_a_population_of_any_shape_is_priced_in_blocks(noisy, heston, monkeypatch):
-    monkeypatch.setattr("jaxvol.calibration.chain_pricer._CPU_BLOCK", 4)
+    monkeypatch.setattr("jaxvol.chain_pricer._CPU_BLOCK", 4)
     pricer, v0, kappa = jaxvol.ChainPricer(noisy), np.array([[0.02], [0.03]]), np.linspace(1, 3, 5)
     prices = pricer(heston.replace(v0=v0, kappa=kappa))
     singly = [[pricer(heston.replace(v0=a, kappa=b)) for b in kappa] for a in v0[:, 0]]

@@ -13,7 +13,7 @@ import pytest
 
 import jaxvol
 from jaxvol.calibration import local
-from jaxvol.calibration.objective.objective import Objective
+from jaxvol.calibration.objective.objective import objectives_for
 from jaxvol.calibration.options import FitOptions
 from jaxvol.calibration.request import Request
 from jaxvol.calibration.search import steps
@@ -32,18 +32,12 @@ def first_jobs(noisy):
     def make(name):
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(jobs, "is_cpu", lambda: False)
-            request = Request(noisy, name, FitOptions())
-            objective = Objective(request)
-            space = request.spaces(request.family(objective.layout.maturities), objective.layout.scales)[0]
-            effort, starts = effort_for(objective, space), np.full((2, len(space.box.lower)), 0.5)
+            objective = objectives_for(Request(noisy, name, FitOptions()))[0]
+            effort, starts = effort_for(objective), np.full((2, len(objective.box.lower)), 0.5)
             return (
-                *(
-                    []
-                    if "+" in name
-                    else [steps.swarm_job(objective, space, effort, np.random.default_rng(0))]
-                ),
-                steps.Descent(objective, space, effort.fine).job(starts, 5, 0.0),
-                local.exact_job(objective, space, space.box, starts[0], 5, 0.0),
+                *([] if "+" in name else [steps.swarm_job(objective, effort, np.random.default_rng(0))]),
+                steps.descent_job(objective, starts, effort.fine, 5, 0.0),
+                local.exact_job(objective, starts[0], 5, 0.0),
             )
 
     return make

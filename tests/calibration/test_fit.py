@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import jaxvol
-from jaxvol.calibration.results.record import read_model
+from jaxvol.calibration.record import read_model
 
 
 @pytest.fixture(scope="module")

@@ -1,12 +1,14 @@
 """On a CPU, a slow transform's last stage is split among the cores. It must end where the pure function does."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import jaxvol
 from jaxvol.calibration import local
-from jaxvol.calibration.objective.objective import Objective
-from jaxvol.calibration.objective.problem import Prior
+from jaxvol.calibration.objective.objective import objectives_for
+from jaxvol.calibration.objective.penalties import Prior
 from jaxvol.calibration.options import FitOptions
 from jaxvol.calibration.request import Request
 from jaxvol.runtime.shapes import taken
@@ -20,16 +22,14 @@ TRUTH = jaxvol.HeChen(
 @pytest.mark.parametrize("expiries", [3, 10, 70])
 def test_the_split_counts_each_quote_and_the_prior_once(synthetic, expiries):
     chain = synthetic(TRUTH, maturities=np.geomspace(0.05, 1.5, expiries), strikes=5, noise=0.002)
-    request = Request(chain, "he-chen", FitOptions())
-    objective = Objective(request)
-    family = request.family(objective.layout.maturities)
-    (space,), values = request.spaces(family, objective.layout.scales), family.flatten(TRUTH)
-    objective = objective.with_prior(Prior(0 * values + 0.01, 0 * values + 0.1, np.arcsinh(11 * values)))
-    start = space.box.encode(1.02 * values)
+    (objective,) = objectives_for(Request(chain, "he-chen", FitOptions()))
+    values = objective.family.flatten(TRUTH)
+    objective = replace(objective, prior=Prior(0 * values + 0.01, 0 * values + 0.1, np.arcsinh(11 * values)))
+    start = objective.box.encode(1.02 * values)
 
-    split = local.refine(objective, space, start, 25, 1e-5)
-    (optimum,) = run(local.exact_job(objective, space, space.box, start, 25, 1e-5))
-    whole = local.candidate(objective, space, space.box, taken(optimum, 0))
+    split = local.refine(objective, start, 25, 1e-5)
+    (optimum,) = run(local.exact_job(objective, start, 25, 1e-5))
+    whole = local.candidate(objective, taken(optimum, 0))
 
     assert split.status == whole.status == "converged"
     assert split.cost > 1.01 * split.loss

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import jaxvol
-from jaxvol.calibration.objective.problem import over_budget
+from jaxvol.calibration.checks import check_options
+from jaxvol.calibration.objective.penalties import over_budget
 from jaxvol.calibration.options import FitOptions
-from jaxvol.calibration.parameters.earlier import added_terms, values_of
 from jaxvol.calibration.parameters.family import Family
-from jaxvol.calibration.request import check_options
+from jaxvol.calibration.parameters.nesting import added_terms, values_of
 from jaxvol.models.base import MODELS
 from jaxvol.pricing.fourier.fixed_grid import build_rule, sample
 

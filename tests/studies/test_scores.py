@@ -7,8 +7,8 @@ import pytest
 import QuantLib as ql
 
 import jaxvol
+from jaxvol.calibration.checks import check_options
 from jaxvol.calibration.options import FitOptions
-from jaxvol.calibration.request import check_options
 from jaxvol.studies import work
 from jaxvol.studies.scores import price_quotes, score
 from jaxvol.studies.tables import _faster_factor_first

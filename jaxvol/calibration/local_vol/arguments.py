@@ -3,8 +3,9 @@
 import dataclasses
 import numbers
 
+from jaxvol.calibration.earlier import Earlier, earlier_model
 from jaxvol.calibration.options import FitOptions
-from jaxvol.calibration.parameters.earlier import Earlier, earlier_model
+from jaxvol.calibration.request import Request
 from jaxvol.errors import InputError, unknown_name
 from jaxvol.models import SURFACES, model_class, split_name
 from jaxvol.models.base import Model
@@ -37,24 +38,22 @@ def mixing_of(options: FitOptions) -> float:
     return float(mixing)
 
 
-def for_heston(
-    model: str | type[Model], options: FitOptions, start: Earlier | None, prior: Earlier | None
-) -> tuple[FitOptions, Earlier | None, Earlier | None]:
-    """The options, start and prior of the Heston fit. Raises for those that the model cannot use."""
-    kind = surface_kind(model)
+def heston_request(request: Request) -> Request:
+    """The fit of Heston that lies under a leverage. Raises for any argument that the model cannot use."""
+    kind, options = surface_kind(request.model), request.options
     assert kind is not None
     if options.events is not None:
         raise InputError(
             f"{kind.name} takes no --events, since it matches each expiry by itself. Leave them out."
         )
     if kind is LocalVol:
-        given = {"bounds": options.bounds, "fixed": options.fixed, "feller": options.feller, "prior": prior}
-        for name in (name for name, value in given.items() if value):
+        given = {name: getattr(options, name) for name in ("bounds", "fixed", "feller")}
+        for name in (name for name, value in (given | {"prior": request.prior}).items() if value):
             raise InputError(
                 f"local-vol has no parameters, only a table that follows the quotes, so it takes no {name}. "
                 'Leave that out, or fit "heston+local-vol", whose Heston takes it.'
             )
-        return options, None, None
+        return dataclasses.replace(request, model="heston", start=None, prior=None)
     if "mixing" in (options.bounds or {}):
         raise InputError(
             'Every mixing reprices the quotes, so it cannot be fitted. Choose one: fixed={"mixing": 0.7}, or '
@@ -64,11 +63,9 @@ def for_heston(
         raise unknown_name(f"{kind.name} parameter", name, kind.parameters())
     mixing_of(options)
     fixed = {name: value for name, value in (options.fixed or {}).items() if name != "mixing"}
-    return (
-        dataclasses.replace(options, fixed=fixed or None),
-        _heston_in("start", start),
-        _heston_in("prior", prior),
-    )
+    start, prior = _heston_in("start", request.start), _heston_in("prior", request.prior)
+    request = dataclasses.replace(request, model="heston", start=start, prior=prior)
+    return request.with_options(fixed=fixed or None)
 
 
 def _heston_in(name: str, earlier: Earlier | None) -> Model | None:

@@ -8,11 +8,11 @@ from jaxvol.calibration.local_vol.arguments import mixing_of
 from jaxvol.calibration.local_vol.bootstrap import fit_surface
 from jaxvol.calibration.local_vol.leverage import with_leverage
 from jaxvol.calibration.local_vol.smiles import Smiles, arrange_smiles
-from jaxvol.calibration.objective.layout import lay_out
+from jaxvol.calibration.objective.layout import as_chain, lay_out
 from jaxvol.calibration.objective.losses import build_loss, quote_weights
+from jaxvol.calibration.record import FitRecord, json_ready
 from jaxvol.calibration.request import Request
 from jaxvol.calibration.results.measures import measure, model_vols
-from jaxvol.calibration.results.record import FitRecord, json_ready
 from jaxvol.errors import InputError
 from jaxvol.models.heston import Heston
 from jaxvol.models.local_vol import SurfaceModel
@@ -22,10 +22,10 @@ from jaxvol.runtime.compiled import Program
 
 def fit_local_vol(request: Request, heston: FitRecord | None) -> FitRecord:
     """The surface alone, or with the leverage for a fit of Heston to the same chain."""
-    chain, options, say = request.chain, request.options, request.progress or (lambda stage: None)
+    chain, options = as_chain(request.chain), request.options
     layout, weights = lay_out(chain), quote_weights(chain, request.weights)
     smiles, slots = arrange_smiles(chain, layout, weights)
-    say("Fitting the local vol")
+    request.announce("Fitting the local vol")
     surface, time_values, has_converged = fit_surface(smiles)
     if (slots >= 0).all():
         time_value = time_values.ravel()[slots]
@@ -48,7 +48,7 @@ def fit_local_vol(request: Request, heston: FitRecord | None) -> FitRecord:
                 f'A local vol is fitted within the spreads, so loss="{options.loss}" was not used.'
             )
     else:
-        say("Calibrating the leverage")
+        request.announce("Calibrating the leverage")
         mixing, surface_vol = mixing_of(options), vol
         assert isinstance(heston.model, Heston)
         model = with_leverage(heston.model, mixing, surface)
@@ -68,11 +68,11 @@ def fit_local_vol(request: Request, heston: FitRecord | None) -> FitRecord:
 
     given_weights = None if request.weights is None else weights
     measured = measure(chain, layout, time_value, vol, given_weights)
-    target = build_loss(str(settings["loss"]), chain, layout, weights)
-    error = vol - layout.iv if target.is_iv else (time_value - target.time_value) / target.vega
+    quotes, is_iv, unit = build_loss(str(settings["loss"]), chain, layout, weights)
+    error = vol - layout.iv if is_iv else (time_value - quotes.time_value) / quotes.vega
     return FitRecord(
         model=model,
-        metrics=json_ready(measured.metrics | {"loss": np.sum((target.weight * error) ** 2) * target.unit}),
+        metrics=json_ready(measured.metrics | {"loss": np.sum((quotes.weight * error) ** 2) * unit}),
         quotes=measured.quotes,
         status="converged" if has_converged else "iteration-limit",
         warnings=[*warnings, *measured.warnings],

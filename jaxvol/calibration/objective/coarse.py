@@ -7,15 +7,15 @@ from jax import Array
 
 from jaxvol.calibration.objective.derivatives import Exponent, Point, along
 from jaxvol.calibration.objective.layout import at_the_money_vols
-from jaxvol.calibration.objective.losses import Quotes
-from jaxvol.calibration.objective.problem import Data, Priced, Problem, Static, over_budget, own_penalties
+from jaxvol.calibration.objective.losses import Quotes, market_values
+from jaxvol.calibration.objective.penalties import model_penalties, over_budget
+from jaxvol.calibration.objective.problem import Data, Priced, Problem, Static
 from jaxvol.calibration.objective.summary import Summary
 from jaxvol.models.base import Model
 from jaxvol.pricing.fourier.fixed_grid import Rule, Samples, build_rule, sample, sampling_error
 from jaxvol.runtime.jobs import prefers_wide_batches
 
 SEARCH_ROWS, MOST_ROWS = 12, 48
-_CPU_ROWS = 4
 
 
 def summary_data(summary: Summary, is_iv: bool, nodes: int) -> Data:
@@ -24,14 +24,12 @@ def summary_data(summary: Summary, is_iv: bool, nodes: int) -> Data:
     rows = len(strike)
     group = np.repeat(np.arange(rows), strike.shape[1])
     at_the_money = at_the_money_vols(maturity.ravel(), strike.ravel(), vol.ravel(), group, weight.ravel() > 0)
-    quotes = Quotes.of(maturity[:, :1], strike, spot, discount, vol, weight)
-    rule = rule_for(quotes, at_the_money**2 * maturity[:, 0], nodes)
+    quotes = Quotes(
+        maturity[:, :1], strike, spot, discount, *market_values(strike, maturity[:, :1], vol), weight
+    )
+    rule = build_rule(maturity[:, 0], at_the_money**2 * maturity[:, 0], strike, nodes)
     capacity = SEARCH_ROWS if prefers_wide_batches() and rows <= SEARCH_ROWS else MOST_ROWS
-    return Data.of(quotes, rule, is_iv, summary.constant, _CPU_ROWS, capacity)
-
-
-def rule_for(quotes: Quotes, variance: np.ndarray, nodes: int) -> Rule:
-    return build_rule(quotes.maturity[:, 0], variance, quotes.strike, nodes)
+    return Data.of(quotes, rule, is_iv, summary.constant, capacity)
 
 
 def price_on_grid(point: Point, quotes: Quotes, rule: Rule, transform: str = "coarse_log_lewis") -> Priced:
@@ -60,7 +58,7 @@ def swarm_losses(static: Static, problem: Problem, points: Array) -> Array:
     overpriced wing, so past a quarter of the vol they count linearly.
     """
     models = jax.vmap(lambda point: static.family.model(problem.box.decode(point)))(points)
-    knee, constraints = jnp.where(problem.data.is_iv, 0.25, 1e30), problem.constraints
+    knee, weights = jnp.where(problem.data.is_iv, 0.25, 1e30), problem.weights
 
     def add_block(_: Array, quotes: Quotes, rule: Rule, total: Array) -> Array:
         def sampled(model: Model) -> Samples:
@@ -72,12 +70,12 @@ def swarm_losses(static: Static, problem: Problem, points: Array) -> Array:
             time_value = rule.black[:, None] + rule.integrate(samples.real, samples.imaginary)
             if static.family.example().can_rebound:
                 excess = jnp.maximum(over_budget(samples.log_left, samples.rise * models._limits_humps), 0.0)
-                total += constraints.tail_weight * (excess**2).sum((0, 2))
+                total += weights.tail * (excess**2).sum((0, 2))
         else:
             time_value = jax.vmap(quotes.by_formula, out_axes=1)(models)
         error = abs(time_value - quotes.time_value[:, None]) / quotes.vega[:, None]
         squares = quotes.weight[:, None] ** 2 * error * jnp.minimum(error, knee * abs(quotes.vol[:, None]))
         return total + squares.sum((0, 2))
 
-    own = jax.vmap(lambda model: own_penalties(model, static.has_feller, constraints.stiffness))(models)
+    own = jax.vmap(lambda model: model_penalties(model, static.has_feller, weights.stiffness))(models)
     return problem.data.fold(add_block, problem.data.constant + (own * own).sum(1))

@@ -8,51 +8,22 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvol.calibration.objective.derivatives import Exponent, Point, along
-from jaxvol.calibration.objective.layout import Layout
-from jaxvol.calibration.objective.losses import Loss, Quotes
-from jaxvol.calibration.objective.problem import Data, Priced, over_budget
+from jaxvol.calibration.objective.losses import Quotes
+from jaxvol.calibration.objective.penalties import over_budget
+from jaxvol.calibration.objective.problem import Priced
 from jaxvol.kernels import filon
 from jaxvol.kernels.elementary import fusion_barrier, log, sincos
 from jaxvol.models.base import Model
-from jaxvol.pricing.by_maturity import arrange, row_count
 from jaxvol.pricing.fourier import lewis
 from jaxvol.pricing.fourier.adaptive_panels import Panel
-from jaxvol.pricing.fourier.fixed_grid import Rule
 from jaxvol.pricing.fourier.truncation import total_rise
 from jaxvol.pricing.status import error_limit
-from jaxvol.runtime.jobs import prefers_wide_batches
-from jaxvol.runtime.shapes import next_power
 
 _TOLERANCE = 2e-11  # tighter than `price`, so that the implied vols of far wings mean something
-_WIDTH, _CPU_ROWS, _CPU_CAPACITY = 128, 4, 128
-
-
-class Tiling:
-    """A chain's quotes in rows of one maturity. `source` is the quote in each place, and `slot` each quote's place."""
-
-    def __init__(self, layout: Layout, kind: type[Model]) -> None:
-        # Each row repeats the transform, so a slow one gets wider rows.
-        self._layout, width = layout, _WIDTH * (2 if kind._is_slow() else 1)
-        self.source, self.slot, _ = arrange(layout.group, width, row_count(np.bincount(layout.group), width))
-
-    def quotes(self, loss: Loss) -> Quotes:
-        layout, source = self._layout, self.source
-        fields = layout.strike, layout.spot, layout.discount, loss.time_value, loss.vol, loss.vega
-        is_first = self.slot[source] == np.arange(source.size).reshape(
-            source.shape
-        )  # spare places repeat a quote
-        return Quotes._make(
-            [layout.maturity[source[:, :1]], *(x[source] for x in fields), loss.weight[source] * is_first]
-        )
-
-    def data(self, loss: Loss, rule: Rule | None = None, capacity: int | None = None) -> Data:
-        least = 16 if prefers_wide_batches() else _CPU_CAPACITY
-        capacity = capacity or least * next_power(len(self.source) / least, 4)
-        return Data.of(self.quotes(loss), rule, loss.is_iv, 0.0, _CPU_ROWS, capacity)
 
 
 def slopes_method(model: Model) -> str:
-    """The model's method from which a fit takes the transform's derivatives.
+    """The name of the model's method from which the last stage takes the transform's derivatives.
 
     Where the exact transform is slow, its own derivatives would cost more than the whole search.
     """
@@ -82,7 +53,7 @@ def price_exactly(slopes_from: str, point: Point, quotes: Quotes, _: object) -> 
             return _panel(exponent, slopes, log_moneyness, variance, centre, half, offset)
 
         def two_columns(real: Array) -> Array:
-            """Summed over the panels, these are ln(|φ|/πw) where they end, and the modulus's total rise."""
+            """Two terms that ride along with the integral, and sum over the panels to what `over_budget` takes."""
             low, high = (real[end] - jnp.log(math.pi * (centre + offset[end])) for end in (0, -1))
             return jnp.stack([high - jnp.where(centre > half, low, 0.0), total_rise(real, 0)], -1)
 
@@ -92,7 +63,7 @@ def price_exactly(slopes_from: str, point: Point, quotes: Quotes, _: object) -> 
         more = jnp.concatenate([more[None], by_direction])
         return piece._replace(integral=jnp.concatenate([piece.integral, more], 2))
 
-    # The search for a rebound starts from the model's own variance, so that it ends where `price`'s does.
+    # A diverging formula is cut off at a frequency that depends on this variance, so use the one that `price` does.
     variance = None if model.can_rebound else lax.stop_gradient(quotes.vol.min(1) ** 2 * maturity)
     shape, time = (1 + point.directions, rows, columns + 2 * model.can_rebound), point.business_time(maturity)
     totals, variance, error = lewis.integrate(model, time, panel, shape, _TOLERANCE, variance)

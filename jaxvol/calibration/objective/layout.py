@@ -11,7 +11,10 @@ from jaxvol.pricing.black import intrinsic_value
 
 
 class Layout(NamedTuple):
-    """Prices are `scale` times their value here. The last two fields are per maturity, the rest per quote."""
+    """Multiplying a value here by `scale` gives its price. `group` is the index of each quote's maturity.
+
+    `maturities` and their total `variances` at the money have an entry for each maturity, and the rest for each quote.
+    """
 
     strike: np.ndarray
     maturity: np.ndarray
@@ -39,15 +42,19 @@ def at_the_money_vols(
     counts: np.ndarray | bool = True,
     of: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Each group's, from the quotes that count. A rough average will do. It is `of` other vols, if given."""
+    """Each group's mean vol, weighted toward the money. Given `of`, the same weights average those vols instead."""
     nearness = counts / (0.05 + np.log(strike) ** 2 / (vol**2 * maturity)) ** 2
     return np.bincount(group, nearness * (vol if of is None else of)) / np.bincount(group, nearness)
 
 
-def lay_out(chain: Chain) -> Layout:
+def as_chain(chain: object) -> Chain:
     if not isinstance(chain, Chain):
         raise InputError(f"Pass a chain, as from jaxvol.read_chain(...), not a {type(chain).__name__}.")
-    names = ("spot", "strike", "maturity", "forward", "discount", "iv")
+    return chain
+
+
+def lay_out(chain: Chain) -> Layout:
+    chain, names = as_chain(chain), ("spot", "strike", "maturity", "forward", "discount", "iv")
     spot, strike, maturity, forward, discount, iv = (chain.quotes[name].to_numpy(float) for name in names)
     for name, values in zip(names, (spot, strike, maturity, forward, discount, iv), strict=True):
         if not (len(values) and 0 < values.min() <= values.max() < np.inf):

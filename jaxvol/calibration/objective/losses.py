@@ -20,23 +20,12 @@ LEAST_TIME_VALUE = 3e-8
 LOSS_POWERS = {"iv": (0, 0), "vega": (0, 0), "price": (1, 0), "spread": (1, 0), "relative": (1, -1)}
 
 
-class Loss(NamedTuple):
-    """A residual is `weight` times the error in vol for the loss "iv", or else in time value over `vega`.
-
-    The weights are scaled so that the residuals' sum of squares is like a mean squared error in vol,
-    whatever the loss. `unit` turns that back into the loss's own weighted mean square.
-    """
-
-    is_iv: bool
-    time_value: Numbers
-    vol: Numbers
-    vega: Numbers
-    weight: Numbers
-    unit: float
-
-
 class Quotes(NamedTuple):
-    """The contracts and their `Loss`, as arrays (row, column). `maturity` has one column."""
+    """Contracts on a forward of 1, with the market's time values, vols and vegas.
+
+    A residual is `weight` times the error in vol under the loss "iv", and otherwise in time value over `vega`.
+    Compiled code takes arrays (row, column), with one maturity to a row.
+    """
 
     maturity: Numbers
     strike: Numbers
@@ -46,18 +35,6 @@ class Quotes(NamedTuple):
     vol: Numbers
     vega: Numbers
     weight: Numbers
-
-    @classmethod
-    def of(
-        cls,
-        maturity: Numbers,
-        strike: Numbers,
-        spot: Numbers,
-        discount: Numbers,
-        vol: Numbers,
-        weight: Numbers,
-    ) -> "Quotes":
-        return cls(maturity, strike, spot, discount, *_market(strike, maturity, vol), weight)
 
     def residuals(self, time_value: Array, is_iv: Array) -> tuple[Array, Array, Array]:
         """The residuals of a model's time values, their slopes by those, and the model's vols."""
@@ -78,8 +55,16 @@ class Quotes(NamedTuple):
         return call / self.discount - jnp.maximum(1 - self.strike, 0.0)
 
 
+class Loss(NamedTuple):
+    """The weights are scaled so that every loss is like a mean squared error in vol. A factor `unit` undoes that."""
+
+    quotes: Quotes
+    is_iv: bool
+    unit: float
+
+
 def build_loss(name: str, chain: Chain, layout: Layout, weights: np.ndarray) -> Loss:
-    time_value, vol, vega = _market(layout.strike, layout.maturity, layout.iv)
+    time_value, vol, vega = market_values(layout.strike, layout.maturity, layout.iv)
     currency = (
         layout.scale if name == "price" else layout.scale / _spreads(chain) if name == "spread" else 1.0
     )
@@ -87,18 +72,21 @@ def build_loss(name: str, chain: Chain, layout: Layout, weights: np.ndarray) -> 
     price = np.maximum(time_value + layout.intrinsic, LEAST_TIME_VALUE)
     per_vol, share = currency * vega**by_vega * price**by_price, weights / weights.sum()
     unit = float(share @ per_vol**2)
-    return Loss(name == "iv", time_value, vol, vega, np.sqrt(share / unit) * per_vol, unit)
+    contracts = layout.maturity, layout.strike, layout.spot, layout.discount
+    return Loss(
+        Quotes(*contracts, time_value, vol, vega, np.sqrt(share / unit) * per_vol), name == "iv", unit
+    )
 
 
 def with_other_vols(quotes: Quotes, vols: Array, intrinsic: Array, powers: Array) -> Quotes:
     """The same contracts, quoted at these vols, under the loss that has these `LOSS_POWERS`."""
-    time_value, vol, vega = _market(quotes.strike, quotes.maturity, vols)
+    time_value, vol, vega = market_values(quotes.strike, quotes.maturity, vols)
     now, then = (jnp.maximum(x + intrinsic, LEAST_TIME_VALUE) for x in (time_value, quotes.time_value))
     weight = quotes.weight * (vega / quotes.vega) ** powers[0] * (now / then) ** powers[1]
     return quotes._replace(time_value=time_value, vol=vol, vega=vega, weight=weight)
 
 
-def _market(strike: np.ndarray, maturity: np.ndarray, vol: Numbers) -> tuple[Numbers, Numbers, Numbers]:
+def market_values(strike: np.ndarray, maturity: np.ndarray, vol: Numbers) -> tuple[Numbers, Numbers, Numbers]:
     """Quotes' time values, and their vols and vegas as `extended_vol` has them."""
     time_value = black_price(1.0, strike, maturity, vol, strike >= 1)
     if isinstance(vol, Array) or (time_value < LEAST_TIME_VALUE).any():

@@ -66,7 +66,7 @@ class Space:
 
 def held_by_default(family: Family) -> Held:
     """What the model and its parts fix or tie, because prices cannot identify it."""
-    calendar, own = family.calendar, family.kind.held(**family.static()) or Held(({},), "")
+    calendar, own = family.calendar, _held_by_model(family)
     values, reasons = {}, [own.reason]
     if "clock" in calendar.parts:
         values[f"speeds[{calendar.lengths.argmax()}]"] = 1.0
@@ -79,6 +79,24 @@ def held_by_default(family: Family) -> Held:
         reasons.append("The events share a size unless you bound or fix one of them, as move[0].")
     choices = tuple(choice | values for choice in own.choices or ({},))
     return Held(choices, " ".join(reasons).strip(), (*own.tied, *["move"] * bool(calendar.events)))
+
+
+def state_bounds(family: Family) -> dict[str, tuple[float, float]]:
+    """Bounds that free the state which a single fit holds by default: today's regime, and one speed of a clock."""
+    if not (state := family.state_names()):
+        raise InputError(
+            f"The {family.name} model has no state, which is what moves from day to day. Fit it anew, or "
+            "declare a parameter of your own model with is_state=True."
+        )
+    held = {key.partition("[")[0] for choice in _held_by_model(family).choices for key in choice}
+    specs = {name: family.parameters()[name] for name in sorted(held & {*state})}
+    # Each range starts from the end of the domain, since that is where the held value lies.
+    bounds = {name: (max(x.domain.low, min(x.bounds[0], 0)), x.bounds[1]) for name, x in specs.items()}
+    return bounds | {name: x.bounds for name, x in family.calendar.parameters().items() if name == "speeds"}
+
+
+def _held_by_model(family: Family) -> Held:
+    return family.kind.held(**family.static()) or Held(({},), "")
 
 
 def build_spaces(

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxvol.calibration.local import Candidate
 from jaxvol.calibration.parameters.space import Space, held_by_default
-from jaxvol.calibration.results.record import json_ready
+from jaxvol.calibration.record import json_ready
 from jaxvol.calibration.search.finalists import Outcome
 from jaxvol.models.base import Model
 
@@ -32,7 +32,7 @@ def bound_sides(space: Space, values: np.ndarray) -> np.ndarray:
 
 def _unit_errors(best: Candidate, is_inside: np.ndarray, spare: int) -> np.ndarray:
     """Each element's Gauss-Newton standard error per unit of noise in a quote: NaN if fixed or on a bound."""
-    box = best.space.box
+    box = best.objective.space.box
     deviation = np.zeros(len(is_inside))
     if is_inside.any():
         sizes, directions = np.linalg.eigh(np.asarray(best.curvature, float)[np.ix_(is_inside, is_inside)])
@@ -42,16 +42,17 @@ def _unit_errors(best: Candidate, is_inside: np.ndarray, spare: int) -> np.ndarr
 
 
 def describe_parameters(
-    best: Candidate, quotes: int, vol: float, longest: float, is_far_off: bool, pooled: Pooled | None
+    best: Candidate, is_far_off: bool, pooled: Pooled | None
 ) -> tuple[dict[str, Any], list[str]]:
-    """Standard errors and warnings, given how many quotes count, their typical vol and their longest maturity."""
-    space, values = best.space, best.values
+    """The standard errors, and warnings about the parameters."""
+    space, values, target = best.objective.space, best.values, best.objective.target
+    quotes, longest = int(np.count_nonzero(target.weights)), target.layout.maturities[-1]
     family, box, labels = space.family, space.box, np.array(space.family.labels())
     sides = bound_sides(space, values)
     loss, spare = pooled or Pooled(best.loss, quotes - int((sides == 0).sum()))
     errors, noise = _unit_errors(best, sides == 0, spare), np.sqrt(loss)
     reach = np.where(box.low > 0, values, (box.high - box.low) / 4)
-    is_loose = errors * max(noise, _LEAST_NOISE * vol) > reach
+    is_loose = errors * max(noise, _LEAST_NOISE * _typical_vol(best)) > reach
 
     warnings = _bound_warnings(best, sides @ box.owner, is_far_off)
     if is_loose.any():
@@ -91,20 +92,20 @@ def describe_parameters(
     return json_ready(by_name), warnings
 
 
-def far_off_warnings(best: Candidate, rmse: float, vol: float) -> list[str]:
+def far_off_warnings(best: Candidate, rmse: float) -> list[str]:
     """For a model with a smile whose fit is too poor to blame on the model alone."""
-    if rmse <= _FAR_OFF * vol or len(best.values) == 1:
+    if rmse <= _FAR_OFF * (vol := _typical_vol(best)) or len(best.values) == 1:
         return []
     return [
         f"The fit is far off: {100 * rmse:.3g} vol points, on vols of about {100 * vol:.3g}. The input may be at "
         "fault. Look at the chain's notes, and check its maturities, spot, forwards and units"
-        f"{', and your bounds and fixed values' if best.space.is_given.any() else ''}."
+        f"{', and your bounds and fixed values' if best.objective.space.is_given.any() else ''}."
     ]
 
 
-def search_warnings(outcome: Outcome, has_feller: bool, is_refined: bool) -> list[str]:
+def search_warnings(outcome: Outcome, is_refined: bool) -> list[str]:
     assert outcome.best is not None
-    space, warnings = outcome.best.space, []
+    space, has_feller, warnings = outcome.best.objective.space, outcome.best.objective.static.has_feller, []
     if is_refined and outcome.best.status != "converged":
         cause = "It ran out of steps" if outcome.best.is_cut_short else "Its steps stopped succeeding"
         warnings.append(
@@ -120,16 +121,21 @@ def search_warnings(outcome: Outcome, has_feller: bool, is_refined: bool) -> lis
             "Parameters that seemed to fit better were refused, because at full accuracy they gave no trustworthy "
             "price or broke a constraint. A better fit may lie near them: try narrower bounds or another seed."
         )
-    if outcome.reached == 1 and is_refined and space.dimension:
+    if outcome.agreeing_starts == 1 and is_refined and space.dimension:
         warnings.append(
             "Only one start reached this optimum, so a better one may exist. More starts would tell."
         )
     return warnings
 
 
+def _typical_vol(best: Candidate) -> float:
+    vols = best.objective.target.layout.iv
+    return float(np.sort(vols)[len(vols) // 2])
+
+
 def _bound_warnings(best: Candidate, sides: np.ndarray, is_far_off: bool) -> list[str]:
     """One for all the lower bounds, and one for all the upper."""
-    values, box, labels = best.values, best.space.box, best.space.family.labels()
+    values, box, labels = best.values, best.objective.space.box, best.objective.space.family.labels()
     warnings = []
     for side, word in ((-1, "lower"), (1, "upper")):
         if not len(places := np.flatnonzero(sides == side)):

@@ -5,41 +5,34 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvol.calibration.objective.coarse import MOST_ROWS, SEARCH_ROWS
-from jaxvol.calibration.objective.objective import Objective, Resolution
+from jaxvol.calibration.objective.objective import Objective
+from jaxvol.calibration.objective.target import Resolution
 from jaxvol.calibration.options import FitOptions
 from jaxvol.calibration.parameters.family import Family
-from jaxvol.calibration.parameters.space import Space
-from jaxvol.runtime.jobs import prefers_wide_batches
 
 #: What the user may set.
 SIZES = ("particles", "generations", "starts")
-_WIDE_ROUNDS = 2
+_GPU_ROUNDS = 2
 
 
 class Effort(NamedTuple):
-    """Starts come in rounds of `round_size`, until `patience` rounds in a row have found nothing better.
+    """The sizes of one search."""
 
-    Each start gets `screening` iterations, and the best `survivors` (a share) get `further` ones, all at the
-    `coarse` resolution and within `reach` of the likely ranges. In every other round, `noisy` iterations above
-    the `noise_floor` come first. The best few `finalists` then get up to `final` iterations at the `fine`
-    resolution, and as many in the last stage. A swarm gives the first start, if the search `has_swarm`.
-    """
-
-    starts: int
+    starts: int  # in all the rounds together
     round_size: int
-    screening: int
-    survivors: float
-    further: int
-    finalists: int
+    screening: int  # the iterations that every start gets
+    survivors: float  # the share of the starts that go on
+    further: int  # the iterations that those get
+    finalists: int  # how many optima at a time converge on the fine summary
     particles: int = 32
     generations: int = 4
-    final: int = 200
-    coarse: Resolution = Resolution(SEARCH_ROWS, 24)
-    fine: Resolution = Resolution(MOST_ROWS, 24)
-    tolerance: float = 1e-8
-    reach: float = np.inf
-    patience: float = np.inf
-    noisy: int = 0
+    final: int = 200  # the most iterations of a finalist, and again of the last stage
+    coarse: Resolution = Resolution(SEARCH_ROWS, 24)  # for the swarm and the rounds
+    fine: Resolution = Resolution(MOST_ROWS, 24)  # for the finalists
+    tolerance: float = 1e-8  # of the finalists
+    reach: float = np.inf  # how far the rounds may leave the likely ranges, as a share of them
+    patience: float = np.inf  # stop once this many rounds in a row have found nothing better
+    noisy: int = 0  # the iterations `with_large_noises` that begin every other round
     has_swarm: bool = True
 
     @classmethod
@@ -49,6 +42,7 @@ class Effort(NamedTuple):
 
     @classmethod
     def default(cls, family: Family, expiries: int) -> "Effort":
+        """Chosen by what a model is like, not by its name, so that a user's own model gets a fitting one."""
         size = len(family.core.labels())
         if family.is_costly():
             effort = _ONE_PDE if size <= 6 else _TWO_PDES if family.kind.interchangeable else _COSTLY
@@ -90,7 +84,7 @@ class Effort(NamedTuple):
             particles=min(wanted.particles, self.particles),
             generations=min(wanted.generations, self.generations),
         )
-        # The fit of a simpler model is a far better start than a small swarm's best, so that flies only on request.
+        # The fit of a simpler model is a far better start than a small swarm's best, so its swarm is opt-in.
         is_asked = usual != self._replace(starts=usual.starts) or options.refine == "none"
         searches = [usual._replace(starts=count, has_swarm=is_asked or not has_simpler) for count in counts]
         return searches + [wanted._replace(starts=counts[0])] * (wanted != usual)
@@ -135,10 +129,10 @@ _FEW_EXPIRIES = Effort(
 _CLOSE_FIT = _FEW_EXPIRIES._replace(coarse=Resolution(SEARCH_ROWS, 48), fine=Resolution(SEARCH_ROWS, 48))
 
 
-def effort_for(objective: Objective, space: Space) -> Effort:
+def effort_for(objective: Objective) -> Effort:
     """The default effort. Without refinement, the last stage only evaluates its start."""
-    effort = Effort.default(space.family, len(objective.layout.maturities))
-    if prefers_wide_batches():  # the same starts, in fewer rounds
-        rounds = min(-(-effort.starts // effort.round_size), _WIDE_ROUNDS)
+    effort = Effort.default(objective.family, len(objective.target.layout.maturities))
+    if objective.static.for_gpu:  # the same starts, in fewer rounds
+        rounds = min(-(-effort.starts // effort.round_size), _GPU_ROUNDS)
         effort = effort._replace(round_size=-(-effort.starts // rounds))
     return effort._replace(final=1) if objective.options.refine == "none" else effort

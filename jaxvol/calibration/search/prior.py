@@ -6,17 +6,17 @@ quotes determine hardly feels it, and one that they do not stays where it was.
 """
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 
 from jaxvol.calibration.objective.objective import Objective
-from jaxvol.calibration.objective.problem import Prior
-from jaxvol.calibration.parameters.space import Space
+from jaxvol.calibration.objective.penalties import Prior
 from jaxvol.calibration.search.effort import effort_for
 from jaxvol.calibration.search.finalists import Outcome, best_finalist
-from jaxvol.calibration.search.nested import Explored
-from jaxvol.calibration.search.rounds import TOLERANCE, Findings
-from jaxvol.calibration.search.steps import Descent
+from jaxvol.calibration.search.nested import Searches
+from jaxvol.calibration.search.rounds import TOLERANCE, Search
+from jaxvol.calibration.search.steps import descend
 from jaxvol.optimize.multistart import leaders
 
 STRENGTH = 0.15  # a parameter doubles only if that saves 7% of the loss
@@ -24,8 +24,9 @@ _LEAST_NOISE = 0.0025  # of the vols, so that quotes without noise still leave s
 _LOGS_PER_HALF_DOMAIN = 4.0  # a correlation that moves by 0.05 counts like a ratio of 1.22
 
 
-def prior_penalty(objective: Objective, space: Space, earlier: np.ndarray, free_loss: float) -> Prior:
-    box, family, weight = space.box, space.family, objective.options.prior_weight
+def with_prior(objective: Objective, earlier: np.ndarray, free_loss: float) -> Objective:
+    space, weight = objective.space, objective.options.prior_weight
+    box, family = space.box, space.family
     stiffness = (1.0 if weight is None else weight) * STRENGTH * quote_noise(objective, free_loss)
     # A ratio means little for a value that is almost 0, or that may change its sign.
     is_signed = np.array([spec.bounds[0] < 0 for spec in family.specs()])
@@ -34,33 +35,33 @@ def prior_penalty(objective: Objective, space: Space, earlier: np.ndarray, free_
     is_structural = space.is_free & ~family.is_among(family.state_names())
     weights = np.where(box.has_ends, 1e3 * _LOGS_PER_HALF_DOMAIN, 1.0) * is_structural
     ties = np.maximum(box.owner.sum(1) @ box.owner, 1)
-    return Prior(np.sqrt(stiffness / ties) * weights, scale, np.arcsinh(earlier / scale))
+    prior = Prior(np.sqrt(stiffness / ties) * weights, scale, np.arcsinh(earlier / scale))
+    return replace(objective, prior=prior)
 
 
 def quote_noise(objective: Objective, free_loss: float) -> float:
     """The mean square that sets the scale of the penalty."""
-    return max(free_loss, _LEAST_NOISE**2 * objective.variance)
+    return max(free_loss, _LEAST_NOISE**2 * objective.target.variance)
 
 
-def best_near_prior(objective: Objective, explored: Explored, free: Outcome, earlier: np.ndarray) -> Outcome:
+def best_near_prior(searches: Searches, free: Outcome, earlier: np.ndarray) -> Outcome:
     """The optimum with the penalty, from the earlier fit and from each optimum of the free search."""
     assert free.best is not None
-    own = free.best.space
-    # Where the model holds one of several choices, keep the earlier fit's.
-    is_core = np.arange(len(earlier)) < len(own.family.core.labels())
-    choice = np.where(is_core, earlier, free.best.values)
-    space, findings = min(
-        explored.searches, key=lambda pair: (not pair[0].allows(choice), pair[0] is not own)
+    own = free.best.objective.space
+    # Start from the earlier model, with today's speeds and moves. Keep its choice of any held value, if possible.
+    first = np.where(np.arange(len(earlier)) < len(own.family.core.labels()), earlier, free.best.values)
+    objective, found, *_ = min(
+        searches.own,
+        key=lambda each: (not each.objective.space.allows(first), each.objective.space is not own),
     )
-    found, effort = findings.solutions, effort_for(objective, space)
-    optima = [
-        free.best.values,
-        *(space.box.decode(found.position[i]) for i in leaders(found.at.cost, 3, 1.02)),
+    box, effort = objective.box, effort_for(objective)
+    optima = [free.best.values, *(box.decode(found.position[i]) for i in leaders(found.at.cost, 3, 1.02))]
+    starts = [
+        first,
+        *(values[order] for values, order in itertools.product(optima, objective.space.orders())),
     ]
-    starts = [choice, *(values[order] for values, order in itertools.product(optima, space.orders()))]
 
-    penalised = objective.with_prior(prior_penalty(objective, space, earlier, free.best.loss))
-    points = np.array([space.box.encode(values) for values in starts])
-    ends = Descent(penalised, space, effort.coarse)(points, effort.screening + effort.further, TOLERANCE)
-    outcome = best_finalist(penalised, space, Findings(ends, np.full(len(points), np.inf), free.history))
-    return outcome._replace(reached=free.reached)
+    penalised, points = with_prior(objective, earlier, free.best.loss), np.array([*map(box.encode, starts)])
+    ends = descend(penalised, points, effort.coarse, effort.screening + effort.further, TOLERANCE)
+    outcome = best_finalist(Search(penalised, ends, np.full(len(points), np.inf), free.history))
+    return outcome._replace(agreeing_starts=free.agreeing_starts, without_prior=free.best)

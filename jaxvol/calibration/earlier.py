@@ -1,14 +1,12 @@
-"""An earlier fit, or a simpler model, as the parameters of the model being fitted."""
+"""An earlier fit, given as a start or a prior, brought forward to the date of the chain being fitted."""
 
 import datetime
-import inspect
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxvol.calibration.parameters.family import Family
-from jaxvol.calibration.results.record import FitRecord, model_in
+from jaxvol.calibration.record import FitRecord, model_in
 from jaxvol.errors import InputError
 from jaxvol.models.base import Model
 from jaxvol.models.parts import unwrap
@@ -41,40 +39,6 @@ def earlier_events(earlier: Earlier, today: datetime.date | None) -> list[str | 
         return [event if isinstance(event, str) else event - elapsed for event in given]
     events = unwrap(earlier_model("prior", earlier, today))[2]
     return None if events is None else events.times.tolist() or None
-
-
-def lineage(kind: type[Model] | None) -> list[type[Model]]:
-    """A model's class, and those inside it, from the richest to the simplest."""
-    return [kind, *lineage(kind.inner)] if kind else []
-
-
-def values_of(model: Model, family: Family) -> np.ndarray:
-    """A model of this family, or of a simpler one, as this family's parameters."""
-    core = unwrap(model)[0]
-    if type(core) is not family.kind:
-        assert family.kind.inner is not None
-        inner = Family.of(family.kind.inner, None)
-        core = _lifted(family, core if type(core) is inner.kind else inner.model(values_of(core, inner)))
-    return np.concatenate([family.core.flatten(core), family.calendar.values_of(model)])
-
-
-def added_terms(family: Family) -> np.ndarray:
-    """The drifts and noises that let a formula rebound. They are 0 in the plain model inside it, which cannot."""
-    is_added = np.zeros(len(family.labels()), bool)
-    for kind in lineage(family.kind.inner) if family.example().can_rebound else ():
-        if not (plain := Family.of(kind, None).example()).can_rebound:
-            is_added[: len(family.core.labels())] = values_of(plain, family.core) == 0
-            break
-    return is_added
-
-
-def _lifted(family: Family, inner: Model) -> Model:
-    static = {name: value for name, value in family.static().items() if name != "formula"}
-    taken = inspect.signature(family.kind.from_inner).parameters
-    if all(argument.kind is not argument.VAR_KEYWORD for argument in taken.values()):
-        # A user's hook may take the inner model alone.
-        static = {name: value for name, value in static.items() if name in taken}
-    return family.kind.from_inner(inner, **static)
 
 
 def _field(earlier: Earlier, name: str) -> Mapping[str, Any]:
