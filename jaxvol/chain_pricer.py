@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -32,10 +33,10 @@ class _Quotes(NamedTuple):
 
     grid: Grid  # of all the rules, so that the transform is one batch
     rules: list[Rule]
-    strike: Any
-    intrinsic: Any
-    scale: Any
-    position: Any  # of each of the chain's rows among these, or None if it is sorted
+    strike: np.ndarray
+    intrinsic: np.ndarray
+    scale: np.ndarray
+    position: np.ndarray | None  # of each of the chain's rows among these, or None if it is sorted
 
 
 class ChainPricer:
@@ -87,7 +88,7 @@ class ChainPricer:
         shape = model.population_shape() if isinstance(model, Model) else ()
         models = _flattened(model, shape) if shape else single_model(model)
         if not models.has_transform:
-            by_formula: Any = functools.partial(price, **chain_contracts(self.chain))
+            by_formula: Callable[[Model], Array] = functools.partial(price, **chain_contracts(self.chain))
             return jax.vmap(by_formula)(models).reshape(*shape, -1) if shape else by_formula(models)
         key = (models.grid_nodes, bool(jax.enable_x64.value))
         if key not in self._quotes:

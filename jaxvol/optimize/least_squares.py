@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-#: NumPy's on the host, and JAX's in compiled code.
+#: An array or a scalar in a record that is NumPy's on the host and JAX's in compiled code. A union of the two would
+#: need a cast wherever the record is read.
 Numbers = Any
 
 FIRST_DAMPING = 0.1

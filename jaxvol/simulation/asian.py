@@ -108,7 +108,7 @@ def asian_price(
     share, discount = len(times) / (len(times) + len(known)), curve.discount(times[-1])
     driven = escrowed(options, curve, times[-1])
     left = options.strike / share - (known.sum() + escrow(curve, times, times[-1]).sum()) / len(times)
-    is_certain = left <= 0  # that a call ends in the money, and a put out of it
+    is_certain = left <= 0  # whether a call is sure to end in the money, and a put out of it
     rest = options._replace(spot=driven, strike=xp.where(is_certain, 1.0, left))
     result = with_derivatives(simulate, model, rest, without_dividends(curve), *fixed, maturity=times[-1])
     growth, paid = xp.exp(log_carry(curve, times)).mean(), discount * options.is_call

@@ -262,8 +262,8 @@ def _barriers(
 
         def sample(key: Array) -> Sample:
             whole = jnp.ones((len(first_level), 2, width))
-            now = (whole * ((side * first_level > 0) | (not is_continuous)),) * 3
-            book = (whole,) * 3, (options.zeros(width),) * (hedges.GAINS + 3)
+            now: _Arrays = (whole * ((side * first_level > 0) | (not is_continuous)),) * 3
+            book: _Book = (whole,) * 3, (options.zeros(width),) * (hedges.GAINS + 3)
             last, (on_dates, gains), between_dates, _ = walk(
                 model, periods, key, (2, width), on_period, book, on_step if is_continuous else None, now
             )

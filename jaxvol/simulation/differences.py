@@ -86,7 +86,9 @@ def by_differences(
         return simulate(*jax.tree.unflatten(structure, leaves))
 
     @with_default_settings  # JAX may call this after the simulation itself has returned
-    def value_and_tangent(primals: tuple[list[Array]], tangents: tuple[list[Any]]) -> tuple[_Result, _Result]:
+    def value_and_tangent(
+        primals: tuple[list[Array]], tangents: tuple[list[Array]]
+    ) -> tuple[_Result, _Result]:
         values: list[Any] = [
             x if is_traced(x) else np.asarray(x) for x in without_derivatives(primals[0], FIRST_ORDER)
         ]
@@ -127,8 +129,8 @@ def _for_each_leaf(bumps: Bumps, inputs: tuple[Any, ...]) -> list[Bump | str | N
 
 
 def _slopes(
-    run: Callable[[list[Array]], Any], values: list[Array], result: Any, bumps: dict[int, Bump]
-) -> dict[int, Any]:
+    run: Callable[[list[Array]], _Result], values: list[Array], result: _Result, bumps: dict[int, Bump]
+) -> dict[int, _Result]:
     """For each bumped input, the result's slopes, with a first axis for the input's elements."""
     if not bumps:
         return {}
@@ -141,18 +143,18 @@ def _slopes(
         for (index, offsets), end in zip(own.items(), ends, strict=True)
     }
 
-    def moved(offsets: dict[int, Array]) -> Any:
+    def moved(offsets: dict[int, Array]) -> _Result:
         return run(
             [value + offsets[index] if index in offsets else value for index, value in enumerate(values)]
         )
 
-    def slope(pair: dict[int, Array]) -> Any:
+    def slope(pair: dict[int, Array]) -> _Result:
         a, b = (
             sum(x[which] if bumps[index].is_by_contract else x[which].sum() for index, x in pair.items())
             for which in (0, 1)
         )
 
-        def of_parabola() -> Any:  # through the results at the offsets 0, a and b
+        def of_parabola() -> _Result:  # through the results at the offsets 0, a and b
             return jax.tree.map(
                 lambda y, both: ((both[0] - y) * (b / a) - (both[1] - y) * (a / b)) / (b - a),
                 result,
@@ -171,7 +173,7 @@ def _slopes(
     }
 
 
-def _map(function: Callable[[Any], Any], rows: Any) -> Any:
+def _map(function: Callable[[_Tree], _Result], rows: _Tree) -> _Result:
     """`lax.map`. Outside traced code it loops in Python, which reuses the simulation's compiled program."""
     if any_traced(rows):
         return lax.map(function, rows)

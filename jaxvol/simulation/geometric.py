@@ -62,7 +62,8 @@ def geometric_options(
 
 def _log_transform(dynamics: AnyDynamics, shares: Array, spans: Array, u: Array) -> Array:
     whole, dates = ExtendedDynamics.of(dynamics), jnp.cumsum(spans)
-    core = Dynamics() if isinstance(whole.core, Piecewise) else whole.core  # pieces have no other parts
+    # A piecewise model has no jumps and no constant variance.
+    core = Dynamics() if isinstance(whole.core, Piecewise) else whole.core
     factors, ends = as_pieces(whole.core), whole.business_time(dates)
     spans, events = (jnp.diff(x, prepend=0.0) for x in (ends, whole.event_variance(dates) + 0 * dates))
 

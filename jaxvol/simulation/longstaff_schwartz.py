@@ -117,7 +117,7 @@ def simulated_americans(
             loss = holder.loss(index, following[index], seen.log_spot)
             if is_continuous:
                 # Exercise between the dates would gain, to first order, a quarter of the carry of one period.
-                # Taking the lesser of two periods' leaves out a dividend, before which there is a date anyway.
+                # Use the smaller carry of two periods, to leave out a dividend, which has its own exercise date.
                 earlier = holder.loss(jnp.maximum(index - 1, 0), index, seen.log_spot)
                 steady = jnp.maximum(jnp.minimum(loss, earlier), 0.0)
                 payoff, loss = payoff + steady / 4, steady + _BIAS_OF_DIVIDEND * (loss - steady)
@@ -132,7 +132,7 @@ def simulated_americans(
             final, book, *_ = walk(model, periods, key, (2, width), on_period, empty)
             payoff, slope = holder.exercise(last, final.log_spot)
             value, delta = (
-                jnp.where(book.value > 0, x, y) for x, y in zip(book, (payoff, slope), strict=False)
+                jnp.where(book.value > 0, x, y) for x, y in ((book.value, payoff), (book.delta, slope))
             )
             amounts = (holder.driven * x for x in (value, value - payoff, book.at_stake))
             return [delta, *amounts], book.gains, [final.state.is_negative]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -115,7 +115,7 @@ def simulate_price(
         return at_maturity(contracts)
     shape = np.broadcast_shapes(*(field.shape for field in contracts))
     flat = Contracts(*(namespace(field).broadcast_to(field, shape).ravel() for field in contracts))
-    results: Any = np.full((3, flat.maturity.size), np.nan, flat.maturity.dtype)
+    results: np.ndarray | Array = np.full((3, flat.maturity.size), np.nan, flat.maturity.dtype)
     for years in np.unique(flat.maturity[np.isfinite(flat.maturity)]):
         rows = np.flatnonzero(flat.maturity == years)
         padded = np.resize(rows, max(next_power(len(rows)), 8))  # so that maturities share compiled code
@@ -232,7 +232,7 @@ def _option_prices(
         def sample(key: Array) -> Sample:
             summary = summarise(model.dynamics(), maturity, jnp.zeros_like, returns, steps, width, key)
             growth, strike = jnp.exp(jnp.maximum(summary.log_growth, -80.0)), group[0]
-            # A call is a put plus the forward. The stopped forward stands in for it, to avoid a heavy tail.
+            # A call is a put plus the forward. Use the `stopped` forward, whose tail is not heavy.
             rest = jnp.where(strike > 1, jnp.exp(summary.stopped) - growth, 0.0)
             value = black_price(growth, strike, summary.conditional_variance, 1.0, strike > 1) + rest
             return [value], summary.controls(), [summary.is_negative]

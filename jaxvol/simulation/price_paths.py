@@ -52,7 +52,7 @@ class Move(NamedTuple):
     jump_count: Array
     #: ∫v dt, the variance of the diffusion.
     integrated_variance: Array
-    #: Divided by `integrated_variance`, the slope of that against the log price, due to their correlation.
+    #: `integrated_variance` times its slope against the log price, which their correlation causes.
     leverage: Array
     #: For control variates, with mean exactly 0: the change in the expected ∫v dt up to a horizon.
     variance_innovation: Array

@@ -117,13 +117,15 @@ def _recorded(
     (count, width), key = sizes, jax.random.key(seed)
 
     def on_period(
-        _: None, index: Array, before: Position, after: Position, move: Move
+        _: tuple[None, None], index: Array, before: Position, after: Position, move: Move
     ) -> tuple[None, _Record]:
         return None, record(index, after, move)
 
     @jax.jit  # traced once, for its shapes and for the loop
     def batch(index: Array) -> _Record:
-        return walk(model, periods, jax.random.fold_in(key, index), (1, width), on_period)[-1]
+        return walk(model, periods, jax.random.fold_in(key, index), (1, width), on_period, None, None, None)[
+            -1
+        ]
 
     def add_batch(index: Array, table: _Record) -> _Record:
         # A slice that would overrun is moved back, so the last batch overlaps the one before and needs no padding.

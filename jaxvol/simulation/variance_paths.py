@@ -26,7 +26,7 @@ class Step(NamedTuple):
     innovation: Array
     #: ∫v dt over the step.
     integrated_variance: Array
-    #: Of the variance with the log price, over the step.
+    #: The covariance of the variance with the log price, over the step.
     covariation: Array
     #: The part of the return that is driven by the variance's own noise. Its mean is 0.
     diffusion: Array

@@ -1,7 +1,7 @@
 """Simulate the price from date to date. A contract updates its payoff at each, so no path is stored."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,10 @@ from jaxvol.pricing.curve import Curve, log_carry
 from jaxvol.simulation import price_paths
 from jaxvol.simulation.price_paths import Move, State
 from jaxvol.simulation.time_steps import TimeSteps
+
+Book = TypeVar("Book")
+Tally = TypeVar("Tally")
+Record = TypeVar("Record")
 
 
 class Periods(NamedTuple):
@@ -57,11 +61,11 @@ def walk(
     periods: Periods,
     key: Array,
     shape: tuple[int, int],
-    on_period: Callable[[Any, Array, Position, Position, Move], tuple[Any, Any]],
-    book: Any = None,
-    on_step: Callable[[Any, Array, Array, Array, Move], Any] | None = None,
-    tally: Any = None,
-) -> tuple[Position, Any, Any, Any]:
+    on_period: Callable[[tuple[Book, Tally], Array, Position, Position, Move], tuple[Book, Record]],
+    book: Book = None,  # type: ignore[assignment]
+    on_step: Callable[[Tally, Array, Array, Array, Move], Tally] | None = None,
+    tally: Tally = None,  # type: ignore[assignment]
+) -> tuple[Position, Book, Tally, Record]:
     """Returns the final position, `book` and `tally`, and the periods' records, stacked.
 
     A contract keeps two running values, which may be any pytrees. Its `tally` is updated after each time step, by
@@ -72,13 +76,15 @@ def walk(
     start_key, step_key = jax.random.split(key)
     counts = jnp.where(periods.are_valid(model), periods.steps, 0)
 
-    def advance(carry: tuple[Position, Any, Any, Array], index: Array) -> tuple[Any, Any]:
+    def advance(
+        carry: tuple[Position, Book, Tally, Array], index: Array
+    ) -> tuple[tuple[Position, Book, Tally, Array], Record]:
         before, book, tally, taken = carry
         period = jax.tree.map(lambda x: x[index], periods)
         steps = TimeSteps.of(dynamics, period.start, period.end, counts[index])
         drift = (period.growth_at_end - period.growth_at_start) / (period.end - period.start)
 
-        def step(count: Array, carry: tuple[Position, Move, Any]) -> tuple[Position, Move, Any]:
+        def step(count: Array, carry: tuple[Position, Move, Tally]) -> tuple[Position, Move, Tally]:
             position, total, tally = carry
             (time, dt), draw = steps.at(count), jax.random.fold_in(step_key, taken + count)
             horizon = jnp.maximum(period.horizon - (time + dt / 2 - period.start), 0.0)

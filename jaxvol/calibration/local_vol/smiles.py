@@ -7,7 +7,7 @@ import numpy as np
 from jaxvol.calibration.objective.layout import Layout, at_the_money_vols
 from jaxvol.calibration.objective.losses import extended_vol
 from jaxvol.market.chain import Chain
-from jaxvol.models.parameters import Value
+from jaxvol.optimize.least_squares import Numbers
 from jaxvol.pricing.black import black_implied_vol, black_price
 
 KNOTS = 16
@@ -22,15 +22,15 @@ class Smiles(NamedTuple):
     """The first rows are the `expiries`. `below` and `above` are the distances from a quote's vol to its bid's
     and its ask's. `level` is the vol at the money, and spare columns have a `weight` of 0."""
 
-    expiries: Value
-    maturity: Value
-    level: Value
-    knots: Value
-    strike: Value
-    vol: Value
-    below: Value
-    above: Value
-    weight: Value
+    expiries: Numbers
+    maturity: Numbers
+    level: Numbers
+    knots: Numbers
+    strike: Numbers
+    vol: Numbers
+    below: Numbers
+    above: Numbers
+    weight: Numbers
 
 
 def bids_and_asks(chain: Chain, layout: Layout) -> np.ndarray:

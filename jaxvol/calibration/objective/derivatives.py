@@ -6,7 +6,7 @@ directions, and `Point.gram` turns them into derivatives by each speed and move.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +19,10 @@ from jaxvol.models.base import Model
 
 #: The real and imaginary parts of ln φ on Lewis's line.
 Exponent = tuple[Array, Array]
+Out = TypeVar("Out")
 
 
-def along(function: Callable[[Any], Any], primal: Any, directions: Any) -> tuple[Any, Any]:
+def along(function: Callable[..., Out], primal: Array | tuple, directions: Array | tuple) -> tuple[Out, Out]:
     """A function's value, and its derivatives along a first axis of `directions`."""
     return jax.vmap(lambda direction: jax.jvp(function, (primal,), (direction,)), out_axes=(None, 0))(
         directions
@@ -38,7 +39,7 @@ class Point:
         self.model = family.model(self.values[: self._size])
         self.directions = self._own + 2 * bool(self._slots)
 
-    def with_slopes(self, function: Callable[[Model], Any]) -> tuple[Any, Any]:
+    def with_slopes(self, function: Callable[[Model], Out]) -> tuple[Out, Out]:
         """A function of the model, and its derivatives by the model's own coordinates."""
         values, slopes = self.values[: self._size], self.slopes[: self._own, : self._size]
         return along(lambda values: function(self._family.model(values)), values, slopes)
