@@ -6,6 +6,7 @@
 import dataclasses
 import functools
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvol.calibration.objective.exact import price_exactly, slopes_method
+from jaxvol.calibration.objective.exact import price_exactly
 from jaxvol.calibration.objective.objective import Objective
 from jaxvol.calibration.objective.problem import Details, Problem, Static, linearise
 from jaxvol.models.base import Model
@@ -39,6 +40,7 @@ CONVERGED_GAIN = 1e-3
 TOLERANCE, _SLOW_TOLERANCE, _SLOW_ITERATIONS = 1e-5, 3e-4, 25
 _COSTLY_PATIENCE = 3  # failed steps; coarse slopes can promise a gain that exact prices do not deliver
 _MOST_CALLS = 16  # for one evaluation; each holds a copy of the chain
+_BINDING = 1e-6  # the share of the cost from which a constraint's penalty counts as active
 _HUMP = 2.0  # a fit warns if its modulus is this far `over_budget`
 FIRST_DAMPING = 0.003  # light, since the start is near the optimum
 
@@ -83,6 +85,7 @@ class Candidate(NamedTuple):
     gain: float  # the share of the cost that a further step promises
     is_cut_short: bool
     is_humped: bool
+    is_constrained: bool  # whether Feller's condition, or a diverging formula's limits, hold it back
 
     @property
     def status(self) -> str:
@@ -93,9 +96,38 @@ class Candidate(NamedTuple):
 
 def refine(objective: Objective, start: np.ndarray, iterations: int, expected_cost: float) -> Candidate:
     """The optimum nearest to the point `start`. One iteration only evaluates that point."""
-    job = exact_job(objective, start, iterations, expected_cost)
-    is_split = job.static[1] != "log_lewis" and not objective.static.for_gpu
-    return candidate(objective, _on_every_core(job) if is_split else taken(run(job)[0], 0))
+    is_split = objective.family.is_slow() and not objective.static.for_gpu
+
+    def from_point(point: np.ndarray, exact_slopes: bool) -> Optimum:
+        job = exact_job(objective, point, iterations, expected_cost, exact_slopes)
+        return _on_every_core(job) if is_split else taken(run(job)[0], 0)
+
+    optimum = from_point(start, exact_slopes=False)
+    if iterations > 1:
+        optimum = finished(optimum, [objective], lambda end: from_point(end.position, exact_slopes=True))
+    return candidate(objective, optimum)
+
+
+def finished(optimum: Optimum, objectives: list[Objective], go_on: Callable[[Solution], Optimum]) -> Optimum:
+    """The optimum, after `go_on` has taken it further with exact derivatives, if any of the objectives needs that."""
+    cost = optimum.solution.at.cost
+    if np.isfinite(cost) and any(_needs_exact_slopes(each, cost) for each in objectives):
+        further = go_on(optimum.solution)
+        if np.isfinite(further.solution.at.cost):  # a user's exact derivatives may be NaN
+            return further
+    return optimum
+
+
+def _needs_exact_slopes(objective: Objective, cost: float) -> bool:
+    """Whether a slow transform's approximate derivatives may have ended the steps in the wrong place.
+
+    Ours can where a tiny error in a price is a large one in the loss, as in the vol of a worthless wing.
+    """
+    family, target = objective.family, objective.target
+    error = family.example()._slope_error() if family.is_slow() else 0.0
+    if np.isinf(error):
+        return family.has_exact_slopes()
+    return target.loss_from(error) > cost + target.negligible / CONVERGED_GAIN
 
 
 def evaluate(objective: Objective, values: np.ndarray) -> Candidate:
@@ -133,9 +165,13 @@ def _on_every_core(job: Job) -> Optimum:
     )
 
 
-def exact_job(objective: Objective, start: np.ndarray, iterations: int, expected_cost: float) -> Job:
-    slopes_from, tolerance = slopes_method(objective.family.example()), TOLERANCE
-    if slopes_from != "log_lewis":  # such a model's exact prices are slow
+def exact_job(
+    objective: Objective, start: np.ndarray, iterations: int, expected_cost: float, exact_slopes: bool = False
+) -> Job:
+    """A slow transform's exact derivatives would cost more than the whole search, so it has them only on request."""
+    is_slow, tolerance = objective.family.is_slow(), TOLERANCE
+    slopes_from = "_finer_log_lewis" if is_slow and not exact_slopes else "log_lewis"
+    if is_slow:
         iterations, tolerance = min(iterations, _SLOW_ITERATIONS), _SLOW_TOLERANCE
     (lower, upper), noise = objective.box.limits(objective.within), np.float64(objective.target.noise)
     limits = Limits(lower, upper, np.int32(iterations), np.float64(tolerance), noise)
@@ -176,4 +212,5 @@ def candidate(objective: Objective, optimum: Optimum) -> Candidate:
         gain=relative_gain(objective, optimum.gain, loss + penalty),
         is_cut_short=not solution.converged,
         is_humped=bool(hump.max() > _HUMP),
+        is_constrained=bool(solution.at.cost > (1 + _BINDING) * (loss + penalty) + target.noise),
     )

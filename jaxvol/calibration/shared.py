@@ -140,8 +140,12 @@ def _converge(days: Days, point: np.ndarray) -> list[local.Candidate]:
         on_summary = functools.partial(_on_summary, effort.fine, stiffness)
         joint = _solve(days, on_summary, points, effort.final, max(effort.tolerance, 1e-7)).solution
         points = joint.position
-    exactly = functools.partial(_exactly, joint.at.cost)
-    joint, gain = _solve(days, exactly, points, effort.final, local.TOLERANCE, is_last=True)
+
+    def last_stage(start: Solution, exact_slopes: bool) -> local.Optimum:
+        exactly = functools.partial(_exactly, start.at.cost, exact_slopes)
+        return _solve(days, exactly, start.position, effort.final, local.TOLERANCE, is_last=True)
+
+    joint, gain = local.finished(last_stage(joint, False), days, lambda start: last_stage(start, True))
     share = local.relative_gain(days[0], gain, joint.at.cost)
     return [
         local.candidate(day, local.Optimum(joint._replace(position=x, at=at), 0.0))._replace(gain=share)
@@ -156,8 +160,10 @@ def _on_summary(resolution: Resolution, stiffness: float, days: Days, points: np
     return [taken(solution.at, 0) for solution in run(*jobs)]
 
 
-def _exactly(expected_cost: float, days: Days, points: np.ndarray) -> list[Linearised]:
-    jobs = (local.exact_job(day, x, 1, expected_cost) for day, x in zip(days, points, strict=True))
+def _exactly(expected_cost: float, exact_slopes: bool, days: Days, points: np.ndarray) -> list[Linearised]:
+    jobs = (
+        local.exact_job(day, x, 1, expected_cost, exact_slopes) for day, x in zip(days, points, strict=True)
+    )
     return [taken(optimum.solution.at, 0) for optimum in run(*jobs)]
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import inspect
+import math
 import weakref
 from typing import Any, ClassVar, Self, dataclass_transform
 
@@ -185,8 +186,12 @@ class Model(Fields):
     rough_log_lewis = coarse_log_lewis  # its first name, which a subclass may still write or call
 
     def _finer_log_lewis(self, w: Array, maturity: Array) -> tuple[Array, Array]:
-        """The approximation from which a fit's last stage takes its derivatives."""
+        """The approximation from which a fit's last stage first takes its derivatives."""
         return self.coarse_log_lewis(w, maturity)
+
+    def _slope_error(self) -> float:
+        """About how far those derivatives can misplace a price, over the forward. A user's are not known."""
+        return math.inf
 
     @classmethod
     def _is_slow(cls) -> bool:
@@ -358,7 +363,8 @@ class Model(Fields):
 def _settle_shortcuts(kind: Any) -> None:
     """Drop the inherited shortcuts to a `log_cf` that has been replaced, and give the coarse one both its names."""
     coarse = "coarse_log_lewis", "rough_log_lewis"
-    for names, sources in ((("log_lewis",), ()), (coarse, ()), (("_finer_log_lewis",), coarse)):
+    from_coarse = [((name,), coarse) for name in ("_finer_log_lewis", "_slope_error")]
+    for names, sources in ((("log_lewis",), ()), (coarse, ()), *from_coarse):
         replaced = {"log_cf", *names, *sources}
         nearest = next(vars(parent) for parent in kind.__mro__ if vars(parent).keys() & replaced)
         hook = next((nearest[name] for name in names if name in nearest), vars(Model)[names[0]])

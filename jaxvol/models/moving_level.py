@@ -63,6 +63,9 @@ class MovingLevelModel(Model):
         """For the derivatives in a fit's last stage. Without regimes it is exact."""
         return self._for_a_fit(w, maturity, exact_rule(self)._replace(steps=QUADRATURE.steps, moments=3))
 
+    def _slope_error(self) -> float:
+        return 1e-5 if is_time_ordered(self) else 0.0
+
     def _for_a_fit(self, w: Array, maturity: Array, rule: TimeRule) -> tuple[Array, Array]:
         """A fit wants the derivatives by every parameter at once."""
         exponent = self._evaluate(analytic_riccati, w, maturity, rule)

@@ -92,6 +92,9 @@ class PiecewiseHeston(Model):
         exponent = lewis_exponent_for_fits(self.dynamics(), w, maturity)
         return exponent.real, exponent.imag
 
+    def _slope_error(self) -> float:
+        return 0.0  # the coarse transform is exact too, and only differentiates faster
+
     def dynamics(self) -> Piecewise:  # type: ignore[override]
         return Piecewise(self.breaks, Factor(self.v0, self.kappa, self.theta, self.sigma, self.rho))
 

@@ -65,6 +65,9 @@ class RoughHeston(Model):
         exponent = self._solve(w - 0.5j, maturity, _COARSE_STEPS)
         return exponent.real, exponent.imag
 
+    def _slope_error(self) -> float:
+        return 1e-5
+
     def transform_error(self, maturity: Array) -> Array:
         """The most that the gap to a solution with fewer steps, and some seven times the error, can move a price."""
         return price_gap(

@@ -68,6 +68,9 @@ class SolvedModel(Model):
     def _finer_log_lewis(self, w: Array, maturity: Array) -> tuple[Array, Array]:
         return self._for_a_fit(w, maturity, _finer_scheme(*self.coarse_grid))
 
+    def _slope_error(self) -> float:
+        return 1e-5 if self._is_exact else 0.0
+
     def _for_a_fit(self, w: Array, maturity: Array, scheme: Scheme) -> tuple[Array, Array]:
         if not self._is_exact:
             return self.log_lewis(w, maturity)

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxvol.calibration import local
 from jaxvol.calibration.objective.coarse import price_on_grid
-from jaxvol.calibration.objective.exact import price_exactly, slopes_method
+from jaxvol.calibration.objective.exact import price_exactly
 from jaxvol.calibration.objective.losses import with_other_vols
 from jaxvol.calibration.objective.problem import Problem, Static, linearise
 from jaxvol.optimize.least_squares import (
@@ -115,8 +115,7 @@ def _solve(static: Static, setting: Setting, vols: Array) -> Array:
     damping = jnp.full((), local.FIRST_DAMPING)
     first = levenberg_marquardt(on_grid, setting.start, damping, limits, static.for_gpu)
     grid_error = ((quotes.weight * first.at.extra.error / quotes.vega) ** 2).sum()
-    model = static.family.example()
-    has_same_loss = slopes_method(model) == "log_lewis" and not model.can_rebound
+    has_same_loss = not static.family.is_slow() and not static.family.example().can_rebound
     is_done = has_same_loss & (grid_error <= _GRID_ERROR * first.at.cost)
 
     # Where the grid fails, it may have led anywhere, so the exact stage begins again from the fit.

@@ -1,7 +1,8 @@
-"""On a CPU, a slow transform's last stage is split among the cores. It must end where the pure function does."""
+"""The last stage of a slow transform, which is split among the cores and starts on approximate derivatives."""
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pytest
 
@@ -32,9 +33,42 @@ def test_the_split_counts_each_quote_and_the_prior_once(synthetic, expiries):
     whole = local.candidate(objective, taken(optimum, 0))
 
     assert split.status == whole.status == "converged"
-    assert split.cost > 1.01 * split.loss
+    assert split.cost > 1.01 * split.loss and not split.is_constrained
     for name in ("values", "time_value", "cost", "loss", "curvature"):
         np.testing.assert_allclose(getattr(split, name), getattr(whole, name), rtol=1e-6, atol=1e-12)
+
+
+class Crude(jaxvol.Heston):
+    """Heston, with a coarse transform that is good enough to find the basin and no better."""
+
+    def coarse_log_lewis(self, w, maturity):
+        return self.log_lewis(w * (1 + 0.3 * self.sigma * maturity), maturity)
+
+
+def test_a_user_s_coarse_transform_does_not_decide_the_answer(noisy):
+    def every_way(kind):
+        fit = jaxvol.calibrate(noisy, kind)
+        later = noisy.select(noisy.quotes["maturity"] > 0.1)
+        shared = jaxvol.calibrate_many([noisy, later], kind, shared=True)
+        return fit, fit.update(later), jaxvol.calibrate(later, kind, prior=fit), *shared
+
+    for crude, plain in zip(every_way(Crude), every_way(jaxvol.Heston), strict=True):
+        assert crude.status == "converged"
+        assert crude.metrics["loss"] == pytest.approx(plain.metrics["loss"], rel=local.CONVERGED_GAIN)
+
+
+def test_a_transform_that_jax_cannot_differentiate_is_fitted_through_its_coarse_one(synthetic):
+    class Outside(jaxvol.BlackScholes):
+        def log_cf(self, u, maturity):
+            sigma = jax.pure_callback(np.copy, self.sigma, self.sigma, vmap_method="expand_dims")
+            return -(sigma**2) * maturity * u * (u + 1j) / 2
+
+        def coarse_log_lewis(self, w, maturity):
+            real = -(self.sigma**2) * maturity * (w * w + 0.25) / 2
+            return real, 0 * real
+
+    fit = jaxvol.calibrate(synthetic(jaxvol.BlackScholes(sigma=0.25)), Outside)
+    assert fit.model.sigma == pytest.approx(0.25, rel=1e-6)
 
 
 def test_a_pde_model_is_not_called_converged_on_derivatives_too_coarse_to_see_the_way_down(market):

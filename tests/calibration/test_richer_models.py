@@ -31,6 +31,7 @@ def test_a_fit_stays_where_the_formula_is_a_characteristic_function(synthetic):
         fit.model, spot=100, strike=100, maturity=np.unique(chain.quotes.maturity)
     )
     assert 1e-8 < np.max(result.error) / 100 < 1e-5
+    assert any("held at the edge" in warning for warning in fit.warnings)
     with pytest.raises(jaxvol.InputError, match="No he-chen parameters"):
         jaxvol.calibrate(
             chain, "he-chen", fixed={"theta_vol": 1.0, "kappa": 5, "rho": 0, "theta0": 0.01}, **FEEBLE

@@ -10,6 +10,7 @@ from scipy.optimize import least_squares
 
 import jaxvol
 from experiments.benchmarks.recovery import round_trip
+from jaxvol.calibration.objective.losses import extended_vol, market_values
 from jaxvol.calibration.search import effort
 from jaxvol.cli import invoke
 
@@ -81,6 +82,23 @@ def test_scipy_cannot_improve_a_converged_fit_of_noisy_wings():
         return (np.asarray(jaxvol.model_vol(model, **terms)) - quotes["iv"].to_numpy())[is_kept]
 
     best = least_squares(errors, jax.tree.leaves(fit.model), x_scale="jac", diff_step=1e-5)
+    assert fit.status == "converged"
+    assert fit.metrics["loss"] == pytest.approx(np.mean(best.fun**2), rel=1e-3)
+
+
+def test_scipy_cannot_improve_a_pde_model_s_fit_of_worthless_wings():
+    """Such wings magnify the errors of the derivatives on which a PDE model's last stage starts."""
+    chain, names = grid("wide"), jaxvol.GarchDiffusion.parameters()
+    fit = jaxvol.calibrate(chain, "garch-diffusion")
+    strike, maturity = (chain.quotes["strike"] / 100).to_numpy(), chain.quotes["maturity"].to_numpy()
+    quoted = market_values(strike, maturity, chain.quotes["iv"].to_numpy())[1]
+
+    def errors(values):
+        model = jaxvol.GarchDiffusion(**dict(zip(names, values, strict=True)))
+        prices = jaxvol.price(model, spot=1.0, strike=strike, maturity=maturity, is_call=strike >= 1)
+        return extended_vol(np.asarray(prices), strike, maturity)[0] - quoted
+
+    best = least_squares(errors, jax.tree.leaves(fit.model), x_scale="jac", diff_step=1e-4, max_nfev=4)
     assert fit.status == "converged"
     assert fit.metrics["loss"] == pytest.approx(np.mean(best.fun**2), rel=1e-3)
 

@@ -22,14 +22,6 @@ from jaxvol.pricing.status import error_limit
 _TOLERANCE = 2e-11  # tighter than `price`, so that the implied vols of far wings mean something
 
 
-def slopes_method(model: Model) -> str:
-    """The name of the model's method from which the last stage takes the transform's derivatives.
-
-    Where the exact transform is slow, its own derivatives would cost more than the whole search.
-    """
-    return "_finer_log_lewis" if model.has_transform and model._is_slow() else "log_lewis"
-
-
 def price_exactly(slopes_from: str, point: Point, quotes: Quotes, _: object) -> Priced:
     """A block's time values, which are NaN where their error is too large, and their slopes.
 

@@ -46,17 +46,21 @@ class Target:
         self.loss = build_loss(request.options.loss, self.chain, layout, self.weights)
         self._summaries: dict[Resolution, Data] = {}
 
-        quotes, price_error = self.loss.quotes, max(1e-12, float(jnp.finfo(jnp.result_type(float)).eps))
+        price_error = max(1e-12, float(jnp.finfo(jnp.result_type(float)).eps))
         self.variance = float(np.mean(layout.variances / layout.maturities))
-        self.noise = float(np.sum((quotes.weight * price_error / quotes.vega) ** 2)) + 1e-18 * self.variance
+        self.noise = self.loss_from(price_error) + 1e-18 * self.variance
         self.negligible = self.noise + _NEGLIGIBLE_ERROR**2 * self.variance
 
         # Each row evaluates the transform anew, so a slow transform gets wider rows.
         width = _ROW_WIDTH * (2 if request.kind_and_parts()[0]._is_slow() else 1)
         self.source, self.slot, _ = arrange(layout.group, width, row_count(np.bincount(layout.group), width))
-        rows = taken(quotes, self.source)
+        rows = taken(self.loss.quotes, self.source)
         is_padding = self.slot[self.source] != np.arange(self.source.size).reshape(self.source.shape)
         self.rows = rows._replace(maturity=rows.maturity[:, :1], weight=rows.weight * ~is_padding)
+
+    def loss_from(self, price_error: float) -> float:
+        """The loss that an error of this share of the forward in every price would make."""
+        return float(np.sum((self.loss.quotes.weight * price_error / self.loss.quotes.vega) ** 2))
 
     @functools.cached_property
     def every_quote(self) -> Data:

@@ -5,6 +5,8 @@ import math
 import re
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxvol.calibration.parameters.calendar import Calendar
@@ -91,6 +93,20 @@ class Family(NamedTuple):
     def example(self) -> Model:
         """One model of the core, to ask what they all have in common. Making it checks the static fields."""
         return self.core.model(np.array([spec.bounds[0] for spec in self.core.specs()]))
+
+    def is_slow(self) -> bool:
+        """Whether the exact transform is slow enough for the model to offer a coarse one."""
+        return self.example().has_transform and self.kind._is_slow()
+
+    @_cached
+    def has_exact_slopes(self) -> bool:
+        """Whether JAX can differentiate the exact transform. It cannot if a user's calls out to other code."""
+        values, one = self.core.flatten(self.example()), jnp.ones(1)
+        try:
+            jax.eval_shape(jax.jacfwd(lambda values: self.core.model(values).log_lewis(one, one)), values)
+        except (ValueError, TypeError, NotImplementedError):
+            return False
+        return True
 
     def is_costly(self) -> bool:
         """Whether prices need a numerical solve, which a paper's formula for such a model does not."""

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvol.calibration.local import Candidate, refine
-from jaxvol.calibration.objective.exact import slopes_method
 from jaxvol.calibration.objective.objective import Objective
 from jaxvol.calibration.search.effort import effort_for
 from jaxvol.calibration.search.rounds import Search
@@ -67,7 +66,7 @@ def best_finalist(search: Search) -> Outcome:
             elif np.isinf((candidate := refine(objective, point, effort.final, estimate)).cost):
                 refused.append(estimate)
                 queue.append((index, True))
-            elif slopes_method(objective.family.example()) == "log_lewis":  # else more tries cost too much
+            elif not objective.family.is_slow():  # else more tries cost too much
                 summary_error = max(summary_error, 2 * abs(candidate.cost - estimate))
             if candidate and candidate.cost < outcome.cost:
                 alike = batch[finals.at.cost <= SAME_COST * estimate]
