@@ -134,11 +134,11 @@ def calibrate_many(
     known = [field.name for field in dataclasses.fields(FitOptions)]
     for name in options.keys() - known:
         raise unknown_name("option", name, [*known, "shared", "weights", "start", "prior", "progress"])
-    lists = {name: x for name, x in (("start", start), ("prior", prior)) if isinstance(x, list | tuple)}
-    single: dict[str, Any] = {
-        name: x for name, x in (("start", start), ("prior", prior)) if name not in lists
-    }
+    earlier: dict[str, Any] = {"start": start, "prior": prior}
+    lists = {name: x for name, x in earlier.items() if isinstance(x, list | tuple)}
+    single = {name: x for name, x in earlier.items() if name not in lists}
     common = Request(None, model, FitOptions(**options), **single)
+    # Events may come from an earlier fit, so checking the options then needs one from each list.
     first = {name: next(iter(x), None) for name, x in lists.items()} if "+events" in str(model) else {}
     check_options(model, common.options, **single, **first)
     if shared and (prior is not None or lists or common.options.refine != "lm"):

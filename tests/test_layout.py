@@ -69,7 +69,7 @@ def test_imports_follow_the_layers(root):
 
 
 def test_the_calibrator_has_no_import_circle(root):
-    order = "options record parameters earlier request objective local search results local_vol checks"
+    order = "options record parameters earlier request objective local refine search results local_vol checks"
     order = [*order.split(), "single", "update", "shared", "__init__"]
     for path in (folder := root / "jaxvol" / "calibration").rglob("*.py"):
         own = path.relative_to(folder).parts[0].removesuffix(".py")

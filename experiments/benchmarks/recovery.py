@@ -18,9 +18,9 @@ import pandas as pd
 
 import jaxvol
 from experiments.benchmarks.harness import Row
-from jaxvol.calibration.local import evaluate
 from jaxvol.calibration.objective.objective import objectives_for
 from jaxvol.calibration.options import FitOptions
+from jaxvol.calibration.refine import evaluate
 from jaxvol.calibration.request import Request
 from jaxvol.models.base import Model
 from jaxvol.pricing.black import black_price

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxvol.calibration import local
+from jaxvol.calibration import local, refine
 from jaxvol.calibration.local_vol.arguments import surface_kind
 from jaxvol.calibration.objective.objective import Objective
 from jaxvol.calibration.objective.penalties import STIFFNESSES
@@ -133,7 +133,7 @@ def _starts(days: Days, point: np.ndarray) -> np.ndarray:
     return np.array([day.box.inside(x) for day, x in zip(days, np.where(speeds, ones, point), strict=True)])
 
 
-def _converge(days: Days, point: np.ndarray) -> list[local.Candidate]:
+def _converge(days: Days, point: np.ndarray) -> list[refine.Candidate]:
     """Each day at the joint optimum of the full-accuracy loss. A day that has no price there is left out of it."""
     effort, points = effort_for(days[0]), _starts(days, point)
     for stiffness in days[0].stiffnesses:
@@ -143,12 +143,12 @@ def _converge(days: Days, point: np.ndarray) -> list[local.Candidate]:
 
     def last_stage(start: Solution, exact_slopes: bool) -> local.Optimum:
         exactly = functools.partial(_exactly, start.at.cost, exact_slopes)
-        return _solve(days, exactly, start.position, effort.final, local.TOLERANCE, is_last=True)
+        return _solve(days, exactly, start.position, effort.final, refine.TOLERANCE, is_last=True)
 
-    joint, gain = local.finished(last_stage(joint, False), days, lambda start: last_stage(start, True))
-    share = local.relative_gain(days[0], gain, joint.at.cost)
+    joint, gain = refine.finished(last_stage(joint, False), days, lambda start: last_stage(start, True))
+    share = refine.relative_gain(days[0], gain, joint.at.cost)
     return [
-        local.candidate(day, local.Optimum(joint._replace(position=x, at=at), 0.0))._replace(gain=share)
+        refine.candidate(day, local.Optimum(joint._replace(position=x, at=at), 0.0))._replace(gain=share)
         for day, x, at in zip(days, joint.position, joint.at.extra, strict=True)
     ]
 
@@ -162,7 +162,7 @@ def _on_summary(resolution: Resolution, stiffness: float, days: Days, points: np
 
 def _exactly(expected_cost: float, exact_slopes: bool, days: Days, points: np.ndarray) -> list[Linearised]:
     jobs = (
-        local.exact_job(day, x, 1, expected_cost, exact_slopes) for day, x in zip(days, points, strict=True)
+        refine.exact_job(day, x, 1, expected_cost, exact_slopes) for day, x in zip(days, points, strict=True)
     )
     return [taken(optimum.solution.at, 0) for optimum in run(*jobs)]
 
@@ -215,7 +215,7 @@ def _is_own(days: Days) -> np.ndarray:
     return ~space.moving([name for name in space.family.parameters() if name not in state])
 
 
-def _records(candidates: list[local.Candidate], agreeing_starts: int) -> list[FitRecord | InputError]:
+def _records(candidates: list[refine.Candidate], agreeing_starts: int) -> list[FitRecord | InputError]:
     """Each day's fit, with standard errors that allow for all the days."""
     days = [each.objective for each in candidates]
     is_own, shares = _is_own(days), _shares(days) * np.isfinite([each.cost for each in candidates])
@@ -225,7 +225,7 @@ def _records(candidates: list[local.Candidate], agreeing_starts: int) -> list[Fi
     quotes = sum(int(np.count_nonzero(day.target.weights)) for day in days)
     pooled = Pooled(float(shares @ np.nan_to_num([each.loss for each in candidates])), quotes - unknowns)
 
-    def record(candidate: local.Candidate, curvature: np.ndarray) -> FitRecord | InputError:
+    def record(candidate: refine.Candidate, curvature: np.ndarray) -> FitRecord | InputError:
         if np.isinf(candidate.cost):
             source = candidate.objective.target.chain.source
             return InputError(

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import jaxvol
-from jaxvol.calibration import local
+from jaxvol.calibration import refine
 from jaxvol.calibration.objective.objective import objectives_for
 from jaxvol.calibration.options import FitOptions
 from jaxvol.calibration.request import Request
@@ -37,7 +37,7 @@ def first_jobs(noisy):
             return (
                 *([] if "+" in name else [steps.swarm_job(objective, effort, np.random.default_rng(0))]),
                 steps.descent_job(objective, starts, effort.fine, 5, 0.0),
-                local.exact_job(objective, starts[0], 5, 0.0),
+                refine.exact_job(objective, starts[0], 5, 0.0),
             )
 
     return make

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxvol
-from jaxvol.calibration import local
+from jaxvol.calibration import local, refine
 from jaxvol.calibration.objective.objective import objectives_for
 from jaxvol.calibration.objective.penalties import Prior
 from jaxvol.calibration.options import FitOptions
@@ -28,9 +28,9 @@ def test_the_split_counts_each_quote_and_the_prior_once(synthetic, expiries):
     objective = replace(objective, prior=Prior(0 * values + 0.01, 0 * values + 0.1, np.arcsinh(11 * values)))
     start = objective.box.encode(1.02 * values)
 
-    split = local.refine(objective, start, 25, 1e-5)
-    (optimum,) = run(local.exact_job(objective, start, 25, 1e-5))
-    whole = local.candidate(objective, taken(optimum, 0))
+    split = refine.refine(objective, start, 25, 1e-5)
+    (optimum,) = run(refine.exact_job(objective, start, 25, 1e-5))
+    whole = refine.candidate(objective, taken(optimum, 0))
 
     assert split.status == whole.status == "converged"
     assert split.cost > 1.01 * split.loss and not split.is_constrained

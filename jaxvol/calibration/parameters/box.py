@@ -26,9 +26,10 @@ ANYWHERE: Within = (-np.inf, np.inf)
 
 
 class Box(NamedTuple):
-    """`lower` and `upper` bound the coordinates, and all the rest is per element of the parameters.
+    """The map from a point's coordinates to the elements of the parameters, such as kappa[0].
 
-    `owner` (coordinate, element) is 1 where a coordinate moves an element. A fixed element has none.
+    `owner` (coordinate, element) is 1 where a coordinate moves an element. Tied elements share a coordinate, and a
+    fixed one has none. `lower` and `upper` bound the coordinates. Every other field has an entry for each element.
     """
 
     low: Numbers

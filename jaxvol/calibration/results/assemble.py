@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxvol.calibration.local import Candidate
 from jaxvol.calibration.objective.losses import LEAST_TIME_VALUE
 from jaxvol.calibration.objective.objective import Objective
 from jaxvol.calibration.record import FitRecord, json_ready
+from jaxvol.calibration.refine import Candidate
 from jaxvol.calibration.results import diagnostics
 from jaxvol.calibration.results.measures import measure, model_vols
 from jaxvol.calibration.results.term_structure import step_warnings

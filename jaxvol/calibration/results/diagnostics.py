@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvol.calibration.local import Candidate
 from jaxvol.calibration.parameters.space import Space, held_by_default
 from jaxvol.calibration.record import json_ready
+from jaxvol.calibration.refine import Candidate
 from jaxvol.calibration.search.finalists import Outcome
 from jaxvol.models.base import Model
 

@@ -37,7 +37,7 @@ class Effort(NamedTuple):
 
     @classmethod
     def of(cls, family: Family, options: FitOptions) -> "Effort":
-        """The user's sizes, to check against limits. A default size counts as 1."""
+        """The user's sizes, for the service to check against its limits. Default starts count as 1."""
         return cls.default(family, SEARCH_ROWS)._replace(starts=1).given(options)
 
     @classmethod

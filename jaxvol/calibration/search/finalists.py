@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol.calibration.local import Candidate, refine
 from jaxvol.calibration.objective.objective import Objective
+from jaxvol.calibration.refine import Candidate, refine
 from jaxvol.calibration.search.effort import effort_for
 from jaxvol.calibration.search.rounds import Search
 from jaxvol.calibration.search.steps import converge

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol.calibration.local import evaluate, refine
 from jaxvol.calibration.objective.objective import Objective
 from jaxvol.calibration.parameters.family import Family
 from jaxvol.calibration.parameters.nesting import added_terms, values_of
 from jaxvol.calibration.parameters.space import build_spaces
+from jaxvol.calibration.refine import evaluate, refine
 from jaxvol.calibration.search.effort import effort_for
 from jaxvol.calibration.search.finalists import Outcome, best_finalist
 from jaxvol.calibration.search.rounds import Search, search

@@ -5,12 +5,12 @@ import functools
 import numpy as np
 from jax import Array
 
-from jaxvol.calibration import local
 from jaxvol.calibration.objective.coarse import price_on_grid, swarm_losses
 from jaxvol.calibration.objective.objective import Objective
 from jaxvol.calibration.objective.penalties import STIFFNESSES
 from jaxvol.calibration.objective.problem import Problem, Static, linearise
 from jaxvol.calibration.objective.target import Resolution
+from jaxvol.calibration.refine import exact_job
 from jaxvol.calibration.search.effort import Effort, effort_for
 from jaxvol.optimize import genetic, swarm
 from jaxvol.optimize.least_squares import FIRST_DAMPING, Limits, Linearised, Solution, levenberg_marquardt
@@ -114,4 +114,4 @@ def compile_ahead(objective: Objective) -> None:
     if key not in _PREPARED and not objective.static.for_gpu:
         _PREPARED.add(key)
         descent_job(objective, point[None], effort_for(objective).fine, iterations=2).prepare()
-        local.exact_job(objective, point, 1, 0.0).prepare()
+        exact_job(objective, point, 1, 0.0).prepare()

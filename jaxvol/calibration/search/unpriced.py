@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxvol.calibration.local import Candidate, refine
 from jaxvol.calibration.objective.objective import Objective
 from jaxvol.calibration.parameters.box import ANYWHERE
 from jaxvol.calibration.parameters.nesting import added_terms
+from jaxvol.calibration.refine import Candidate, refine
 from jaxvol.calibration.search.effort import Effort
 from jaxvol.calibration.search.starts import added_noises
 from jaxvol.calibration.search.steps import converge
