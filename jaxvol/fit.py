@@ -42,7 +42,7 @@ class Fit(FitRecord):
         warnings: Parameters on a bound, not identified or fixed by default, and the like.
         standard_errors: By parameter, in its shape; None where it is fixed or on a bound.
         errors: Lists of metrics by "expiry" and by "moneyness" (strike over forward).
-        history: The swarm's best loss after each generation: that of the model inside, if this one flew none.
+        history: The swarm's best loss after each generation: that of the model inside, if this one ran none.
         settings: The arguments of `calibrate` that reproduce the fit.
         data: The chain's summary: its source, what was inferred and what was dropped.
         versions: Of jaxvol and JAX.

@@ -119,7 +119,7 @@ def test_the_model_inside_gets_its_default_search_first_whatever_the_effort():
 
 
 @pytest.mark.parametrize("options", [{"particles": 8}, {"generations": 9}, {"refine": "none"}])
-def test_a_model_with_a_simpler_one_inside_flies_a_swarm_only_on_request(options):
+def test_a_model_with_a_simpler_one_inside_runs_a_swarm_only_on_request(options):
     default = Effort.default(Family.of(jaxvol.Bates, None), 12)
     repeated = FitOptions(starts=default.starts, particles=default.particles, generations=default.generations)
     assert not any(search.has_swarm for search in default.searches(repeated, has_simpler=True))
