@@ -287,6 +287,13 @@ def test_rational_exponential_holds_across_its_sector(degree, half_angle, error)
     assert abs(fitted - np.exp(z)).max() < error
 
 
+@pytest.mark.parametrize(("degree", "error"), [(6, 3e-6), (12, 5e-12)])
+def test_half_the_poles_give_the_exponential_of_a_real_number(degree, error):
+    poles, weights = (x[: degree // 2] for x in rational_exp(degree, 0.5))
+    z = -np.geomspace(1e-6, 1e9, 2000)[:, None]
+    assert abs(1 + 2 * (weights * z / (poles - z)).real.sum(1) - np.exp(z[:, 0])).max() < error
+
+
 @pytest.mark.parametrize(("is_halving", "size"), [(False, 6), (True, 6), (True, 11)])
 def test_resolvents_give_the_matrix_exponential(is_halving, size):
     rng = np.random.default_rng(0)
