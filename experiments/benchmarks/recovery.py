@@ -35,6 +35,10 @@ SURFACES = {
     "regime-he-chen": 200,
     "ndh": 200,
     "mrsndh": 200,
+    "rough-heston": 48,
+    "garch-diffusion": 48,
+    "regime-heston": 16,
+    "non-affine": 16,
 }
 _EXPIRIES, _STRIKES = 8, 16
 _BREAKS = (0.05, 0.2, 1.0)  # the same for every surface, since other breaks would compile anew
@@ -154,6 +158,15 @@ def _random_model(name: str, rng: np.random.Generator, vol: float, maturities: n
         case "mrsndh":
             double_plain = jaxvol.MRSNDH.from_inner(jaxvol.NDH.from_inner(double))
             return double_plain.replace(**level(2, 2), v_noise=level(2, 2)["theta_vol"], switch_rates=rates)
+        case "rough-heston":
+            return jaxvol.RoughHeston(**one | {"sigma": one["sigma"] / 2}, hurst=rng.uniform(0.05, 0.45))
+        case "garch-diffusion":  # whose sigma multiplies the variance, and not its root
+            return jaxvol.GarchDiffusion(**one | {"sigma": one["sigma"] / vol}, formula="exact")
+        case "regime-heston":
+            sigma = one["sigma"] * np.array([0.5, 1.2])
+            return jaxvol.RegimeHeston(**one | {"sigma": sigma}, switch_rates=rates, formula="exact")
+        case "non-affine":
+            return jaxvol.NonAffine(**two | {"sigma": two["sigma"] / vol}, formula="exact")
     raise jaxvol.InputError(f"There are no round trips for {name}. Choose from: {', '.join(SURFACES)}.")
 
 

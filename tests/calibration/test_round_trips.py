@@ -9,7 +9,7 @@ import pytest
 from scipy.optimize import least_squares
 
 import jaxvol
-from experiments.benchmarks.recovery import round_trip
+from experiments.benchmarks.recovery import SURFACES, round_trip
 from jaxvol.calibration.objective.losses import extended_vol, market_values
 from jaxvol.calibration.search import effort
 from jaxvol.cli import invoke
@@ -23,6 +23,7 @@ GRIDS = {
     "narrow": (0.041712, 4.427443, 0.058017, 1.193077, -0.848794),
     "high_vol": (0.090274, 2.962529, 0.125252, 1.351664, -0.509892),
 }
+PLAIN = {"heston": 32, "bates": 8, "double-heston": 8}  # random surfaces of each
 
 
 def grid(name):
@@ -55,7 +56,7 @@ def test_a_fit_s_own_surface_gives_it_back(root, tmp_path):
     np.testing.assert_allclose(jax.tree.leaves(again.model), jax.tree.leaves(fit.model), rtol=1e-5)
 
 
-@pytest.mark.parametrize(("name", "count"), [("heston", 32), ("bates", 8), ("double-heston", 8)])
+@pytest.mark.parametrize(("name", "count"), PLAIN.items())
 def test_random_surfaces(name, count):
     trips = [round_trip(name, seed) for seed in range(count)]
     assert [trip.seed for trip in trips if trip.is_miss or trip.fit.status != "converged"] == []
@@ -114,8 +115,6 @@ def test_a_fit_that_is_cut_short_says_so(noisy, monkeypatch):
         assert any("has not converged" in warning for warning in fit.warnings)
 
 
-@pytest.mark.parametrize(
-    "name", ["he-chen", "regime-he-chen", "ndh", "mrsndh", "piecewise-heston", "fractional-double-heston"]
-)
+@pytest.mark.parametrize("name", [name for name in SURFACES if name not in PLAIN])
 def test_a_larger_model_fits_its_own_noisy_surface_as_well_as_the_truth(name):
     assert not round_trip(name, 3).is_miss
