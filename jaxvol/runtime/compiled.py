@@ -158,10 +158,8 @@ def _signature(
         )
 
     leaves = [leaf if is_ready(leaf) else np.asarray(leaf) for leaf in leaves]
-    shapes, settings = (
-        tuple([(leaf.shape, leaf.dtype) for leaf in leaves]),
-        tuple(map(jax_setting, _SETTINGS)),
-    )
+    shapes = tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
+    settings = tuple(map(jax_setting, _SETTINGS))
     signature = _Signature(static, structure, _revisions(static, structure), shapes, devices, settings)
     return signature, structure.unflatten(leaves)
 

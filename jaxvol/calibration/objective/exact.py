@@ -45,7 +45,7 @@ def price_exactly(slopes_from: str, point: Point, quotes: Quotes, _: object) -> 
             return _panel(exponent, slopes, log_moneyness, variance, centre, half, offset)
 
         def two_columns(real: Array) -> Array:
-            """Two terms that ride along with the integral, and sum over the panels to what `over_budget` takes."""
+            """Summed over the panels, these are the log of the tail that is cut off, and the modulus's total rise."""
             low, high = (real[end] - jnp.log(math.pi * (centre + offset[end])) for end in (0, -1))
             return jnp.stack([high - jnp.where(centre > half, low, 0.0), total_rise(real, 0)], -1)
 

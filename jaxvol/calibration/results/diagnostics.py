@@ -116,7 +116,7 @@ def search_warnings(outcome: Outcome, is_refined: bool) -> list[str]:
     sides = space.family.core.model(outcome.best.values).feller_sides() if has_feller else None
     if sides is not None and np.any(sides[0] < 1.001 * sides[1]):
         warnings.append("The Feller condition binds, so the fit would be closer without it.")
-    elif outcome.best.is_constrained and is_refined:
+    elif outcome.best.is_constrained and is_refined and space.family.example().can_rebound:
         warnings.append(
             "The fit is held at the edge of what this formula can price, as if on a bound. Closer fits lie beyond "
             "it, but their prices could not be trusted."
