@@ -29,6 +29,7 @@ _SETTINGS = (
     "jax_disable_most_optimizations",
 )
 _MOST_EXECUTABLES = 256  # in memory
+_NUMPY = np.ndarray, np.generic
 _CLOCK = itertools.count()
 
 
@@ -151,13 +152,11 @@ def _signature(
     devices = active_devices()
 
     def is_ready(leaf: object) -> bool:
-        if isinstance(leaf, np.ndarray | np.generic):
-            return True
         return isinstance(leaf, jax.Array) and (
             not leaf.committed or leaf.devices() == {*devices} == {devices[0]}
         )
 
-    leaves = [leaf if is_ready(leaf) else np.asarray(leaf) for leaf in leaves]
+    leaves = [x if isinstance(x, _NUMPY) or is_ready(x) else np.asarray(x) for x in leaves]
     shapes = tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
     settings = tuple(map(jax_setting, _SETTINGS))
     signature = _Signature(static, structure, _revisions(static, structure), shapes, devices, settings)

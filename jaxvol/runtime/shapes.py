@@ -23,9 +23,12 @@ def padded(tree: Tree, size: int, fill: float | None = None) -> Tree:
     def pad(array: np.ndarray | jax.Array) -> np.ndarray | jax.Array:
         if len(array) == size:
             return array
-        xp = jnp if isinstance(array, jax.Array) else np
-        last = array[-1] if fill is None else xp.asarray(fill, array.dtype)
-        return xp.concatenate([array, xp.broadcast_to(last, (size - len(array), *array.shape[1:]))])
+        last = array[-1] if fill is None else np.asarray(fill, array.dtype)
+        if isinstance(array, jax.Array):
+            return jnp.concatenate([array, jnp.broadcast_to(last, (size - len(array), *array.shape[1:]))])
+        whole = np.empty((size, *array.shape[1:]), array.dtype)  # a fit pads a hundred small arrays
+        whole[: len(array)], whole[len(array) :] = array, last
+        return whole
 
     return jax.tree.map(pad, tree)
 
