@@ -12,6 +12,7 @@ from jaxvol.calibration.objective.objective import objectives_for
 from jaxvol.calibration.objective.penalties import Prior
 from jaxvol.calibration.options import FitOptions
 from jaxvol.calibration.request import Request
+from jaxvol.models.base import MODELS
 from jaxvol.runtime.shapes import taken
 from jaxvol.runtime.side_by_side import run
 
@@ -45,6 +46,9 @@ class Crude(jaxvol.Heston):
         return self.log_lewis(w * (1 + 0.3 * self.sigma * maturity), maturity)
 
 
+del MODELS[Crude.name]  # other modules list the models
+
+
 def test_a_user_s_coarse_transform_does_not_decide_the_answer(noisy):
     def every_way(kind):
         fit = jaxvol.calibrate(noisy, kind)
@@ -67,6 +71,7 @@ def test_a_transform_that_jax_cannot_differentiate_is_fitted_through_its_coarse_
             real = -(self.sigma**2) * maturity * (w * w + 0.25) / 2
             return real, 0 * real
 
+    del MODELS[Outside.name]
     fit = jaxvol.calibrate(synthetic(jaxvol.BlackScholes(sigma=0.25)), Outside)
     assert fit.model.sigma == pytest.approx(0.25, rel=1e-6)
 
