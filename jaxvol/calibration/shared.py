@@ -72,9 +72,8 @@ def _panels(targets: list[Target]) -> list[Days]:
         family = widest._replace(calendar=own.calendar._replace(slots=widest.calendar.slots))
         bounds = state_bounds(family)
         if not days and "clock" in family.calendar.parts:
-            del bounds[
-                "speeds"
-            ]  # the first day's clock keeps a speed of 1, which sets the unit of time for all
+            # The first day's clock keeps a speed of 1, which sets the unit of time for all.
+            del bounds["speeds"]
         if family.calendar.events:
             bounds["move"] = family.parameters()["move"].bounds
         days.append([Objective(target, x) for x in target.request.with_bounds(bounds).spaces(family, scales)])

@@ -363,8 +363,12 @@ class Model(Fields):
 def _settle_shortcuts(kind: Any) -> None:
     """Drop the inherited shortcuts to a `log_cf` that has been replaced, and give the coarse one both its names."""
     coarse = "coarse_log_lewis", "rough_log_lewis"
-    from_coarse = [((name,), coarse) for name in ("_finer_log_lewis", "_slope_error")]
-    for names, sources in ((("log_lewis",), ()), (coarse, ()), *from_coarse):
+    for names, sources in (
+        (("log_lewis",), ()),
+        (coarse, ()),
+        (("_finer_log_lewis",), coarse),
+        (("_slope_error",), coarse),
+    ):
         replaced = {"log_cf", *names, *sources}
         nearest = next(vars(parent) for parent in kind.__mro__ if vars(parent).keys() & replaced)
         hook = next((nearest[name] for name in names if name in nearest), vars(Model)[names[0]])
