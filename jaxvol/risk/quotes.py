@@ -43,22 +43,16 @@ class QuoteRisk:
         objective, target = dataclasses.replace(objective, including=earlier["start"]), objective.target
         if "prior" in earlier:
             objective = with_prior(objective, earlier["prior"], fit.metrics["free_loss"] / target.loss.unit)
-        self._fit, self._space, self._box, self._static = (
-            fit,
-            objective.space,
-            objective.box,
-            objective.static,
-        )
+        self._fit, self._space = fit, objective.space
+        self._box, self._static = objective.box, objective.static
 
         rows, layout = target.rows, target.layout
         variance = layout.variances[layout.group[target.source[:, 0]]]
         rule = build_rule(rows.maturity[:, 0], variance, rows.strike, objective.family.example().grid_nodes)
         capacity = -(-len(target.source) // 16) * 16  # a few sizes, and little waste
         data = Data.of(rows, rule, target.loss.is_iv, 0.0, capacity)._replace(used=None)
-        self._source, self._slot = (
-            padded(target.source, capacity).reshape(data.quotes.strike.shape),
-            target.slot,
-        )
+        self._source = padded(target.source, capacity).reshape(data.quotes.strike.shape)
+        self._slot = target.slot
         self._setting = Setting(
             objective.exact_problem(fit.metrics["loss"] / target.loss.unit)._replace(data=data),
             layout.intrinsic[self._source],

@@ -123,9 +123,8 @@ def _recorded(
 
     @jax.jit  # traced once, for its shapes and for the loop
     def batch(index: Array) -> _Record:
-        return walk(model, periods, jax.random.fold_in(key, index), (1, width), on_period, None, None, None)[
-            -1
-        ]
+        batch_key = jax.random.fold_in(key, index)
+        return walk(model, periods, batch_key, (1, width), on_period, None, None, None)[-1]
 
     def add_batch(index: Array, table: _Record) -> _Record:
         # A slice that would overrun is moved back, so the last batch overlaps the one before and needs no padding.

@@ -45,9 +45,8 @@ def price_on_grid(point: Point, quotes: Quotes, rule: Rule, transform: str = "co
     exponent = point.exponent_with_slopes(transform, rule.grid.frequency, quotes.maturity)
     value, tangents = along(sampled, *exponent)
     time_value = rule.black + rule.integrate(value.real[:, None], value.imaginary[:, None])[:, 0]
-    by_direction = rule.integrate(tangents.real.swapaxes(0, 1), tangents.imaginary.swapaxes(0, 1)).swapaxes(
-        0, 1
-    )
+    real, imaginary = tangents.real.swapaxes(0, 1), tangents.imaginary.swapaxes(0, 1)
+    by_direction = rule.integrate(real, imaginary).swapaxes(0, 1)
     error = sampling_error(rule.grid, value)[:, None] * jnp.sqrt(quotes.strike)
     excess = along(lambda samples: over_budget(samples.log_left, samples.rise), value, tangents)
     return Priced(time_value, by_direction, *excess, error)

@@ -19,9 +19,8 @@ from jaxvol.optimize.least_squares import Numbers
 #: The weight on a broken constraint, over the chain's mean variance. It rises through these stages, since
 #: Gauss-Newton makes little progress along a wall that is steep from the start.
 STIFFNESSES = (0.025, 25.0, 25e3)
-_LOG_TAIL_BUDGET = math.log(
-    1e-6
-)  # a tenth of the error at which prices are refused, to leave room for tomorrow
+# A tenth of the error at which prices are refused, which leaves room for tomorrow.
+_LOG_TAIL_BUDGET = math.log(1e-6)
 _RISE_BUDGET = 0.01  # the most that the modulus may rise, over all its humps
 _TAIL_SHARE = 1 / 900  # of the stiffness
 _WING_FLOOR, _WING_WEIGHT = 1e-6, 300.0
