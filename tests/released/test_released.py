@@ -52,10 +52,8 @@ def test_a_fit_prices_as_it_did(path):
     contracts = {"strike": stored["strike"], "maturity": np.array(stored["maturity"])[:, None]}
     for name, values in stored["fits"].items():
         fit = jaxvol.Fit.load(path.parent / "fits" / name)
-        np.testing.assert_allclose(fit.price(**contracts), values["price"], rtol=1e-7, err_msg=name)
-        np.testing.assert_allclose(
-            fit.implied_vol(**contracts), values["implied_vol"], rtol=1e-7, err_msg=name
-        )
+        for method, expected in values.items():  # "price", and "implied_vol" where the release stored it
+            np.testing.assert_allclose(getattr(fit, method)(**contracts), expected, rtol=1e-7, err_msg=name)
 
 
 @each_release
