@@ -26,14 +26,6 @@ gc.set_threshold(200_000, 20, 100)  # by default, a fifth of the time of tracing
 ROOT = Path(__file__).resolve().parents[1]
 
 
-def pytest_collection_modifyitems(items):
-    """Marks the tests that slow.txt lists, by their name or with one case's id. Nearly all their time is compiling."""
-    slow = set((ROOT / "tests" / "slow.txt").read_text().splitlines())
-    for item in items:
-        if {item.nodeid, item.nodeid.partition("[")[0]} & slow:
-            item.add_marker(pytest.mark.slow)
-
-
 def pytest_sessionfinish():
     gc.freeze()  # pytest collects garbage several times as it ends, which is slow on so large a heap
 

@@ -21,6 +21,15 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EXAMPLE = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 MANY_PATHS = {"contracts.md", "asian_price", "barrier_price", "american_price"}
+LONG_PAGES = {
+    "autocallable",
+    "barrier-under-local-vol",
+    "simulation",
+    "swaps",
+    "studies",
+    "clock-and-events",
+    "contracts",
+}
 
 
 def examples(page):
@@ -49,9 +58,13 @@ def checkout(tmp_path, monkeypatch, request):
         del MODELS[name]
 
 
-@pytest.mark.parametrize(
-    "page", [*filter(examples, PAGES), *released_pages()], ids=lambda page: page.relative_to(ROOT).as_posix()
-)
+def as_case(page):
+    """Today's pages that run for long are slow, and so is any page that only a release still has."""
+    is_slow = page.stem in LONG_PAGES or page not in PAGES
+    return pytest.param(page, id=page.relative_to(ROOT).as_posix(), marks=[pytest.mark.slow] * is_slow)
+
+
+@pytest.mark.parametrize("page", [*map(as_case, [*filter(examples, PAGES), *released_pages()])])
 def test_examples_run(page, checkout):
     namespace = {"__name__": "example"}
     for language, code in examples(page):

@@ -72,6 +72,7 @@ def test_changing_the_unit_of_time_scales_the_fit(noisy, stretch):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [0.02, 12.0])
 def test_scaling_the_vols_scales_the_fit(size):
     model = jaxvol.Heston(v0=0.03 * size**2, kappa=2, theta=0.05 * size**2, sigma=0.7 * size, rho=-0.6)
@@ -96,6 +97,7 @@ def test_default_ranges_contain_the_declared_ones_and_stay_in_the_domain(name):
         assert spec.domain.low <= low <= spec.bounds[0] and spec.bounds[1] <= high <= spec.domain.high
 
 
+@pytest.mark.slow
 def test_more_effort_is_never_worse():
     chain = surface("last_week")
     for seed in range(3):

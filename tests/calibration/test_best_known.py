@@ -32,6 +32,7 @@ def test_from_twenty_seeds(benchmark_chain, file, model, limit, needed):
     assert sum(result <= limit for result in results) >= needed, results
 
 
+@pytest.mark.slow
 def test_the_fractional_model_on_dia(benchmark_chain):
     fit = jaxvol.calibrate(benchmark_chain("dia"), "fractional-double-heston", loss="price")
     assert fit.metrics["price_mse"] <= 1.01 * 0.000281

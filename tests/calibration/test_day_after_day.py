@@ -85,6 +85,7 @@ def test_factors_keep_the_prior_s_order(synthetic):
     np.testing.assert_allclose([fit.model.v0, fit.model.kappa], [[0.03, 0.005], [0.8, 12]], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_double_heston_keeps_still_over_real_days_at_little_cost(market):
     chains = list(jaxvol.read_days(sorted(market.glob("spx-2019*/*.gz"))).values())
     free = jaxvol.calibrate_many(chains, "double-heston")
@@ -107,6 +108,7 @@ def test_an_update_refits_the_state_alone(days, tmp_path):
     assert later.update(days[2]).model.v0 == 0.05
 
 
+@pytest.mark.slow
 def test_a_model_says_what_its_state_is(noisy):
     from jaxvol.models.parameters import NON_NEGATIVE, Parameter
 

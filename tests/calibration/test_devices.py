@@ -47,6 +47,7 @@ def stacked(job):
     return jax.tree.map(lambda leaf: leaf[None], (job.shared, job.batch))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*BUILT_IN, "heston+clock"])
 def test_every_model_s_pricer_swarm_and_refinement_lower_for_cuda(first_jobs, name):
     for job in first_jobs(name):
@@ -158,6 +159,7 @@ def in_new_process(root):
     return run
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_same_results(in_new_process):
     one, four = (
         in_new_process(),
@@ -170,6 +172,7 @@ def test_four_devices_give_the_same_results(in_new_process):
         np.testing.assert_allclose(four[name], one[name], rtol=1e-8, atol=1e-11, err_msg=name)
 
 
+@pytest.mark.slow
 def test_without_float64_the_error_estimate_is_honest(in_new_process):
     double, single = in_new_process(), in_new_process(JAX_ENABLE_X64="0")
     assert single["dtype"] == "float32"

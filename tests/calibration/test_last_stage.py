@@ -76,6 +76,7 @@ def test_a_transform_that_jax_cannot_differentiate_is_fitted_through_its_coarse_
     assert fit.model.sigma == pytest.approx(0.25, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_pde_model_is_not_called_converged_on_derivatives_too_coarse_to_see_the_way_down(market):
     """On the search's own scheme, the steps end at 0.6103 vol points and promise nothing more.
 

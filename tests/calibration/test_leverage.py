@@ -59,6 +59,7 @@ def test_paths_reprice_the_quotes(leveraged):
     assert (abs(result.price - quotes["model_price"].to_numpy()) < 4 * result.standard_error).all()
 
 
+@pytest.mark.slow
 def test_a_mixing_of_0_is_local_vol(sample):
     model = jaxvol.calibrate(sample, "heston+local-vol", fixed={"mixing": 0}).model
     time, x = np.linspace(0.01, 1.5, 20)[:, None], np.linspace(-0.5, 0.3, 9)

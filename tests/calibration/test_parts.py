@@ -68,6 +68,7 @@ def test_events_share_a_size_unless_the_user_frees_or_fixes_each(dated, heston):
         )
 
 
+@pytest.mark.slow
 def test_both_parts_fit_together_and_the_fit_is_saved_whole(dated, heston, tmp_path):
     truth = with_earnings(jaxvol.Clocked(model=heston, times=DAYS / 365, speeds=[0.7, 1.5, 1.2, 0.8, 1.1, 1]))
     fit = jaxvol.calibrate(dated(truth), "heston+events+clock", events=EARNINGS)
@@ -190,6 +191,7 @@ def test_dates_need_a_dated_chain(noisy):
         jaxvol.calibrate(noisy, "heston+events", events=EARNINGS)
 
 
+@pytest.mark.slow
 def test_a_held_model_s_parameters_are_fitted_and_a_part_attaches_to_the_whole(synthetic):
     class Mixture(jaxvol.Model):
         name = "mixture"
@@ -215,6 +217,7 @@ def test_a_held_model_s_parameters_are_fitted_and_a_part_attaches_to_the_whole(s
     assert_same_parameters(fit.model, truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("file", "model", "error", "inside"),
     [

@@ -22,6 +22,7 @@ def test_he_chen_never_fits_worse_than_heston(noisy):
     assert any("Fixed by default: v_bar = 0" in warning for warning in rich.warnings)
 
 
+@pytest.mark.slow
 def test_a_fit_stays_where_the_formula_is_a_characteristic_function(synthetic):
     # Fat tails at long maturities reward more noise in the level than the formula can bear.
     model = jaxvol.Heston(v0=0.04, kappa=2, theta=0.06, sigma=1.0, rho=-0.3)
@@ -58,6 +59,7 @@ def test_a_hump_in_the_modulus_is_over_budget_although_it_has_a_price():
     assert negative_butterflies(humped, 0.619).sum() > 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "loss", "best"),
     [("benchmarks/dia_2012-05-10.csv", "price", 1.0823), ("sse50etf/2020-01-02.csv", "iv", 0.2504)],
@@ -68,6 +70,7 @@ def test_ndh_finds_a_small_chain_s_rare_best_fit(market, name, loss, best):
     assert 100 * fit.metrics["loss"] ** 0.5 < 1.01 * best
 
 
+@pytest.mark.slow
 def test_a_loss_in_price_does_not_trade_a_wing_s_value_below_zero(market):
     chain = jaxvol.read_chain(market / "sse50etf/2019-12_to_2020-06.csv", date="2020-01-03", sides="calls")
     options = {"loss": "price", "weights": 1 / chain.quotes["price"].to_numpy()}
@@ -91,6 +94,7 @@ def test_a_from_inner_that_takes_no_static_fields_still_lifts(heston):
             del MODELS[name]
 
 
+@pytest.mark.slow
 def test_a_shared_fit_and_one_with_a_prior_keep_the_wings_priced(market):
     days = jaxvol.read_days([market / "sse50etf/2019-12_to_2020-06.csv"], sides="calls")
     chains, options = list(days.values())[21:26], {"loss": "price", "formula": "published"}
@@ -101,6 +105,7 @@ def test_a_shared_fit_and_one_with_a_prior_keep_the_wings_priced(market):
     assert near.metrics["loss"] < shared[2].metrics["loss"]
 
 
+@pytest.mark.slow
 def test_wings_that_have_a_price_are_not_held_up_at_the_fit_s_expense(market):
     """The limit is what the first release found, which had no floor on wings. A floor raises the error to 5.93."""
     window = {"sides": "calls", "min_days": 30, "max_days": 120, "max_distance": 0.1}
@@ -108,6 +113,7 @@ def test_wings_that_have_a_price_are_not_held_up_at_the_fit_s_expense(market):
     assert jaxvol.calibrate(chain, "he-chen", loss="price", feller=True).metrics["price_mse"] < 1.01 * 2.5671
 
 
+@pytest.mark.slow
 def test_an_optimum_with_a_wing_below_zero_gives_way_to_one_with_a_price(market):
     """The limit is what release 0.2.0 found, by a second whole search with the wings held up."""
     chain = jaxvol.read_chain(market / "sse50etf/2019-12_to_2020-06.csv", date="2019-12-06", sides="calls")

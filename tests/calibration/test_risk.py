@@ -71,6 +71,7 @@ def test_a_prior_is_kept(misfit, heston):
     assert_meets_bumping(fit, fit.recalibrate)
 
 
+@pytest.mark.slow
 def test_it_works_under_jit_vmap_and_grad_on_a_saved_fit(fit, tmp_path):
     fit.save(tmp_path / "fit.json")
     saved, iv = jaxvol.Fit.load(tmp_path / "fit.json"), fit.quotes["iv"].to_numpy()
@@ -96,6 +97,7 @@ def test_wings_that_the_fixed_grid_cannot_price_are_refitted_exactly(heston):
     )
 
 
+@pytest.mark.slow
 def test_a_clock_and_events_have_vegas(synthetic, heston):
     chain = synthetic(jaxvol.WithEvents(model=heston, times=[0.1, 0.5], move=0.05), noise=0.002)
     fit = jaxvol.calibrate(chain, "heston+events", events=[0.5, -0.1, 0.1], bounds={"move[0]": (0.01, 1)})

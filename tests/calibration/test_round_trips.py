@@ -56,7 +56,10 @@ def test_a_fit_s_own_surface_gives_it_back(root, tmp_path):
     np.testing.assert_allclose(jax.tree.leaves(again.model), jax.tree.leaves(fit.model), rtol=1e-5)
 
 
-@pytest.mark.parametrize(("name", "count"), PLAIN.items())
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [pytest.param(*case, marks=[pytest.mark.slow] * (case[0] == "bates")) for case in PLAIN.items()],
+)
 def test_random_surfaces(name, count):
     trips = [round_trip(name, seed) for seed in range(count)]
     assert [trip.seed for trip in trips if trip.is_miss or trip.fit.status != "converged"] == []
@@ -115,6 +118,7 @@ def test_a_fit_that_is_cut_short_says_so(noisy, monkeypatch):
         assert any("has not converged" in warning for warning in fit.warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in SURFACES if name not in PLAIN])
 def test_a_larger_model_fits_its_own_noisy_surface_as_well_as_the_truth(name):
     assert not round_trip(name, 3).is_miss

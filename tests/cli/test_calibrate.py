@@ -185,6 +185,7 @@ def test_a_prior_and_an_update_show_how_the_parameters_moved(cli, cli_json, refu
     assert "without --prior" in refusal(*short, "--prior-weight", 2)
 
 
+@pytest.mark.slow
 def test_parts_take_their_own_flags_and_a_prior_s_events_keep_their_dates(cli, cli_json, refusal, root):
     day = ("calibrate", root / "experiments/studies/synthetic_panel.csv.gz", "--date")
     models = ("-m", "black-scholes", "-m", "black-scholes+events+clock")

@@ -62,6 +62,7 @@ def test_chain_pricer_meets_the_reference(name):
     np.testing.assert_allclose(prices, row["calls"], rtol=0, atol=max(row["abs_tol"], 1e-7 * row["spot"]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["black-scholes", "heston", "bates", "double-heston"])
 def test_one_plain_contract_has_the_price_and_greeks_of_a_list_of_one(name):
     model = jaxvol.model_from_dict(example(name)["model"])

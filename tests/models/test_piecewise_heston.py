@@ -115,6 +115,7 @@ def test_a_zigzag_costs_more_than_a_trend_with_the_same_steps():
     assert zigzag @ zigzag > 5 * (trend @ trend) > 0
 
 
+@pytest.mark.slow
 def test_a_fit_finds_the_pieces_of_a_synthetic_chain():
     days, spreads = np.array([20, 60, 150, 400, 700])[:, None], np.linspace(-2, 1, 9)
     terms = {

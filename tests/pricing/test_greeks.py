@@ -87,6 +87,7 @@ def test_the_slope_in_sigma_is_right_at_zero():
     np.testing.assert_allclose(slope, one_sided, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_reverse_mode_agrees_to_second_order():
     def total(model, spot):
         return jaxvol.price(model, **CONTRACTS | {"spot": spot}).sum()

@@ -42,6 +42,7 @@ def test_reference_prices(method):
     check_rows("bates", method, 1e-6, jaxvol.price_with_error)
 
 
+@pytest.mark.slow
 def test_a_transform_that_is_solved_numerically():
     check_rows("garch-diffusion", "gil-pelaez", 1e-5)
 

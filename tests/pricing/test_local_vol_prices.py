@@ -83,6 +83,7 @@ def test_paths_agree_with_the_grid_even_on_few_steps():
     assert (abs(simulated.price - jaxvol.price(SKEWED, **terms)) < 4 * simulated.standard_error).all()
 
 
+@pytest.mark.slow
 def test_forward_starts():
     terms = MARKET | {"moneyness": STRIKES[4:12] / 100, "maturity": 0.5, "is_call": STRIKES[4:12] > 90}
     expected = jaxvol.forward_start_price(jaxvol.BlackScholes(sigma=0.3), **terms, start=0.25)

@@ -236,6 +236,7 @@ def test_two_signatures_compile_side_by_side():
     assert list(results) == [2, 2, 3, 3]
 
 
+@pytest.mark.slow
 def test_after_warming_a_script_compiles_nothing(tmp_path, monkeypatch, capsys):
     assert invoke(["warm"]) == 2 and "JAXVOL_CACHE_DIR" in capsys.readouterr().err
     monkeypatch.setenv("JAXVOL_CACHE_DIR", str(tmp_path))

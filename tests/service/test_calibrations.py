@@ -127,6 +127,7 @@ def test_an_unknown_job_is_404(server):
         assert server.client.request(method, f"/v1/calibrations/{path}").status_code == 404
 
 
+@pytest.mark.slow
 def test_while_a_job_runs_pricing_answers_the_queue_fills_and_cancelling_works(
     server, chain, heston, long_job
 ):
@@ -150,6 +151,7 @@ def test_while_a_job_runs_pricing_answers_the_queue_fills_and_cancelling_works(
     assert server.job(running)["cancelled"]
 
 
+@pytest.mark.slow
 def test_jobs_survive_kill_9_and_a_job_that_keeps_crashing_fails(start_server, tmp_path, chain, long_job):
     first = start_server(tmp_path)
     finished = first.wait(first.submit(chain, **QUICK))
@@ -184,6 +186,7 @@ def test_an_ended_job_can_be_removed_and_an_unfinished_one_cannot(server, chain,
     assert server.wait(server.submit(chain, **QUICK))["state"] == "done"
 
 
+@pytest.mark.slow
 def test_events_carry_over_to_an_update_and_to_a_prior_which_names_the_model(server, root):
     panel = (root / "experiments/studies/synthetic_panel.csv.gz").read_bytes()
     fields = {"model": "Heston+events", "events": "2025-07-29, 2025-10-28"}

@@ -169,6 +169,7 @@ def test_a_count_given_as_the_fixings_draws_a_warning():
         jaxvol.asian_price(HESTON, **MARKET, **OPTIONS | {"paths": 100}, fixings=12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "level"), [("down-and-out", 88), ("up-and-out", 125)])
 def test_simulation_and_the_pde_agree_on_a_barrier_with_dividends(kind, level):
     curve = jaxvol.Curve(spot=100, maturities=1, rates=0.04, dividends=[(0.4, 5), (1, 3)])
@@ -247,6 +248,7 @@ def test_a_barrier_already_reached_has_knocked():
     assert_near(into, european(HESTON, 0.7), 0.001)
 
 
+@pytest.mark.slow
 def test_a_barrier_on_dates_is_that_of_the_paths():
     times, terms = np.array([0.2, 0.3, 0.6]), {"maturity": 0.7, "barrier": 92, "curve": CURVE}
     out, into = (
@@ -279,6 +281,7 @@ def test_published_americans():
     assert (result.price[0], result.delta[0], result.standard_error[0]) == (2, -1, 0)  # exercised at once
 
 
+@pytest.mark.slow
 def test_bermudans_meet_finite_differences():
     days = [73, 146, 219, 292, 365]
     result = jaxvol.american_price(HESTON, **MARKET, **OPTIONS, maturity=1, exercise=np.array(days) / 365)

@@ -74,6 +74,7 @@ def test_reference_barriers(case, full_speed_once):
     assert abs(result.delta - case["delta"]) <= max(0.002, result.delta_standard_error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "index"), [("american", 0), ("barrier", 0)])
 def test_reference_derivatives(kind, index):
     case = REFERENCE[kind][index]
@@ -179,6 +180,7 @@ def by_quadrature(dates, variances, on_date, cash_ahead):
     return values[8000]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_barrier", [False, True])
 def test_dates_with_a_clock_events_and_dividends_meet_quadrature(is_barrier):
     clocked = jaxvol.Clocked(model=BLACK, times=[0.1, 0.5], speeds=[2.0, 0.5])
@@ -203,6 +205,7 @@ def test_dates_with_a_clock_events_and_dividends_meet_quadrature(is_barrier):
     assert result.price == pytest.approx(by_quadrature(dates, variances, on_date, 4), rel=2e-4)
 
 
+@pytest.mark.slow
 def test_models_and_curves_batch_and_differentiate():
     def value(model, curve):
         return jaxvol.american_price(model, curve=curve, strike=105, maturity=1, is_call=False).price
@@ -262,6 +265,7 @@ def test_a_price_without_volatility_follows_its_forward():
     np.testing.assert_allclose(result.price, [0, 0, 10], atol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_gpu_s_solvers_give_the_same_prices(monkeypatch):
     terms = {**MARKET, **OPTIONS, "maturity": 1, "resolution": 1}
     on_cpu = jaxvol.american_price(BLACK, **terms).price

@@ -65,6 +65,7 @@ def forward_start_on_paths(model, curve, seed=0):
     return curve.discount(0.5) * jnp.maximum(0.95 * spot[:, 0] - spot[:, 1], 0.0).mean()
 
 
+@pytest.mark.slow
 def test_a_payoff_on_paths_has_the_forward_start_s_gradient_with_jumps_too():
     def exact(model, curve):
         return jaxvol.forward_start_price(
@@ -75,6 +76,7 @@ def test_a_payoff_on_paths_has_the_forward_start_s_gradient_with_jumps_too():
     assert_within_noise(gradients, central_differences(exact, (WITH_PARTS, CURVE)), skip=[11, 12, 13])
 
 
+@pytest.mark.slow
 def test_traced_gradients_are_the_same_and_their_memory_does_not_follow_the_paths():
     def put(sigma, spot, paths=1000):
         model = jaxvol.BlackScholes(sigma=sigma)
@@ -93,6 +95,7 @@ def test_traced_gradients_are_the_same_and_their_memory_does_not_follow_the_path
     assert many.temp_size_in_bytes <= 1.1 * few.temp_size_in_bytes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pricer", "terms"),
     [

@@ -64,6 +64,7 @@ def simulated(model=HESTON, **changes):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in BUILT_IN if name != "rough-heston"])  # which has no paths
 def test_each_transform_is_that_of_its_dynamics(name):
     result, expected = (
@@ -75,6 +76,7 @@ def test_each_transform_is_that_of_its_dynamics(name):
     assert (result.negative_share < 1e-3).all()
 
 
+@pytest.mark.slow
 def test_standard_errors_describe_the_scatter_where_feller_fails_badly():
     model = jaxvol.Heston(v0=0.04, kappa=0.5, theta=0.04, sigma=2.0, rho=-0.8)
     results = [simulated(model, seed=seed, steps=50) for seed in range(30)]
@@ -83,6 +85,7 @@ def test_standard_errors_describe_the_scatter_where_feller_fails_badly():
     assert (abs(prices.mean(0) - transform_calls(model, 0.5, 3000)) < errors.mean(0)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", [row for row in SWAPS if row["model"].get("formula") != "published"])
 def test_swaps_meet_the_formula(row):
     terms = {name: row[name] for name in ("maturity", "observations", "rate")}
@@ -159,6 +162,7 @@ def test_many_contracts_share_one_set_of_paths():
     np.testing.assert_allclose(many.price, np.resize(simulated(paths=1000).price, 200), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_root_of_realised_variance_meets_the_formula_and_is_lower_when_sampled_seldom():
     terms = {"maturity": 0.5, "payoff": "root-variance"}
     continuous = jaxvol.volatility_swap(MODELS["bates"], **terms, observations=None)

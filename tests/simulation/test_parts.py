@@ -53,6 +53,7 @@ def test_simulated_prices_meet_the_transform_and_paths_report_variance_in_calend
     assert (variance[:, 1] == 0).all()
 
 
+@pytest.mark.slow
 def test_an_asian_meets_its_payoff_on_paths():
     model, market, times = with_parts(BATES), {"spot": 100.0, "rate": 0.05}, np.array([0.11, 0.25, 0.5])
     mean = np.asarray(jaxvol.simulate_paths(model, **market, times=times, paths=20_000).spot).mean(1)
@@ -61,6 +62,7 @@ def test_an_asian_meets_its_payoff_on_paths():
     assert_within_noise(np.exp(-0.025) * np.maximum(mean[:, None] - STRIKES, 0), result.price)
 
 
+@pytest.mark.slow
 def test_a_piecewise_model_s_breaks_are_in_business_time():
     model = with_parts(PIECEWISE)
     spot = np.asarray(jaxvol.simulate_paths(model, spot=100.0, times=[0.11, 0.5], paths=20_000).spot)
@@ -69,6 +71,7 @@ def test_a_piecewise_model_s_breaks_are_in_business_time():
     assert_within_noise(np.hstack([np.cos(phases), np.sin(phases)]), np.array([expected.real, expected.imag]))
 
 
+@pytest.mark.slow
 def test_simulated_swaps_meet_the_formulas():
     model, terms = with_parts(BATES), {"maturity": 0.5, "observations": 10, "rate": 0.03}
     result = jaxvol.simulate_swaps(model, **terms, paths=8000)

@@ -32,6 +32,7 @@ def two_workers(tmp_path):
         yield client, processes[0], processes[1:]
 
 
+@pytest.mark.slow
 def test_losing_a_worker_loses_nothing_and_losing_the_scheduler_can_be_resumed(
     run, tables, two_workers, monkeypatch
 ):
@@ -76,6 +77,7 @@ def test_without_dask_the_extra_is_named(run, monkeypatch):
         run(scheduler="unused")
 
 
+@pytest.mark.slow
 def test_a_stopped_worker_is_named_and_its_fits_go_to_the_other(run, two_workers, monkeypatch):
     client, _, workers = two_workers
     monkeypatch.setattr(cluster, "_PATIENCE_SECONDS", 0.5)

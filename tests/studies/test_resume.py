@@ -17,6 +17,7 @@ def stamps(folder):
     return {path: (path.stat().st_ino, path.stat().st_mtime_ns) for path in folder.glob("fits/*.json")}
 
 
+@pytest.mark.slow
 def test_a_killed_study_repeats_no_finished_fit_and_ends_the_same(run, write_study, tables, tmp_path):
     seeds, folder = list(range(12)), tmp_path / "killed"
     whole = run(seeds=seeds)

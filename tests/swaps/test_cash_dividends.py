@@ -64,6 +64,7 @@ def test_forward_starts_meet_quadrature_and_parity():
     )
 
 
+@pytest.mark.slow
 def test_both_meet_paths_under_bates():
     times = np.linspace(0.0, 1.0, 13)
     spot = np.asarray(jaxvol.simulate_paths(BATES, curve=CURVE, times=times, paths=100_000, seed=1).spot)
@@ -88,6 +89,7 @@ def test_with_no_vol_a_continuous_swap_is_the_squared_drops():
     np.testing.assert_allclose(strikes, [0, 4e4 * 0.03**2, 1e4 * (0.03**2 + (4 / 97) ** 2)], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_gradients_meet_quadrature_under_jit():
     def swap(vol, spot):
         return jaxvol.variance_swap(

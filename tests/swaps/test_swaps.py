@@ -190,6 +190,7 @@ def test_non_affine_models_are_sent_to_simulation(swap):
             swap(model, maturity=1.0)
 
 
+@pytest.mark.slow
 def test_simulating_the_chain_agrees_with_the_exact_formula_and_not_the_published():
     value, error = semi_monte_carlo.variance_strike(HE_LIN, **terms(ROWS[2]), paths=30_100)
     assert abs(value - ROWS[2]["variance_strike"]) < 3 * error < abs(value - ROWS[3]["variance_strike"])
