@@ -26,8 +26,22 @@ if TYPE_CHECKING:
     from jaxvol.calibrator import calibrate as calibrate
     from jaxvol.calibrator import calibrate_many as calibrate_many
     from jaxvol.chain_pricer import ChainPricer as ChainPricer
+    from jaxvol.contracts.american import american_price as american_price
+    from jaxvol.contracts.asian import asian_price as asian_price
+    from jaxvol.contracts.barrier import barrier_price as barrier_price
+    from jaxvol.contracts.forward_start import forward_start_price as forward_start_price
+    from jaxvol.engines.european.implied import implied_vol as implied_vol
+    from jaxvol.engines.european.prices import price as price
+    from jaxvol.engines.european.prices import price_with_error as price_with_error
+    from jaxvol.engines.european.sensitivities import greeks as greeks
+    from jaxvol.engines.european.surface import model_vol as model_vol
+    from jaxvol.engines.european.surface import model_vol_with_error as model_vol_with_error
+    from jaxvol.engines.montecarlo.monte_carlo import simulate_price as simulate_price
+    from jaxvol.engines.montecarlo.monte_carlo import simulate_swaps as simulate_swaps
+    from jaxvol.engines.montecarlo.samples import simulate_paths as simulate_paths
     from jaxvol.errors import InputError as InputError
-    from jaxvol.fit import Fit as Fit
+    from jaxvol.fit.fit import Fit as Fit
+    from jaxvol.inputs.curve import Curve as Curve
     from jaxvol.market import Chain as Chain
     from jaxvol.market import read_chain as read_chain
     from jaxvol.market import read_days as read_days
@@ -49,25 +63,11 @@ if TYPE_CHECKING:
     from jaxvol.models.regime_he_chen import RegimeHeChen as RegimeHeChen
     from jaxvol.models.regime_heston import RegimeHeston as RegimeHeston
     from jaxvol.models.rough_heston import RoughHeston as RoughHeston
-    from jaxvol.pricing.curve import Curve as Curve
-    from jaxvol.pricing.european import price as price
-    from jaxvol.pricing.european import price_with_error as price_with_error
-    from jaxvol.pricing.implied import implied_vol as implied_vol
-    from jaxvol.pricing.sensitivities import greeks as greeks
-    from jaxvol.pricing.surface import model_vol as model_vol
-    from jaxvol.pricing.surface import model_vol_with_error as model_vol_with_error
+    from jaxvol.pricing.swaps import variance_swap as variance_swap
+    from jaxvol.pricing.swaps import volatility_swap as volatility_swap
     from jaxvol.report.page import compare_fits as compare_fits
     from jaxvol.report.page import write_report as write_report
     from jaxvol.runtime.devices import use_device as use_device
-    from jaxvol.simulation.american import american_price as american_price
-    from jaxvol.simulation.asian import asian_price as asian_price
-    from jaxvol.simulation.barrier import barrier_price as barrier_price
-    from jaxvol.simulation.monte_carlo import simulate_price as simulate_price
-    from jaxvol.simulation.monte_carlo import simulate_swaps as simulate_swaps
-    from jaxvol.simulation.samples import simulate_paths as simulate_paths
-    from jaxvol.swaps.forward_start import forward_start_price as forward_start_price
-    from jaxvol.swaps.strikes import variance_swap as variance_swap
-    from jaxvol.swaps.strikes import volatility_swap as volatility_swap
 
 _HOMES = {
     "InputError": "errors",
@@ -89,29 +89,29 @@ _HOMES = {
     "RoughHeston": "models.rough_heston",
     "Clocked": "models.parts.clock",
     "WithEvents": "models.parts.events",
-    "price": "pricing.european",
-    "price_with_error": "pricing.european",
-    "greeks": "pricing.sensitivities",
-    "implied_vol": "pricing.implied",
-    "variance_swap": "swaps.strikes",
-    "volatility_swap": "swaps.strikes",
-    "simulate_price": "simulation.monte_carlo",
-    "simulate_swaps": "simulation.monte_carlo",
+    "price": "engines.european.prices",
+    "price_with_error": "engines.european.prices",
+    "greeks": "engines.european.sensitivities",
+    "implied_vol": "engines.european.implied",
+    "variance_swap": "pricing.swaps",
+    "volatility_swap": "pricing.swaps",
+    "simulate_price": "engines.montecarlo.monte_carlo",
+    "simulate_swaps": "engines.montecarlo.monte_carlo",
     "Chain": "market",
     "read_chain": "market",
     "read_days": "market",
     "ChainPricer": "chain_pricer",
     "calibrate": "calibrator",
     "calibrate_many": "calibrator",
-    "Fit": "fit",
-    "Curve": "pricing.curve",
-    "model_vol": "pricing.surface",
-    "model_vol_with_error": "pricing.surface",
-    "forward_start_price": "swaps.forward_start",
-    "simulate_paths": "simulation.samples",
-    "asian_price": "simulation.asian",
-    "barrier_price": "simulation.barrier",
-    "american_price": "simulation.american",
+    "Fit": "fit.fit",
+    "Curve": "inputs.curve",
+    "model_vol": "engines.european.surface",
+    "model_vol_with_error": "engines.european.surface",
+    "forward_start_price": "contracts.forward_start",
+    "simulate_paths": "engines.montecarlo.samples",
+    "asian_price": "contracts.asian",
+    "barrier_price": "contracts.barrier",
+    "american_price": "contracts.american",
     "compare_fits": "report.page",
     "write_report": "report.page",
     "use_device": "runtime.devices",

@@ -15,7 +15,7 @@ from jaxvol.calibration.request import Request
 from jaxvol.calibration.shared import fit_shared
 from jaxvol.calibration.single import fit_chain
 from jaxvol.errors import InputError, unknown_name
-from jaxvol.fit import Fit, as_fit
+from jaxvol.fit.fit import Fit, as_fit
 from jaxvol.market.chain import Chain
 from jaxvol.models.base import Model
 from jaxvol.runtime.process import with_default_settings

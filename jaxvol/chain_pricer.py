@@ -11,14 +11,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvol.calibration.objective.layout import Layout, lay_out
+from jaxvol.engines.european.by_maturity import row_bytes
+from jaxvol.engines.european.prices import price
+from jaxvol.engines.fourier.fixed_grid import Grid, Rule, build_rule, sample, sampling_error
+from jaxvol.engines.status import error_limit
+from jaxvol.inputs.arguments import any_traced, namespace, real_array
+from jaxvol.inputs.vanillas import single_model
 from jaxvol.market.chain import Chain
 from jaxvol.models.base import Model
-from jaxvol.pricing.arguments import any_traced, namespace, real_array
-from jaxvol.pricing.by_maturity import row_bytes
-from jaxvol.pricing.contracts import single_model
-from jaxvol.pricing.european import price
-from jaxvol.pricing.fourier.fixed_grid import Grid, Rule, build_rule, sample, sampling_error
-from jaxvol.pricing.status import error_limit
 from jaxvol.runtime.compiled import Program
 from jaxvol.runtime.devices import active_devices, is_cpu, sharded
 from jaxvol.runtime.process import with_default_settings

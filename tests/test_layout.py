@@ -1,43 +1,17 @@
 """The package's layers and its public names."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 
 import jaxvol
 
 # Each may import only from those before it.
-LAYERS = [
-    *("errors", "checks", "option_groups", "files", "runtime", "kernels", "transforms"),
-    *(
-        "models",
-        "pricing",
-        "swaps",
-        "simulation",
-        "papers",
-        "optimize",
-        "tables",
-        "market",
-        "calibration",
-        "chain_pricer",
-        "risk",
-        "studies",
-        "report",
-        "fit",
-        "calibrator",
-        "batch",
-        "service",
-        "cli",
-    ),
-    "__main__",
-]
-# The semi-Monte Carlo check keeps the name under which it was released.
-# Swaps and forward starts simulate what has no transform: a local vol, and the effect of cash dividends.
-UPWARD = {
-    ("pricing/semi_monte_carlo.py", "papers"),
-    ("swaps/forward_start.py", "simulation"),
-    ("swaps/strikes.py", "simulation"),
-}
+LAYERS = """
+    errors checks option_groups files runtime numerics models inputs engines contracts pricing tables market
+    calibration chain_pricer studies report fit calibrator book service cli __main__
+""".split()  # noqa: SIM905
 
 
 def imported_names(path):
@@ -63,18 +37,20 @@ def test_imports_follow_the_layers(root):
         if layer == "__init__":
             continue
         for other in imported_layers(path):
-            is_below = LAYERS.index(other) <= LAYERS.index(layer)
-            assert is_below or (relative.as_posix(), other) in UPWARD, f"{relative} imports {other}"
-            assert layer != "optimize" or other == "optimize", "the optimisers know no finance"
+            assert LAYERS.index(other) <= LAYERS.index(layer), f"{relative} imports {other}"
 
 
-def test_the_calibrator_has_no_import_circle(root):
-    order = "options record parameters earlier request objective local refine search results local_vol checks"
-    order = [*order.split(), "single", "update", "shared", "__init__"]
-    for path in (folder := root / "jaxvol" / "calibration").rglob("*.py"):
-        own = path.relative_to(folder).parts[0].removesuffix(".py")
-        for name in (name for name in imported_names(path) if name[0] == "calibration"):
-            assert order.index(name[1]) <= order.index(own), f"{path} imports {name[1]}"
+def test_no_modules_import_each_other_in_a_circle_as_they_load(root):
+    imports = {}
+    for path in (root / "jaxvol").rglob("*.py"):
+        statements = ast.parse(path.read_text(encoding="utf-8")).body
+        imports[".".join(path.relative_to(root).with_suffix("").parts)] = {
+            name
+            for node in statements
+            if isinstance(node, ast.ImportFrom)
+            for name in (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+        }
+    assert set(graphlib.TopologicalSorter(imports).static_order()) >= set(imports)  # a circle raises
 
 
 def test_the_promised_names():

@@ -12,7 +12,7 @@ from experiments.benchmarks import peer, peer_local_vol
 from experiments.benchmarks.calibration import PEER
 from experiments.benchmarks.harness import DAYS, SPX, Row, peak_memory, seconds
 from jaxvol.models.parts.leverage import Leveraged
-from jaxvol.pricing.black import black_implied_vol
+from jaxvol.numerics.black import black_implied_vol
 
 _DAY = "SPX_20190605.csv.gz"
 _PARTICLES = 2**15

@@ -13,7 +13,7 @@ import jaxvol
 from experiments.benchmarks import peer
 from experiments.benchmarks.harness import SPX, Row, seconds
 from jaxvol.chain_pricer import chain_contracts
-from jaxvol.pricing.black import black_price
+from jaxvol.numerics.black import black_price
 
 FIT = {"v0": 0.0229, "kappa": 4.4717, "theta": 0.0365, "sigma": 0.9857, "rho": -0.6983}
 ENGINE = "ExponentialFittingHestonEngine"

@@ -23,7 +23,7 @@ from jaxvol.calibration.options import FitOptions
 from jaxvol.calibration.refine import evaluate
 from jaxvol.calibration.request import Request
 from jaxvol.models.base import Model
-from jaxvol.pricing.black import black_price
+from jaxvol.numerics.black import black_price
 
 SURFACES = {
     "heston": 400,

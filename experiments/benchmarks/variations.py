@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 import jaxvol
-from jaxvol.pricing.black import black_price
+from jaxvol.numerics.black import black_price
 
 
 def variations(chain: jaxvol.Chain, count: int) -> list[jaxvol.Chain]:

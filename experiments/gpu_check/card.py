@@ -17,12 +17,12 @@ from jax import lax
 from jax.experimental import topologies
 
 from experiments.gpu_check.kernels import LOOP, Counts, count
-from jaxvol.kernels import resolvents
+from jaxvol.models.transforms import pde, time_integral
+from jaxvol.numerics.kernels import resolvents
 from jaxvol.runtime import devices
 from jaxvol.runtime.compiled import Program
 from jaxvol.runtime.executables import memory_of
 from jaxvol.runtime.shapes import joined
-from jaxvol.transforms import pde, time_integral
 
 _A100 = """
 gpu_device_info { threads_per_block_limit: 1024 threads_per_warp: 32 shared_memory_per_block: 49152

@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxvol
 from experiments.papers.output import figure, write_table
-from jaxvol.papers.semi_monte_carlo import variance_strike
+from jaxvol.pricing.semi_monte_carlo import variance_strike
 
 TERMS: dict[str, Any] = {"observations": 4, "rate": 0.05}
 SHARED: dict[str, Any] = {"v0": 0.03, "kappa": 10.0, "sigma": 0.1, "rho": -0.5}

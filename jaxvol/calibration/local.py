@@ -1,7 +1,7 @@
 """The last stage of every fit: from a start to the nearest optimum of the full-accuracy loss of every quote.
 
 `nearest_optimum` is a pure function, which works under jit and vmap. `refine.py` runs it for the calibrator, and
-`risk/optimum.py` differentiates its result by the quotes.
+`fit/optimum.py` differentiates its result by the quotes.
 """
 
 import functools
@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxvol.calibration.objective.exact import price_exactly
 from jaxvol.calibration.objective.problem import Problem, Static, linearise
-from jaxvol.optimize.least_squares import (
+from jaxvol.numerics.optimize.least_squares import (
     Limits,
     Numbers,
     Solution,

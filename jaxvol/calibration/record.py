@@ -19,9 +19,9 @@ import pandas as pd
 import jaxvol
 from jaxvol.errors import InputError
 from jaxvol.files import write_text
+from jaxvol.inputs.curve import Curve, summary_curve
 from jaxvol.models import model_from_dict
 from jaxvol.models.base import Model
-from jaxvol.pricing.curve import Curve, summary_curve
 
 FORMAT = 1
 _PLAIN_FIELDS = (

@@ -13,8 +13,8 @@ from jaxvol.calibration.local import CONVERGED_GAIN, FIRST_DAMPING, Optimum, las
 from jaxvol.calibration.objective.objective import Objective
 from jaxvol.calibration.objective.problem import Details
 from jaxvol.models.base import Model
-from jaxvol.optimize.arrowhead import arrowhead_step
-from jaxvol.optimize.least_squares import Limits, Linearised, Solution, on_the_host, promised_gain
+from jaxvol.numerics.optimize.arrowhead import arrowhead_step
+from jaxvol.numerics.optimize.least_squares import Limits, Linearised, Solution, on_the_host, promised_gain
 from jaxvol.runtime.jobs import Job
 from jaxvol.runtime.shapes import taken
 from jaxvol.runtime.side_by_side import run

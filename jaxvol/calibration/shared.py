@@ -26,10 +26,10 @@ from jaxvol.calibration.search.finalists import Outcome
 from jaxvol.calibration.search.nested import search_nested
 from jaxvol.calibration.search.steps import descent_job
 from jaxvol.errors import InputError
-from jaxvol.optimize import least_squares
-from jaxvol.optimize.arrowhead import arrowhead_step, marginal_curvatures
-from jaxvol.optimize.least_squares import Limits, Linearised, Solution
-from jaxvol.optimize.multistart import leaders
+from jaxvol.numerics.optimize import least_squares
+from jaxvol.numerics.optimize.arrowhead import arrowhead_step, marginal_curvatures
+from jaxvol.numerics.optimize.least_squares import Limits, Linearised, Solution
+from jaxvol.numerics.optimize.multistart import leaders
 from jaxvol.runtime.shapes import joined, taken
 from jaxvol.runtime.side_by_side import run, together
 

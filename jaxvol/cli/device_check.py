@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 import jaxvol
+from jaxvol.engines.status import error_limit
 from jaxvol.market import sample_chain
-from jaxvol.pricing.status import error_limit
 
 _CONTRACTS, _PARAMETER_SETS, _CHAINS = (64, 256), 64, 16  # contracts are maturities by strikes
 _PRICE_GAP = 1e-8  # over the forward, in float64

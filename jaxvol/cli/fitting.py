@@ -11,7 +11,7 @@ from jaxvol.cli.terminal import print_json, print_line, print_table, progress
 from jaxvol.files import check_suffix, write_text
 
 if TYPE_CHECKING:
-    from jaxvol.fit import Fit
+    from jaxvol.fit.fit import Fit
     from jaxvol.market.chain import Chain
 
 ModelsOption = Annotated[

@@ -13,7 +13,7 @@ from jaxvol.calibration.parameters.nesting import lineage
 from jaxvol.calibration.record import read_model_and_summary
 from jaxvol.calibrator import calibrate
 from jaxvol.errors import InputError, unknown_name
-from jaxvol.fit import Fit
+from jaxvol.fit.fit import Fit
 from jaxvol.market.chain import Chain
 from jaxvol.market.options import flag
 from jaxvol.models.base import Model

@@ -16,7 +16,7 @@ from jaxvol.errors import InputError
 from jaxvol.market.options import ReadOptions
 
 if TYPE_CHECKING:
-    from jaxvol.batch.run import Tally
+    from jaxvol.book.run import Tally
 
 _READING = (
     *("spot", "forward", "rate", "dividend_yield", "date", "expiry", "option_type", "sheet", "columns"),
@@ -106,9 +106,9 @@ def price(
         )
     check_outputs([out], inputs=[contracts, params, scenarios])
     with _progress(out) as count, on_device(device), _naming_a_swap(contracts):
-        from jaxvol.batch.fitted_market import FittedMarket
-        from jaxvol.batch.run import price_file
-        from jaxvol.batch.scenarios import read_scenarios
+        from jaxvol.book.fitted_market import FittedMarket
+        from jaxvol.book.run import price_file
+        from jaxvol.book.scenarios import read_scenarios
         from jaxvol.calibration.record import read_model_and_summary
 
         models: Any
@@ -137,7 +137,7 @@ def _naming_a_swap(contracts: str) -> Iterator[None]:
     try:
         yield
     except InputError:
-        from jaxvol.batch.scenarios import read_scenarios
+        from jaxvol.book.scenarios import read_scenarios
         from jaxvol.calibration.record import read_model
 
         readers = {"--params": read_model, "--scenarios": lambda path: read_scenarios(path, None, None)}

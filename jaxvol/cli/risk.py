@@ -54,7 +54,7 @@ def risk(
     check_suffix(out, ".csv")
     check_suffix(report, ".html", ".htm")
     with progress("Differentiating the fit"), on_device(device):
-        from jaxvol.batch.book_risk import book_risk
+        from jaxvol.book.book_risk import book_risk
 
         fitted = jaxvol.Fit.load(fit)
         result = book_risk(fitted, positions, options)

@@ -14,7 +14,7 @@ from jaxvol.errors import InputError
 from jaxvol.files import check_suffix, write_text
 
 if TYPE_CHECKING:
-    from jaxvol.fit import Fit
+    from jaxvol.fit.fit import Fit
 
 _STRIKES = 41
 _DEVIATIONS = 3.0

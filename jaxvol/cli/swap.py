@@ -92,8 +92,8 @@ def swap(
 
     with progress("Pricing"), on_device(device):
         from jaxvol.calibration.record import read_model_and_summary
-        from jaxvol.pricing.curve import summary_curve
-        from jaxvol.swaps.forward_transform import is_affine
+        from jaxvol.engines.fourier.forward_transform import is_affine
+        from jaxvol.inputs.curve import summary_curve
 
         model, summary = read_model_and_summary(params)
         if use_curve and summary is None:
@@ -185,11 +185,11 @@ def _by_simulation(
 ) -> dict[str, float]:
     import numpy as np
 
-    from jaxvol.pricing.contracts import single_model
+    from jaxvol.engines.fourier.forward_transform import is_affine, second_moment_explodes
+    from jaxvol.inputs.swap_terms import checked_observations
+    from jaxvol.inputs.vanillas import single_model
+    from jaxvol.pricing.swaps import Refusal, refusal
     from jaxvol.runtime.compiled import Program
-    from jaxvol.swaps.forward_transform import is_affine, second_moment_explodes
-    from jaxvol.swaps.strikes import Refusal, refusal
-    from jaxvol.swaps.terms import checked_observations
 
     # A sample's mean is finite even where the true one is not.
     count = checked_observations(terms["observations"])

@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike
 
 from jaxvol.errors import InputError
 from jaxvol.files import spreadsheet_text, write_text
+from jaxvol.inputs.curve import Curve, summary_curve
 from jaxvol.market.parse.dividends import as_text
 from jaxvol.market.quotes import Dividends
-from jaxvol.pricing.curve import Curve, summary_curve
 from jaxvol.runtime.process import with_default_settings
 
 FORMAT = 1

@@ -15,7 +15,7 @@ import pandas as pd
 from jaxvol.files import write_text
 from jaxvol.market.chain import Chain
 from jaxvol.market.read import read_chain
-from jaxvol.pricing.black import black_implied_vol, black_vega
+from jaxvol.numerics.black import black_implied_vol, black_vega
 
 if TYPE_CHECKING:
     from jaxvol.models.base import Model
@@ -48,8 +48,8 @@ def sample_quotes(
     model: "Model | None" = None, *, date: datetime.date = DATE, spot: float = SPOT, seed: int = 0
 ) -> pd.DataFrame:
     """One day's raw quotes in eight expiries. Those of several dates, concatenated, are a panel."""
+    from jaxvol.engines.european.prices import price
     from jaxvol.models import model_from_dict
-    from jaxvol.pricing.european import price
 
     expiries = _expiries(date)
     years = np.array([(expiry - date).days / 365 for expiry in expiries])

@@ -15,12 +15,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvol.errors import InputError
+from jaxvol.models.dynamics import Dynamics, ExtendedDynamics, as_pieces
 from jaxvol.models.fields import Fields, OnClassOrModel
 from jaxvol.models.parameters import Held as Held
 from jaxvol.runtime.process import with_default_settings
-from jaxvol.transforms.dynamics import Dynamics
-from jaxvol.transforms.extended import ExtendedDynamics
-from jaxvol.transforms.piecewise import as_pieces
 
 MODELS: dict[str, type[Model]] = {}
 #: Classes that had no name of their own when they were made. cloudpickle gives a class its name afterwards.

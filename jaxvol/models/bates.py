@@ -5,13 +5,13 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvol.kernels.elementary import sincos
-from jaxvol.kernels.riccati import lewis_factor
 from jaxvol.models.base import Model
+from jaxvol.models.dynamics import Dynamics, Factor, Jumps
 from jaxvol.models.heston import Heston
 from jaxvol.models.parameters import KAPPA, NON_NEGATIVE, REAL, RHO, SIGMA, THETA, V0, Parameter, Value
-from jaxvol.transforms.dynamics import Dynamics, Factor, Jumps
-from jaxvol.transforms.square_root import log_factor
+from jaxvol.models.transforms.square_root import log_factor
+from jaxvol.numerics.kernels.elementary import sincos
+from jaxvol.numerics.kernels.riccati import lewis_factor
 
 
 def log_jumps(u: Array, maturity: Array, jumps: Jumps) -> Array:

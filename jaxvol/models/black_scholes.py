@@ -3,8 +3,8 @@
 from jax import Array
 
 from jaxvol.models.base import Model
+from jaxvol.models.dynamics import Dynamics
 from jaxvol.models.parameters import NON_NEGATIVE, Parameter, Value
-from jaxvol.transforms.dynamics import Dynamics
 
 
 class BlackScholes(Model):

@@ -4,12 +4,12 @@ from typing import Self
 
 from jax import Array
 
-from jaxvol.kernels.riccati import lewis_factor
 from jaxvol.models.base import Model
+from jaxvol.models.dynamics import Dynamics, Factor
 from jaxvol.models.heston import Heston
 from jaxvol.models.parameters import KAPPA, RHO, SIGMA, THETA, V0, Value
-from jaxvol.transforms.dynamics import Dynamics, Factor
-from jaxvol.transforms.square_root import log_factor
+from jaxvol.models.transforms.square_root import log_factor
+from jaxvol.numerics.kernels.riccati import lewis_factor
 
 
 class DoubleHeston(Model):

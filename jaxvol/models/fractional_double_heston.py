@@ -5,8 +5,8 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvol.kernels.riccati import lewis_factor
 from jaxvol.models.base import Held, Model
+from jaxvol.models.dynamics import Dynamics, Factor
 from jaxvol.models.parameters import (
     KAPPA,
     NON_NEGATIVE,
@@ -20,8 +20,8 @@ from jaxvol.models.parameters import (
     Parameter,
     Value,
 )
-from jaxvol.transforms.dynamics import Dynamics, Factor
-from jaxvol.transforms.square_root import log_factor
+from jaxvol.models.transforms.square_root import log_factor
+from jaxvol.numerics.kernels.riccati import lewis_factor
 
 _POSITIVE = Domain(1e-30, math.inf, "finite and above 0")
 

@@ -6,11 +6,11 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvol.models.dynamics import Dynamics, Factor
 from jaxvol.models.parameters import KAPPA, RHO, SIGMA, THETA, V0, Value, formula_field
 from jaxvol.models.solved import SolvedModel
-from jaxvol.transforms import pde
-from jaxvol.transforms.dynamics import Dynamics, Factor
-from jaxvol.transforms.square_root import riccati
+from jaxvol.models.transforms import pde
+from jaxvol.models.transforms.square_root import riccati
 
 #: This sigma multiplies v and not √v, so it is some five times Heston's for the same smile.
 GARCH_SIGMA = dataclasses.replace(SIGMA, bounds=(0.05, 20.0), powers=(0, -0.5))

@@ -3,10 +3,10 @@
 from typing import Self
 
 from jaxvol.models.base import Held
+from jaxvol.models.dynamics import Dynamics, Factor
 from jaxvol.models.heston import Heston
 from jaxvol.models.moving_level import SUM_OF_LEVELS, THETA0, THETA_DRIFT, THETA_VOL, V_BAR, MovingLevelModel
 from jaxvol.models.parameters import KAPPA, RHO, SIGMA, V0, Value
-from jaxvol.transforms.dynamics import Dynamics, Factor
 
 
 class HeChen(MovingLevelModel):

@@ -12,9 +12,8 @@ from jax.typing import ArrayLike
 
 from jaxvol.errors import InputError
 from jaxvol.models.base import Model
+from jaxvol.models.dynamics import Dynamics, ExtendedDynamics
 from jaxvol.models.parameters import Value, data_field, numeric_array
-from jaxvol.transforms.dynamics import Dynamics
-from jaxvol.transforms.extended import ExtendedDynamics
 
 _ROWS = 48
 

@@ -5,14 +5,20 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvol.kernels.partials import with_reverse_partials
-from jaxvol.kernels.riccati import analytic_riccati
 from jaxvol.models.base import Model
+from jaxvol.models.dynamics import ExtendedDynamics, Regimes
 from jaxvol.models.parameters import NON_NEGATIVE, REAL, THETA, Parameter
-from jaxvol.transforms.dynamics import Regimes
-from jaxvol.transforms.extended import ExtendedDynamics
-from jaxvol.transforms.square_root import on_lewis_line, riccati
-from jaxvol.transforms.time_integral import Factors, Solver, TimeRule, log_transform, on_grid, over_return
+from jaxvol.models.transforms.square_root import on_lewis_line, riccati
+from jaxvol.models.transforms.time_integral import (
+    Factors,
+    Solver,
+    TimeRule,
+    log_transform,
+    on_grid,
+    over_return,
+)
+from jaxvol.numerics.kernels.partials import with_reverse_partials
+from jaxvol.numerics.kernels.riccati import analytic_riccati
 
 V_BAR = Parameter("fixed part of the long-run variance", NON_NEGATIVE, THETA.bounds, powers=(1, 0))
 THETA0 = Parameter(

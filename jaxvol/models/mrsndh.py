@@ -3,6 +3,7 @@
 from typing import Self
 
 from jaxvol.models.base import Held
+from jaxvol.models.dynamics import Dynamics, Regimes
 from jaxvol.models.moving_level import (
     KNOWN_REGIME,
     SUM_OF_LEVELS,
@@ -15,8 +16,7 @@ from jaxvol.models.moving_level import (
 )
 from jaxvol.models.ndh import NDH, noisy_factors
 from jaxvol.models.parameters import KAPPA, P1, RHO, SIGMA, SWITCH_RATES, V0, Value, formula_field
-from jaxvol.transforms.dynamics import Dynamics, Regimes
-from jaxvol.transforms.time_integral import TimeRule
+from jaxvol.models.transforms.time_integral import TimeRule
 
 
 class MRSNDH(MovingLevelModel):

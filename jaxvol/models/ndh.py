@@ -4,6 +4,7 @@ from typing import Any, Self
 
 from jaxvol.models.base import Held
 from jaxvol.models.double_heston import DoubleHeston
+from jaxvol.models.dynamics import Dynamics, Factor
 from jaxvol.models.moving_level import (
     SUM_OF_LEVELS,
     THETA0,
@@ -14,7 +15,6 @@ from jaxvol.models.moving_level import (
     MovingLevelModel,
 )
 from jaxvol.models.parameters import KAPPA, RHO, SIGMA, V0, Value
-from jaxvol.transforms.dynamics import Dynamics, Factor
 
 
 def noisy_factors(model: Any) -> tuple[Factor, ...]:

@@ -6,12 +6,12 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvol.kernels.partials import with_forward_partials
+from jaxvol.models.dynamics import Dynamics, Factor
 from jaxvol.models.garch_diffusion import GARCH_RHO, GARCH_SIGMA, GarchDiffusion, linearised_factor
 from jaxvol.models.parameters import KAPPA, THETA, V0, Value, formula_field
 from jaxvol.models.solved import SolvedModel
-from jaxvol.transforms import pde
-from jaxvol.transforms.dynamics import Dynamics, Factor
+from jaxvol.models.transforms import pde
+from jaxvol.numerics.kernels.partials import with_forward_partials
 
 
 class NonAffine(SolvedModel):

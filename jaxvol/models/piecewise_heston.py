@@ -10,10 +10,10 @@ from jax import Array
 
 from jaxvol.errors import InputError
 from jaxvol.models.base import Model
+from jaxvol.models.dynamics import Factor, Piecewise
 from jaxvol.models.heston import Heston
 from jaxvol.models.parameters import KAPPA, RHO, SIGMA, THETA, V0, Held, Value, static_value
-from jaxvol.transforms.dynamics import Factor
-from jaxvol.transforms.piecewise import Piecewise, carry_back, lewis_exponent_for_fits, lewis_segments
+from jaxvol.models.transforms.piecewise import carry_back, lewis_exponent_for_fits, lewis_segments
 
 # In order of preference. Round tenors let one day's fit be compared with the next, and reuse its compiled code.
 _TENORS = (0.25, 1.0, 0.1, 0.5, 2.0, 0.02, 5.0, 0.05, 10.0, 0.005)

@@ -3,6 +3,7 @@
 from typing import Self
 
 from jaxvol.models.base import Held
+from jaxvol.models.dynamics import Dynamics, Factor, Regimes
 from jaxvol.models.he_chen import HeChen
 from jaxvol.models.moving_level import (
     KNOWN_REGIME,
@@ -14,8 +15,7 @@ from jaxvol.models.moving_level import (
     MovingLevelModel,
 )
 from jaxvol.models.parameters import KAPPA, P1, RHO, SIGMA, SWITCH_RATES, V0, Value, formula_field
-from jaxvol.transforms.dynamics import Dynamics, Factor, Regimes
-from jaxvol.transforms.time_integral import TimeRule
+from jaxvol.models.transforms.time_integral import TimeRule
 
 
 class RegimeHeChen(MovingLevelModel):

@@ -10,12 +10,12 @@ from jax.scipy.special import ndtr
 
 from jaxvol.errors import InputError
 from jaxvol.models.base import Held
+from jaxvol.models.dynamics import Dynamics, Factor, Regimes
 from jaxvol.models.heston import Heston
 from jaxvol.models.parameters import KAPPA, P1, RHO, SIGMA, SWITCH_RATES, THETA, V0, Value, formula_field
 from jaxvol.models.solved import SolvedModel
-from jaxvol.transforms import pde
-from jaxvol.transforms.dynamics import Dynamics, Factor, Regimes
-from jaxvol.transforms.square_root import log_factor
+from jaxvol.models.transforms import pde
+from jaxvol.models.transforms.square_root import log_factor
 
 
 class RegimeHeston(SolvedModel):

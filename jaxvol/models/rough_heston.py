@@ -7,11 +7,11 @@ from jax import Array
 
 from jaxvol.errors import InputError
 from jaxvol.models.base import Model
+from jaxvol.models.dynamics import Dynamics
 from jaxvol.models.heston import Heston
 from jaxvol.models.parameters import KAPPA, RHO, SIGMA, THETA, V0, Domain, Parameter, Value
-from jaxvol.transforms.dynamics import Dynamics
-from jaxvol.transforms.fractional_riccati import fractional_integrals
-from jaxvol.transforms.solver_error import price_gap
+from jaxvol.models.transforms.fractional_riccati import fractional_integrals
+from jaxvol.models.transforms.solver_error import price_gap
 
 _HURST = Parameter("Hurst index; 0.5 is Heston", Domain(1e-30, 0.5, "above 0 and at most 0.5"), (0.01, 0.5))
 _STEPS, _CHECKING_STEPS, _COARSE_STEPS = 96, 64, 16

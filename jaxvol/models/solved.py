@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvol.models.base import Model
-from jaxvol.transforms.pde import FitScheme, Scheme
-from jaxvol.transforms.solver_error import price_gap
-from jaxvol.transforms.variance_grid import Grids, typical_variance
+from jaxvol.models.transforms.pde import FitScheme, Scheme
+from jaxvol.models.transforms.solver_error import price_gap
+from jaxvol.models.transforms.variance_grid import Grids, typical_variance
 
 _SIZES = (40, 60, 80)
 

@@ -1,5 +1,5 @@
 """A Heston factor's log transform, under the name that released programs import."""
 
-from jaxvol.transforms.square_root import log_factor
+from jaxvol.models.transforms.square_root import log_factor
 
 __all__ = ["log_factor"]

@@ -1,1 +1,1 @@
-"""European prices, Greeks and implied vols."""
+"""Pricing functions that take their terms as plain arguments."""

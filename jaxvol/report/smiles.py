@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
 from jaxvol.calibration.record import FitRecord
 from jaxvol.errors import InputError
-from jaxvol.pricing.black import black_implied_vol
+from jaxvol.numerics.black import black_implied_vol
 from jaxvol.report.style import BAND, INK, MUTED, colour, styled
 
 

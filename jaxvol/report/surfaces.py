@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
 from jaxvol.calibration.record import FitRecord
-from jaxvol.pricing.black import black_implied_vol
-from jaxvol.pricing.european import price_with_error
+from jaxvol.engines.european.prices import price_with_error
+from jaxvol.numerics.black import black_implied_vol
 from jaxvol.report import tables
 from jaxvol.report.charts import add_colour_bar, central_vol, day_ticks
 from jaxvol.report.smiles import Smile

@@ -9,7 +9,7 @@ from fastapi.responses import HTMLResponse
 from pydantic import BaseModel, Field
 
 from jaxvol.errors import InputError
-from jaxvol.fit import Fit
+from jaxvol.fit.fit import Fit
 from jaxvol.service import limits
 from jaxvol.service.store import JobStore
 from jaxvol.service.submission import Submission, checked_job

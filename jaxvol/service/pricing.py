@@ -14,20 +14,20 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, with_config
 from typing_extensions import TypedDict  # pydantic refuses the standard one before Python 3.12
 
 import jaxvol
-from jaxvol.batch.fitted_market import FittedMarket
-from jaxvol.batch.reader import AMERICAN_NOTE, Book, style_of
-from jaxvol.batch.results import Labels
-from jaxvol.batch.valuation import greek_names, market_vols, value
+from jaxvol.book.fitted_market import FittedMarket
+from jaxvol.book.reader import AMERICAN_NOTE, Book, style_of
+from jaxvol.book.results import Labels
+from jaxvol.book.valuation import greek_names, market_vols, value
 from jaxvol.calibration.record import model_in, summary_in
 from jaxvol.calibration.results.expiries import maturities_of
+from jaxvol.engines.european.prices import METHODS, checked_method
 from jaxvol.errors import InputError
+from jaxvol.inputs.arguments import days_for_years
+from jaxvol.inputs.curve import Curve
+from jaxvol.inputs.vanillas import Contracts
 from jaxvol.market.parse.symbols import parse_type
 from jaxvol.models import describe_model, model_names
 from jaxvol.models.base import Model
-from jaxvol.pricing.arguments import days_for_years
-from jaxvol.pricing.contracts import Contracts
-from jaxvol.pricing.curve import Curve
-from jaxvol.pricing.european import METHODS, checked_method
 from jaxvol.runtime.compiled import forget_all
 from jaxvol.service import limits
 from jaxvol.service.work import american_pieces, pieces

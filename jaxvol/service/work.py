@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from jaxvol.engines.grid.coefficients import has_grid
 from jaxvol.errors import InputError
+from jaxvol.inputs.curve import Curve
+from jaxvol.inputs.vanillas import Contracts
 from jaxvol.models.base import Model
 from jaxvol.models.local_vol import SurfaceModel
-from jaxvol.pricing.contracts import Contracts
-from jaxvol.pricing.curve import Curve
-from jaxvol.pricing.grid.coefficients import has_grid
 from jaxvol.service import limits
 
 _STRIKES = 128  # that share one evaluation of a maturity's transform

@@ -44,7 +44,7 @@ def main(pipe: Connection, device: str | None) -> None:
         signal.signal(number, signal.SIG_IGN)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     from jaxvol.calibrator import calibrate
-    from jaxvol.fit import Fit
+    from jaxvol.fit.fit import Fit
     from jaxvol.runtime.devices import use_device
 
     if device is not None:

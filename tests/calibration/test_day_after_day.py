@@ -7,8 +7,8 @@ import pytest
 from scipy.optimize import least_squares
 
 import jaxvol
-from jaxvol.optimize.arrowhead import marginal_curvatures
-from jaxvol.pricing.black import black_implied_vol
+from jaxvol.numerics.black import black_implied_vol
+from jaxvol.numerics.optimize.arrowhead import marginal_curvatures
 
 pytestmark = pytest.mark.usefixtures("full_speed")
 

@@ -18,8 +18,8 @@ from jaxvol.calibration.options import FitOptions
 from jaxvol.calibration.request import Request
 from jaxvol.calibration.search import steps
 from jaxvol.calibration.search.effort import effort_for
+from jaxvol.engines.fourier import lewis
 from jaxvol.models import BUILT_IN
-from jaxvol.pricing.fourier import lewis
 from jaxvol.runtime import jobs
 from jaxvol.runtime.compiled import Program
 from jaxvol.runtime.devices import few_steps

@@ -7,7 +7,7 @@ import pytest
 
 import jaxvol
 from jaxvol.models.local_vol import LocalVol
-from jaxvol.pricing.black import black_price
+from jaxvol.numerics.black import black_price
 from jaxvol.report.page import render
 
 pytestmark = pytest.mark.usefixtures("full_speed")

@@ -9,8 +9,8 @@ from jaxvol.calibration.objective.penalties import over_budget
 from jaxvol.calibration.options import FitOptions
 from jaxvol.calibration.parameters.family import Family
 from jaxvol.calibration.parameters.nesting import added_terms, values_of
+from jaxvol.engines.fourier.fixed_grid import build_rule, sample
 from jaxvol.models.base import MODELS
-from jaxvol.pricing.fourier.fixed_grid import build_rule, sample
 
 # So small a search finds nothing, which leaves the start from the inner fit to do the work.
 FEEBLE = {"particles": 4, "generations": 1, "starts": 1}

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxvol
-from jaxvol.batch.scenarios import read_scenarios
+from jaxvol.book.scenarios import read_scenarios
 
 CORE = jaxvol.BlackScholes(sigma=0.2)
 MODEL = jaxvol.WithEvents(

@@ -43,7 +43,7 @@ def test_the_method_reaches_the_pricer(price, monkeypatch):
         methods.append(method)
         return jaxvol.price_with_error(model, **contracts)
 
-    monkeypatch.setattr("jaxvol.batch.valuation.price_with_error", spy)
+    monkeypatch.setattr("jaxvol.book.valuation.price_with_error", spy)
     assert price("in.csv --params fit.json --method cos")[0] == 0 and methods == ["cos"]
 
 

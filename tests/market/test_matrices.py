@@ -7,7 +7,7 @@ import QuantLib as ql
 
 from jaxvol import InputError, read_chain
 from jaxvol.market.parse.deltas import parse_delta
-from jaxvol.pricing.black import black_price
+from jaxvol.numerics.black import black_price
 
 CARRY = {"spot": 4000, "rate": 0.05, "dividend_yield": 0.02}
 DAYS, RATIOS = np.array([36, 99, 281]), np.array([0.9, 0.95, 1, 1.05, 1.1])

@@ -4,7 +4,7 @@ import pytest
 
 from jaxvol.errors import InputError
 from jaxvol.market import read_chain
-from jaxvol.pricing.black import black_price
+from jaxvol.numerics.black import black_price
 
 DENSE = range(3500, 4501, 20)
 

@@ -9,7 +9,7 @@ import pytest
 
 from jaxvol.errors import InputError
 from jaxvol.market import ReadOptions, read_chain
-from jaxvol.pricing.black import black_price
+from jaxvol.numerics.black import black_price
 
 
 def model_quotes():

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import jaxvol
-from jaxvol.pricing.fourier.truncation import before_rebound
-from jaxvol.pricing.status import Status
+from jaxvol.engines.fourier.truncation import before_rebound
+from jaxvol.engines.status import Status
 
 NOISY = jaxvol.HeChen(
     v0=0.04, kappa=2, v_bar=0, sigma=0.4, rho=-0.5, theta0=0.04, theta_drift=0, theta_vol=0.03

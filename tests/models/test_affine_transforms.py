@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import jaxvol
-from jaxvol.transforms import regime_step
+from jaxvol.models.transforms import regime_step
 
 KINDS = [
     ("he-chen", None),

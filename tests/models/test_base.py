@@ -7,7 +7,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxvol
-from jaxvol.transforms.square_root import riccati
+from jaxvol.models.transforms.square_root import riccati
 
 VALUES = {"v0": 0.04, "kappa": 1.5, "theta": 0.06, "sigma": 0.6, "rho": -0.7}
 HESTON = jaxvol.Heston(**VALUES)

@@ -17,7 +17,7 @@ from jaxvol.cli import invoke
 from jaxvol.models import describe_model, model_class, model_names
 from jaxvol.models.base import MODELS
 from jaxvol.models.parameters import V0, Value
-from jaxvol.pricing.black import black_price
+from jaxvol.numerics.black import black_price
 from jaxvol.studies.definition import load_study
 
 HESTON = {"v0": 0.04, "kappa": 1.5, "theta": 0.06, "sigma": 0.6, "rho": -0.7}

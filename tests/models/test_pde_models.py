@@ -12,12 +12,12 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import jaxvol
-from jaxvol.kernels.rational_exp import rational_exp
-from jaxvol.kernels.resolvents import Rows, resolvent_sum, resolvent_sum_by_adjoint
+from jaxvol.models.transforms.pde import FitScheme, Scheme
+from jaxvol.models.transforms.square_root import log_factor
+from jaxvol.models.transforms.variance_grid import Grids
+from jaxvol.numerics.kernels.rational_exp import rational_exp
+from jaxvol.numerics.kernels.resolvents import Rows, resolvent_sum, resolvent_sum_by_adjoint
 from jaxvol.runtime.devices import few_steps
-from jaxvol.transforms.pde import FitScheme, Scheme
-from jaxvol.transforms.square_root import log_factor
-from jaxvol.transforms.variance_grid import Grids
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "reference" / "prices.json").read_text())
 ROWS = [

@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 
 import jaxvol
 from jaxvol import PiecewiseHeston
-from jaxvol.swaps.forward_transform import second_moment_explodes
+from jaxvol.engines.fourier.forward_transform import second_moment_explodes
 
 ROWS = json.loads((Path(__file__).parents[1] / "reference" / "piecewise_and_rough.json").read_text())
 ROWS = [row for row in ROWS if row["model"]["model"] == "piecewise-heston"]

@@ -11,7 +11,7 @@ import pytest
 import jaxvol
 from jaxvol import RoughHeston
 from jaxvol.cli import invoke
-from jaxvol.transforms import fractional_riccati
+from jaxvol.models.transforms import fractional_riccati
 
 ROWS = json.loads((Path(__file__).parents[1] / "reference" / "piecewise_and_rough.json").read_text())
 ROWS = [row for row in ROWS if row["model"]["model"] == "rough-heston"]

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import jaxvol
-from jaxvol.pricing import by_maturity
-from jaxvol.pricing.arguments import real_array
-from jaxvol.pricing.contracts import Contracts
+from jaxvol.engines.european import by_maturity
+from jaxvol.inputs.arguments import real_array
+from jaxvol.inputs.vanillas import Contracts
 
 HESTON = jaxvol.Heston(v0=0.04, kappa=1.5, theta=0.06, sigma=0.6, rho=-0.7)
 CARRY = {"rate": 0.03, "dividend_yield": 0.01}

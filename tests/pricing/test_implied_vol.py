@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxvol
-from jaxvol.pricing.black import black_implied_vol, black_price, black_vega
+from jaxvol.numerics.black import black_implied_vol, black_price, black_vega
 
 
 def exact_price(strike, total_vol, is_call):

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import jaxvol
-from jaxvol.pricing.fourier.cos import cumulants
-from jaxvol.pricing.status import Status
+from jaxvol.engines.fourier.cos import cumulants
+from jaxvol.engines.status import Status
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "reference" / "prices.json").read_text())
 UNOPTIMISED = {"xla_backend_optimization_level": 0}

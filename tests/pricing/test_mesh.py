@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxvol.kernels import tridiagonal
-from jaxvol.pricing.grid import mesh
+from jaxvol.numerics import mesh
+from jaxvol.numerics.kernels import tridiagonal
 
 
 @pytest.mark.parametrize("is_cpu", [True, False])

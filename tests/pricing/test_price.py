@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate, stats
 
 import jaxvol
-from jaxvol.pricing.status import Status
+from jaxvol.engines.status import Status
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 PUBLISHED = json.loads((REFERENCE / "published_heston.json").read_text())

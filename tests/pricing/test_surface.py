@@ -8,10 +8,10 @@ import pytest
 from scipy import stats
 
 import jaxvol
+from jaxvol.engines.european.surface import density
+from jaxvol.engines.status import Status
 from jaxvol.models.base import MODELS
-from jaxvol.pricing.black import black_implied_vol, black_price
-from jaxvol.pricing.status import Status
-from jaxvol.pricing.surface import density
+from jaxvol.numerics.black import black_implied_vol, black_price
 
 WINGS = json.loads((Path(__file__).parents[1] / "reference" / "other_contracts.json").read_text())[-1]
 HESTON = jaxvol.model_from_dict(WINGS["model"])

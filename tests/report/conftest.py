@@ -8,7 +8,7 @@ import jaxvol
 from jaxvol.calibration.objective.layout import lay_out
 from jaxvol.calibration.results.measures import measure, model_vols
 from jaxvol.models import model_class
-from jaxvol.pricing.black import black_price
+from jaxvol.numerics.black import black_price
 
 
 def _make_fit(model="heston", *, expiries=2, strikes=15, error=0.01, spread=0.004, **changes):

@@ -6,7 +6,7 @@ import psutil
 import pytest
 
 import jaxvol
-from jaxvol.pricing.black import black_price
+from jaxvol.numerics.black import black_price
 from jaxvol.service import limits
 
 QUICK = {"model": "black-scholes"}

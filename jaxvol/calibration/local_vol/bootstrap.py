@@ -14,9 +14,9 @@ from jax import Array, lax
 
 from jaxvol.calibration.local_vol.smiles import KNOTS, Smiles
 from jaxvol.calibration.objective.losses import extended_vol
+from jaxvol.engines.grid.dupire import Strikes
 from jaxvol.models.local_vol import LocalVol, local_variance
-from jaxvol.optimize.least_squares import Limits, Linearised, levenberg_marquardt
-from jaxvol.pricing.grid.dupire import Strikes
+from jaxvol.numerics.optimize.least_squares import Limits, Linearised, levenberg_marquardt
 from jaxvol.runtime.devices import is_cpu
 from jaxvol.runtime.jobs import BatchProgram, Job
 from jaxvol.runtime.shapes import taken

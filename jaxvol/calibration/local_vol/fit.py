@@ -13,10 +13,10 @@ from jaxvol.calibration.objective.losses import build_loss, quote_weights
 from jaxvol.calibration.record import FitRecord, json_ready
 from jaxvol.calibration.request import Request
 from jaxvol.calibration.results.measures import measure, model_vols
+from jaxvol.engines.grid.marginals import Slices, slices_of
 from jaxvol.errors import InputError
 from jaxvol.models.heston import Heston
 from jaxvol.models.local_vol import SurfaceModel
-from jaxvol.pricing.grid.marginals import Slices, slices_of
 from jaxvol.runtime.compiled import Program
 
 

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvol.calibration.local_vol.notes import lower_mixing
+from jaxvol.engines.grid.fokker_planck import MeanVariance, Plane
 from jaxvol.errors import InputError
 from jaxvol.models.heston import Heston
 from jaxvol.models.local_vol import LocalVol, is_table
 from jaxvol.models.parts.leverage import Leveraged
-from jaxvol.pricing.grid.fokker_planck import MeanVariance, Plane
 from jaxvol.runtime.jobs import BatchProgram, Job
 from jaxvol.runtime.side_by_side import run
 

@@ -7,7 +7,7 @@ from jaxvol.calibration.local_vol.contradictions import contradictions
 from jaxvol.calibration.local_vol.smiles import bids_and_asks
 from jaxvol.calibration.objective.layout import Layout
 from jaxvol.market.chain import Chain
-from jaxvol.pricing.black import black_price
+from jaxvol.numerics.black import black_price
 
 _NOTICEABLE = 0.005  # as a fraction of the vol: 0.1 points at 20%
 _FEW = 0.01  # of the quotes, which a smooth surface may leave outside their spreads

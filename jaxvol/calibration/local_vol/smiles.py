@@ -7,8 +7,8 @@ import numpy as np
 from jaxvol.calibration.objective.layout import Layout, at_the_money_vols
 from jaxvol.calibration.objective.losses import extended_vol
 from jaxvol.market.chain import Chain
-from jaxvol.optimize.least_squares import Numbers
-from jaxvol.pricing.black import black_implied_vol, black_price
+from jaxvol.numerics.black import black_implied_vol, black_price
+from jaxvol.numerics.optimize.least_squares import Numbers
 
 KNOTS = 16
 #: In standard deviations. The outermost quotes depend on the vol beyond them, so a last knot lies that far out.

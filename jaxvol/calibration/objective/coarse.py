@@ -11,8 +11,8 @@ from jaxvol.calibration.objective.losses import Quotes, market_values
 from jaxvol.calibration.objective.penalties import model_penalties, over_budget
 from jaxvol.calibration.objective.problem import Data, Priced, Problem, Static
 from jaxvol.calibration.objective.summary import Summary
+from jaxvol.engines.fourier.fixed_grid import Rule, Samples, build_rule, sample, sampling_error
 from jaxvol.models.base import Model
-from jaxvol.pricing.fourier.fixed_grid import Rule, Samples, build_rule, sample, sampling_error
 from jaxvol.runtime.jobs import prefers_wide_batches
 
 SEARCH_ROWS, MOST_ROWS = 12, 48

@@ -11,13 +11,13 @@ from jaxvol.calibration.objective.derivatives import Exponent, Point, along
 from jaxvol.calibration.objective.losses import Quotes
 from jaxvol.calibration.objective.penalties import over_budget
 from jaxvol.calibration.objective.problem import Priced
-from jaxvol.kernels import filon
-from jaxvol.kernels.elementary import fusion_barrier, log, sincos
+from jaxvol.engines.fourier import lewis
+from jaxvol.engines.fourier.adaptive_panels import Panel
+from jaxvol.engines.fourier.truncation import total_rise
+from jaxvol.engines.status import error_limit
 from jaxvol.models.base import Model
-from jaxvol.pricing.fourier import lewis
-from jaxvol.pricing.fourier.adaptive_panels import Panel
-from jaxvol.pricing.fourier.truncation import total_rise
-from jaxvol.pricing.status import error_limit
+from jaxvol.numerics.kernels import filon
+from jaxvol.numerics.kernels.elementary import fusion_barrier, log, sincos
 
 _TOLERANCE = 2e-11  # tighter than `price`, so that the implied vols of far wings mean something
 

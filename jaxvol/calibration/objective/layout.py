@@ -7,7 +7,7 @@ import numpy as np
 from jaxvol.calibration.parameters.ranges import Scales
 from jaxvol.errors import InputError
 from jaxvol.market.chain import Chain
-from jaxvol.pricing.black import intrinsic_value
+from jaxvol.numerics.black import intrinsic_value
 
 
 class Layout(NamedTuple):

@@ -11,8 +11,8 @@ from jaxvol.calibration.objective.layout import Layout
 from jaxvol.errors import InputError
 from jaxvol.market.chain import Chain
 from jaxvol.models.base import Model
-from jaxvol.optimize.least_squares import Numbers
-from jaxvol.pricing.black import black_implied_vol, black_price, black_vega
+from jaxvol.numerics.black import black_implied_vol, black_price, black_vega
+from jaxvol.numerics.optimize.least_squares import Numbers
 
 #: Below this time value, quadrature noise would decide an implied vol, so the vol continues along its tangent.
 LEAST_TIME_VALUE = 3e-8

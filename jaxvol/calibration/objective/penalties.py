@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxvol.calibration.objective.losses import Quotes
 from jaxvol.models.base import Model
-from jaxvol.optimize.least_squares import Numbers
+from jaxvol.numerics.optimize.least_squares import Numbers
 
 #: The weight on a broken constraint, over the chain's mean variance. It rises through these stages, since
 #: Gauss-Newton makes little progress along a wall that is steep from the start.

@@ -17,8 +17,8 @@ from jaxvol.calibration.objective.penalties import PenaltyWeights, Prior, model_
 from jaxvol.calibration.parameters.box import Box
 from jaxvol.calibration.parameters.calendar import Periods
 from jaxvol.calibration.parameters.family import Family
-from jaxvol.optimize.least_squares import Linearised, Numbers
-from jaxvol.pricing.fourier.fixed_grid import Rule
+from jaxvol.engines.fourier.fixed_grid import Rule
+from jaxvol.numerics.optimize.least_squares import Linearised, Numbers
 from jaxvol.runtime.jobs import prefers_wide_batches
 from jaxvol.runtime.shapes import blocked, padded
 

@@ -12,7 +12,7 @@ from jaxvol.calibration.objective.losses import build_loss, quote_weights
 from jaxvol.calibration.objective.problem import Data
 from jaxvol.calibration.objective.summary import Smiles, Summary, summarise
 from jaxvol.calibration.request import Request
-from jaxvol.pricing.by_maturity import arrange, row_count
+from jaxvol.engines.european.by_maturity import arrange, row_count
 from jaxvol.runtime.jobs import prefers_wide_batches
 from jaxvol.runtime.shapes import next_power, taken
 

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvol.optimize.least_squares import Numbers
+from jaxvol.numerics.optimize.least_squares import Numbers
 from jaxvol.runtime.shapes import padded
 
 _WIDEST_ANGLE = 60.0  # keeps the square of a value finite

@@ -14,7 +14,7 @@ from jaxvol.errors import InputError, unknown_name
 from jaxvol.models.base import Model
 from jaxvol.models.parameters import Parameter, element_names, static_value
 from jaxvol.models.parts import Part
-from jaxvol.optimize.least_squares import Numbers
+from jaxvol.numerics.optimize.least_squares import Numbers
 
 _cached = functools.lru_cache(maxsize=256)
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxvol.calibration.objective.layout import Layout
 from jaxvol.market.chain import Chain
-from jaxvol.pricing.black import black_implied_vol
+from jaxvol.numerics.black import black_implied_vol
 
 _MONEYNESS_EDGES = (0.8, 0.9, 0.97, 1.03, 1.1, 1.2)
 _MONEYNESS_LABELS = (

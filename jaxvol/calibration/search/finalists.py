@@ -14,7 +14,7 @@ from jaxvol.calibration.search.effort import effort_for
 from jaxvol.calibration.search.rounds import Search
 from jaxvol.calibration.search.steps import converge
 from jaxvol.calibration.search.unpriced import nearest_with_a_price
-from jaxvol.optimize.multistart import SAME_COST, leaders
+from jaxvol.numerics.optimize.multistart import SAME_COST, leaders
 from jaxvol.runtime.shapes import taken
 
 _BATCHES = 3

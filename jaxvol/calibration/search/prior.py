@@ -17,7 +17,7 @@ from jaxvol.calibration.search.finalists import Outcome, best_finalist
 from jaxvol.calibration.search.nested import Searches
 from jaxvol.calibration.search.rounds import TOLERANCE, Search
 from jaxvol.calibration.search.steps import descend
-from jaxvol.optimize.multistart import leaders
+from jaxvol.numerics.optimize.multistart import leaders
 
 STRENGTH = 0.15  # a parameter doubles only if that saves 7% of the loss
 _LEAST_NOISE = 0.0025  # of the vols, so that quotes without noise still leave some penalty

@@ -14,8 +14,8 @@ from jaxvol.calibration.objective.objective import Objective
 from jaxvol.calibration.search.effort import Effort
 from jaxvol.calibration.search.starts import HOP, SimplerFit, fresh_starts, round_kinds, with_large_noises
 from jaxvol.calibration.search.steps import descend, run_swarms
-from jaxvol.optimize.least_squares import Solution
-from jaxvol.optimize.multistart import SAME_COST, hops, leaders, promoted
+from jaxvol.numerics.optimize.least_squares import Solution
+from jaxvol.numerics.optimize.multistart import SAME_COST, hops, leaders, promoted
 from jaxvol.runtime.shapes import joined, taken
 
 TOLERANCE = 1e-5

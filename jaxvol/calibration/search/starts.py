@@ -9,7 +9,7 @@ from jaxvol.calibration.objective.objective import Objective
 from jaxvol.calibration.parameters.box import Box
 from jaxvol.calibration.parameters.nesting import added_terms
 from jaxvol.calibration.parameters.space import Space
-from jaxvol.optimize.multistart import latin_hypercube
+from jaxvol.numerics.optimize.multistart import latin_hypercube
 
 #: The kinds of start. NEAR and CLOSE vary the simpler model's fit: NEAR draws the `added_terms` anew, and CLOSE keeps
 #: them. A HOP takes some coordinates from a random point, and the rest from an optimum that is already found.

@@ -12,9 +12,15 @@ from jaxvol.calibration.objective.problem import Problem, Static, linearise
 from jaxvol.calibration.objective.target import Resolution
 from jaxvol.calibration.refine import exact_job
 from jaxvol.calibration.search.effort import Effort, effort_for
-from jaxvol.optimize import genetic, swarm
-from jaxvol.optimize.least_squares import FIRST_DAMPING, Limits, Linearised, Solution, levenberg_marquardt
-from jaxvol.optimize.search import random_inputs, search
+from jaxvol.numerics.optimize import genetic, swarm
+from jaxvol.numerics.optimize.least_squares import (
+    FIRST_DAMPING,
+    Limits,
+    Linearised,
+    Solution,
+    levenberg_marquardt,
+)
+from jaxvol.numerics.optimize.search import random_inputs, search
 from jaxvol.runtime.devices import few_steps
 from jaxvol.runtime.jobs import BatchProgram, Job
 from jaxvol.runtime.side_by_side import run
@@ -45,7 +51,7 @@ def descent(
 
     if method == "lm":
         return levenberg_marquardt(equations, *start, limits, own.for_gpu, _GPU_STRIDE if own.for_gpu else 1)
-    from jaxvol.optimize import gradient  # optax is slow to import
+    from jaxvol.numerics.optimize import gradient  # optax is slow to import
 
     return getattr(gradient, method)(equations, *start, limits)
 

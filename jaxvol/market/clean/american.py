@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxvol.market.clean.dividends import implied_growth
 from jaxvol.market.quotes import Dividends
-from jaxvol.pricing.black import black_implied_vol, black_price, black_vega
+from jaxvol.numerics.black import black_implied_vol, black_price, black_vega
 
 _BATCH = 256  # options per tree, so that the tree stays in the cache
 _REACH = 5.5  # standard deviations from the middle of a trinomial tree to its edge

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxvol.market.quotes import Quotes, group_median
-from jaxvol.pricing.black import black_price
+from jaxvol.numerics.black import black_price
 
 _MOST_MISFIT = 0.003  # root mean square, of the logarithm of a price
 

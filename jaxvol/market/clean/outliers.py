@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from jaxvol.market.quotes import Quotes
-from jaxvol.pricing.black import black_vega
+from jaxvol.numerics.black import black_vega
 
 _REACH = 4  # neighbours on each side that vote on a quote
 _BEND = 0.2  # how far a smile may leave its line, as a fraction of the vol per standard deviation of strike

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxvol.market.clean.american import exercise_premium
 from jaxvol.market.quotes import Quotes, group_median, rank_in_group, straddles
-from jaxvol.pricing.black import black_implied_vol
+from jaxvol.numerics.black import black_implied_vol
 
 _MOST_PAIRS = 80  # nearest the money: beyond them quotes are wide, and more often stale
 _AMERICAN_PAIRS = 20

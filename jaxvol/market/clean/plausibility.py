@@ -6,7 +6,7 @@ from jaxvol.errors import InputError
 from jaxvol.market.clean.screen import how_to_split
 from jaxvol.market.options import ReadOptions
 from jaxvol.market.quotes import Quotes, group_median
-from jaxvol.pricing.black import black_implied_vol, intrinsic_value
+from jaxvol.numerics.black import black_implied_vol, intrinsic_value
 
 _INCONSISTENT = ("outside the no-arbitrage bounds", "stale", "outlier", "arbitrage")
 

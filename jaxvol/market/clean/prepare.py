@@ -22,7 +22,7 @@ from jaxvol.market.clean.strikes import are_relative, attach_strikes
 from jaxvol.market.clean.windows import drop_by_maturity, drop_by_strike
 from jaxvol.market.options import ReadOptions
 from jaxvol.market.quotes import Quotes, straddles
-from jaxvol.pricing.black import black_implied_vol, black_price, intrinsic_value
+from jaxvol.numerics.black import black_implied_vol, black_price, intrinsic_value
 from jaxvol.tables.dates import to_date, to_days
 from jaxvol.tables.text import clean, listed
 

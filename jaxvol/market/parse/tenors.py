@@ -8,7 +8,7 @@ from jaxvol.market.options import Question
 from jaxvol.market.parse.cells import Cells
 from jaxvol.market.parse.column_map import PRICES
 from jaxvol.market.quotes import Quotes
-from jaxvol.pricing.black import black_implied_vol
+from jaxvol.numerics.black import black_implied_vol
 from jaxvol.tables.numbers import any_number, parse_numbers
 from jaxvol.tables.text import clean
 

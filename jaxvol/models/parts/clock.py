@@ -8,10 +8,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvol.errors import InputError
+from jaxvol.models.dynamics import Clock, ExtendedDynamics
 from jaxvol.models.parameters import NON_NEGATIVE, Parameter, Value, numeric_array
 from jaxvol.models.parts.part import Part
 from jaxvol.runtime.process import with_default_settings
-from jaxvol.transforms.extended import Clock, ExtendedDynamics
 
 SPEED = Parameter("speed of business time up to each time", NON_NEGATIVE, (0.01, 100.0), is_state=True)
 

@@ -9,10 +9,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvol.errors import InputError
+from jaxvol.models.dynamics import Events, ExtendedDynamics
 from jaxvol.models.parameters import NON_NEGATIVE, Parameter, Value, numeric_array
 from jaxvol.models.parts.part import Part
 from jaxvol.runtime.process import with_default_settings
-from jaxvol.transforms.extended import Events, ExtendedDynamics
 
 MOVE = Parameter("standard deviation of an event's jump in log price", NON_NEGATIVE, (0.001, 1.0))
 

@@ -11,10 +11,10 @@ from jax.typing import ArrayLike
 
 from jaxvol.errors import InputError
 from jaxvol.models import model_from_dict
+from jaxvol.models.dynamics import ExtendedDynamics
 from jaxvol.models.heston import Heston
 from jaxvol.models.local_vol import LocalVol, SurfaceModel, is_table, widest_knot
 from jaxvol.models.parameters import NON_NEGATIVE, Parameter, Value, data_field
-from jaxvol.transforms.extended import ExtendedDynamics
 
 MIXING = Parameter("factor on Heston's volatility of variance; 0 is local vol", NON_NEGATIVE, (0.0, 1.0))
 

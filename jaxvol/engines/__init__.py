@@ -1,0 +1,1 @@
+"""The ways to price: Fourier inversion, finite differences and simulation."""

@@ -1,0 +1,1 @@
+"""European options as columns of terms: prices, Greeks and implied vols."""

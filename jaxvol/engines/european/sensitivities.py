@@ -1,0 +1,213 @@
+"""Greeks: under Lewis's integral for the default method, and by differentiating the price for any other."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxvol.engines.european.by_maturity import RowPricer, by_maturity
+from jaxvol.engines.european.one_contract import Layout, pack, unpack
+from jaxvol.engines.european.prices import checked_method, price_by_method, price_rows
+from jaxvol.engines.fourier import lewis_derivatives
+from jaxvol.engines.grid.marginals import Marginals
+from jaxvol.inputs.arguments import is_traced, namespace
+from jaxvol.inputs.curve import Curve, escrow, escrow_by_rate, rate_slopes, without_dividends
+from jaxvol.inputs.vanillas import (
+    NO_RATE,
+    Contracts,
+    dynamics_if_any,
+    refuse_invalid,
+    single_model,
+    user_contracts,
+)
+from jaxvol.models.base import Model
+from jaxvol.models.dynamics import ExtendedDynamics, as_pieces
+from jaxvol.runtime.compiled import Program
+from jaxvol.runtime.process import with_default_settings
+
+
+class Greeks(NamedTuple):
+    """The price and its derivatives, each per unit change.
+
+    delta and gamma are by the spot, rho by the rate, and theta is minus the derivative by maturity,
+    per year. vega is by today's instantaneous volatility, moved by scaling `v0`: for Heston it is
+    ∂/∂√v0, and for Black-Scholes the usual vega. With a local vol, it is by a parallel shift of that.
+    `parameters` has the derivative by each
+    parameter, with that parameter's axes last.
+    """
+
+    price: Array
+    delta: Array
+    gamma: Array
+    theta: Array
+    rho: Array
+    vega: Array
+    parameters: dict[str, Array]
+
+
+@with_default_settings
+def greeks(
+    model: Model,
+    *,
+    spot: ArrayLike | None = None,
+    strike: ArrayLike,
+    maturity: ArrayLike,
+    rate: ArrayLike = NO_RATE,
+    dividend_yield: ArrayLike = NO_RATE,
+    curve: Curve | Any = None,
+    is_call: ArrayLike = True,
+    method: str = "lewis",
+) -> Greeks:
+    """European prices and their derivatives. The contracts' arguments broadcast.
+
+    Args:
+        model: One parameter set, such as `jaxvol.Heston(...)` or `fit.model`.
+        spot: Today's price of the underlying.
+        strike: In the spot's currency.
+        maturity: In years.
+        rate: Continuously compounded: 0.05 is 5%.
+        dividend_yield: Continuously compounded.
+        curve: In place of `spot`, `rate` and `dividend_yield`.
+        is_call: True for a call, False for a put.
+        method: The Fourier inversion, as in `price`.
+
+    Returns:
+        A named tuple of `price`, `delta`, `gamma`, `theta` (per year), `rho`, `vega` and `parameters`, a dict
+        of the derivative by each parameter. Each is per unit change, and NaN where the price is. With a
+        curve, its forwards move with the spot, rho is by a parallel shift, and theta runs along the curve.
+
+    Raises:
+        InputError: If a spot, strike or maturity is out of range, is a date or is None, or shapes differ.
+
+    Example:
+        >>> import jaxvol
+        >>> model = jaxvol.Heston(v0=0.04, kappa=1.5, theta=0.04, sigma=0.5, rho=-0.7)
+        >>> greeks = jaxvol.greeks(model, spot=100, strike=100, maturity=1, rate=0.03)
+        >>> print(f"{greeks.delta:.4f} {greeks.parameters['sigma']:.4f}")
+        0.7024 -2.1740
+    """
+    numbers = spot, strike, maturity, rate, dividend_yield
+    if curve is None and method == "lewis" and (packed := pack(model, numbers, is_call)):
+        return _one_contract(*packed)
+    contracts = refuse_invalid(user_contracts(spot, strike, maturity, rate, dividend_yield, is_call, curve))
+    model, method = single_model(model), checked_method(method)
+    if curve is not None and curve.dividends is not None:
+        # Cash dividends do not move with the spot, so the Greeks are those of an option on the rest of it.
+        rest = contracts.spot - escrow(curve, 0.0, contracts.maturity)
+        paid = without_dividends(curve).dividend_yield(contracts.maturity)
+        contracts = contracts._replace(spot=rest, dividend_yield=paid)
+    result, by_yield = by_maturity(lambda rows: _pricer(model, rows, method), contracts)
+    if curve is None:
+        return result
+    rate_slope, yield_slope = rate_slopes(curve, contracts.maturity)
+    theta, rho, delta, by_yield = map(
+        namespace(result).asarray, (result.theta, result.rho, result.delta, by_yield)
+    )
+    theta = theta - rho * rate_slope - by_yield * yield_slope
+    moved = {"theta": theta, "rho": rho - delta * escrow_by_rate(curve, contracts.maturity)}
+    return result._replace(**{name: x if is_traced(x) else jax.device_put(x) for name, x in moved.items()})
+
+
+def _greek_rows(model: Model, rows: Contracts, method: str) -> tuple[Greeks, Array]:
+    """The Greeks at a constant rate and yield, and the derivative by the yield."""
+    if isinstance(model, Marginals):
+        slopes = _with_the_price(model, rows, Marginals.invert_with_derivatives)
+    elif method == "lewis" and model.has_transform:
+        slopes = _with_the_price(model, rows, lewis_derivatives.invert)
+    else:
+        slopes = _by_differentiation(model, rows, method)
+    value, delta, gamma, by_time, by_model, by_rates = slopes
+    # With a transform, the rates act through the forward and the discount factor alone.
+    by_log_forward = rows.maturity * rows.spot * delta
+    rho, by_yield = by_rates or (by_log_forward - rows.maturity * value, -by_log_forward)
+    if isinstance(model, Marginals):
+        parameters = dict(by_model)
+        vega = parameters.pop("vega")
+    else:
+        parameters = {name: getattr(by_model, name) for name in model.parameters()}
+        vega = _vega(model, parameters, value * jnp.nan)
+    results = Greeks(value, delta, gamma, -by_time, rho, vega, parameters)
+    missing = jnp.where(jnp.isnan(value), jnp.nan, jnp.zeros_like(value))
+    return jax.tree.map(
+        lambda x: x + missing.reshape(missing.shape + (1,) * (x.ndim - 2)), (results, by_yield)
+    )
+
+
+def _with_the_price(model: Model, rows: Contracts, inversion: Callable[..., Any]) -> tuple[Any, ...]:
+    """The price, delta, gamma, and the derivatives by the maturity, the model and, if needed, the two rates."""
+    found = []
+
+    def invert(*arguments: Any) -> tuple[Array, Array, Array]:
+        results, derivatives = inversion(*arguments)
+        found.append(derivatives)
+        return results
+
+    value = price_rows(model, rows, invert).price
+    (call,), is_live = found, rows.maturity > 0
+    forward, discount = rows.forward_and_discount()
+    scale = forward * discount
+
+    def live(slope: Array) -> Array:
+        axes = (..., *(None,) * (slope.ndim - 2))
+        return jnp.where(is_live[axes], scale[axes] * slope, 0.0)
+
+    in_the_money = jnp.where(is_live, call.delta, (1 + jnp.sign(forward - rows.strike)) / 2)
+    exposure = scale * jnp.where(rows.is_call, in_the_money, in_the_money - 1)
+    by_time = live(call.by_maturity) + (rows.rate - rows.dividend_yield) * exposure - rows.rate * value
+    return (
+        value,
+        exposure / rows.spot,
+        live(call.gamma) / rows.spot**2,
+        by_time,
+        jax.tree.map(live, call.by_model),
+        None,
+    )
+
+
+def _by_differentiation(model: Model, rows: Contracts, method: str) -> tuple[Any, ...]:
+    """As `_with_the_price`."""
+    zero = jnp.zeros((), rows.spot.dtype)
+
+    def with_spot(shift: Array) -> Array:
+        return price_by_method(model, rows._replace(spot=rows.spot + shift), method).price
+
+    def with_model_and_time(model: Model, shift: Array) -> Array:
+        return price_by_method(model, rows._replace(maturity=rows.maturity + shift), method).price
+
+    def with_rates(shift: Array, yield_shift: Array) -> Array:
+        moved = rows._replace(rate=rows.rate + shift, dividend_yield=rows.dividend_yield + yield_shift)
+        return price_by_method(model, moved, method).price
+
+    def value_and_slope(function: Any, at: Array) -> Any:
+        return jax.jvp(function, (at,), (zero + 1,))
+
+    (value, delta), (_, gamma) = value_and_slope(functools.partial(value_and_slope, with_spot), zero)
+    by_model, by_time = jax.jacfwd(with_model_and_time, (0, 1))(model, zero)
+    by_rates = None if model.has_transform else jax.jacfwd(with_rates, (0, 1))(zero, zero)
+    return value, delta, gamma, by_time, by_model, by_rates
+
+
+def _vega(model: Any, parameters: dict[str, Array], missing: Array) -> Array:
+    if "v0" not in parameters:
+        by_sigma = parameters.get("sigma", missing)
+        return by_sigma if by_sigma.shape == missing.shape else missing
+    whole = dynamics_if_any(model)
+    dynamics = ExtendedDynamics.of(whole).core if whole else None
+    stochastic = sum(factor.v0 for _, factor in as_pieces(dynamics)) if dynamics else model.v0.sum()
+    vol = jnp.sqrt(stochastic + (dynamics.constant_variance if dynamics else 0.0))
+    by_log_v0 = jnp.tensordot(parameters["v0"], model.v0, model.v0.ndim)
+    return 2 * vol * by_log_v0 / jnp.where(stochastic > 0, stochastic, 1)
+
+
+_pricer = RowPricer(_greek_rows, has_derivatives=True)
+
+
+@functools.partial(Program, runs_briefly=True)
+def _one_contract(layout: Layout, values: Array) -> Greeks:
+    return jax.tree.map(lambda result: result[0, 0], _greek_rows(*unpack(layout, values), "lewis")[0])

@@ -1,0 +1,174 @@
+"""A model's implied vols and its density, by strike and maturity."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxvol.engines.european.by_maturity import RowPricer, by_maturity
+from jaxvol.engines.european.prices import price_by_method
+from jaxvol.engines.fourier import density as fourier_density
+from jaxvol.engines.grid.marginals import Marginals
+from jaxvol.engines.status import Status, reasons
+from jaxvol.errors import InputError
+from jaxvol.inputs.curve import Curve
+from jaxvol.inputs.vanillas import NO_RATE, Contracts, refuse_invalid, single_model, user_contracts
+from jaxvol.models.base import Model
+from jaxvol.models.local_vol import LocalVol, SurfaceModel
+from jaxvol.numerics.black import black_implied_vol, black_vega
+from jaxvol.runtime.compiled import Program
+from jaxvol.runtime.process import with_default_settings
+
+_VOL_ERROR_LIMIT = 5e-4
+_LEAST_VALUE_OVER_ERROR = 20  # below this, the error over vega no longer measures the vol's error
+
+
+class VolResult(NamedTuple):
+    """Implied vols, their estimated absolute errors, and a status code that is 0 where all is well."""
+
+    vol: Array
+    error: Array
+    status: Array
+
+    @property
+    def reason(self) -> np.ndarray:
+        """The status in words: "ok", or the cause and the remedy. Not available in traced code."""
+        return reasons(self.status)
+
+
+@with_default_settings
+def model_vol(
+    model: Model,
+    *,
+    spot: ArrayLike | None = None,
+    strike: ArrayLike,
+    maturity: ArrayLike,
+    rate: ArrayLike = NO_RATE,
+    dividend_yield: ArrayLike = NO_RATE,
+    curve: Curve | None = None,
+) -> Array:
+    """A model's Black-Scholes vols. The arguments broadcast, and it works under jit, vmap and grad.
+
+    Under a closed-form transform they are good to 1e-6 out to ten standard deviations and beyond.
+
+    Args:
+        model: One parameter set, such as `jaxvol.Heston(...)` or `fit.model`.
+        spot: Today's price of the underlying.
+        strike: In the spot's currency.
+        maturity: In years.
+        rate: Continuously compounded: 0.05 is 5%.
+        dividend_yield: Continuously compounded.
+        curve: In place of `spot`, `rate` and `dividend_yield`.
+
+    Returns:
+        Vols, where 0.2 is 20%. One whose estimated error passes 5e-4 is NaN; `model_vol_with_error` says why.
+
+    Raises:
+        InputError: If a spot, strike or maturity is out of range, is a date or is None, or shapes differ.
+
+    Example:
+        >>> import jaxvol
+        >>> model = jaxvol.Heston(v0=0.04, kappa=1.5, theta=0.04, sigma=0.5, rho=-0.7)
+        >>> print(f"{jaxvol.model_vol(model, spot=100, strike=50, maturity=7 / 365):.4f}")
+        0.3853
+    """
+    contracts = refuse_invalid(user_contracts(spot, strike, maturity, rate, dividend_yield, True, curve))
+    model = single_model(model)
+    return by_maturity(lambda rows: _vols(model, rows, "saddle-point").vol, contracts)
+
+
+@with_default_settings
+def model_vol_with_error(
+    model: Model,
+    *,
+    spot: ArrayLike | None = None,
+    strike: ArrayLike,
+    maturity: ArrayLike,
+    rate: ArrayLike = NO_RATE,
+    dividend_yield: ArrayLike = NO_RATE,
+    curve: Curve | None = None,
+) -> VolResult:
+    """`model_vol`, with each vol's estimated error, and the reason for any that is missing.
+
+    Args:
+        model: One parameter set, such as `jaxvol.Heston(...)` or `fit.model`.
+        spot: Today's price of the underlying.
+        strike: In the spot's currency.
+        maturity: In years.
+        rate: Continuously compounded: 0.05 is 5%.
+        dividend_yield: Continuously compounded.
+        curve: In place of `spot`, `rate` and `dividend_yield`.
+
+    Returns:
+        A named tuple of `vol`, `error` and `status` (0 where all is well), whose `reason` is in words.
+
+    Raises:
+        InputError: If an argument is not numeric, or the shapes do not broadcast.
+
+    Example:
+        >>> import jaxvol
+        >>> model = jaxvol.Heston(v0=0.04, kappa=1.5, theta=0.04, sigma=0.5, rho=-0.7)
+        >>> print(jaxvol.model_vol_with_error(model, spot=100, strike=100, maturity=0).status)
+        7
+    """
+    contracts = user_contracts(spot, strike, maturity, rate, dividend_yield, True, curve)
+    model = single_model(model)
+    return by_maturity(lambda rows: _vols(model, rows, "saddle-point"), contracts)
+
+
+@with_default_settings
+def density(model: Model, curve: Curve, strike: ArrayLike, maturity: ArrayLike) -> Array:
+    """The risk-neutral density of the underlying's price at each strike, or NaN where it cannot be trusted."""
+    contracts = refuse_invalid(user_contracts(None, strike, maturity, NO_RATE, NO_RATE, True, curve))
+    model = single_model(model)
+    if not (model.has_transform or isinstance(model, SurfaceModel)):
+        raise InputError('A formula for prices alone has no density. Fit with formula="exact".')
+    return by_maturity(lambda rows: _densities(model, rows, "lewis"), contracts)
+
+
+def local_vol(model: Model, curve: Curve, strike: ArrayLike, maturity: ArrayLike) -> Array:
+    """The model's local vol where the price is at each strike."""
+    if not isinstance(model, SurfaceModel):
+        raise InputError(f'A {model.name} fit has no local vol. Fit "local-vol" or "heston+local-vol".')
+    contracts = refuse_invalid(user_contracts(None, strike, maturity, NO_RATE, NO_RATE, True, curve))
+    return _local_vols(None, model.surface.padded(), contracts)
+
+
+@Program
+def _local_vols(_: None, surface: LocalVol, contracts: Contracts) -> Array:
+    x = jnp.log(contracts.strike / contracts.forward_and_discount()[0])
+    return jnp.where(contracts.is_valid(), surface.local_vol_at(contracts.maturity, x), jnp.nan)
+
+
+def vol_rows(model: Model, rows: Contracts, method: str) -> VolResult:
+    forward, discount = rows.forward_and_discount()
+    is_call = rows.strike >= forward
+    price, error, status = price_by_method(model, rows._replace(is_call=is_call), method)
+    vol = black_implied_vol(price / discount, forward, rows.strike, rows.maturity, is_call)
+    if not model.has_transform:  # a formula's only error is rounding
+        error = jnp.where(jnp.isnan(price), jnp.nan, 16 * jnp.finfo(vol.dtype).eps * forward)
+    vol_error = lax.stop_gradient(error / (discount * black_vega(forward, rows.strike, rows.maturity, vol)))
+    is_known = (vol_error <= _VOL_ERROR_LIMIT) & (price > _LEAST_VALUE_OVER_ERROR * error)
+    status = jnp.where((status == Status.OK.value) & ~is_known, Status.NO_TIME_VALUE.value, status)
+    # Multiplying by NaN, where selecting it would not, makes the derivatives of a missing vol NaN too.
+    return VolResult(vol * jnp.where(status == Status.OK.value, 1.0, jnp.nan), vol_error, status)
+
+
+def _density_rows(model: Model, rows: Contracts, _: str) -> Array:
+    is_live = (rows.maturity > 0) & (rows.maturity < jnp.inf) & model.is_valid()
+    is_valid = rows.is_valid() & is_live
+    strike = jnp.where(is_valid, rows.strike / rows.forward_and_discount()[0], 1.0)
+    maturity = jnp.where(is_live, rows.maturity, 0.0)
+    if isinstance(model, Marginals):
+        value = strike * model.fine.density(model.fine.at(maturity), strike)
+        is_valid &= price_by_method(model, rows, "lewis").status == Status.OK.value
+    else:
+        value = fourier_density.invert(model, maturity, jnp.log(strike))
+    return value / rows.strike * jnp.where(is_valid, 1.0, jnp.nan)
+
+
+_vols, _densities = RowPricer(vol_rows), RowPricer(_density_rows)

@@ -1,0 +1,273 @@
+"""An American, Bermudan or knock-out option on one grid, beside the European option that checks it.
+
+Money is in units of the strike, and discounted to today. The nodes hold the part of the price that the model
+drives, which leaves out the escrowed dividends, divided by a `scale` that changes with time. For a barrier the
+scale keeps the barrier on the node at 1. For early exercise it absorbs the carry's departures from its
+average, so that a steep drop in the forward does not have to be carried across the nodes.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxvol.engines.grid import adi
+from jaxvol.engines.grid.coefficients import Coefficients
+from jaxvol.engines.grid.domain import Domain, domain_for
+from jaxvol.engines.grid.timeline import Timeline
+from jaxvol.numerics import mesh
+
+BLOCK = 8  # steps between the values that a gradient stores; the rest are computed again
+_IS_CONTRACT = np.array([[True], [False]])  # the second layer is the European option
+_POINTS = 4
+
+
+class Nodes(NamedTuple):
+    price: Array
+    variance: Array | None
+
+
+class Contract(NamedTuple):
+    """One option, at any number of `spots`. `sign` is 1 for a call and −1 for a put, and `side` is 1 for a barrier
+    above and −1 for one below. With no `barrier`, the option can be exercised early. `is_continuous` says that
+    exercise or the barrier applies at any time, and not only on the timeline's observed dates."""
+
+    spots: Array
+    strike: Array
+    sign: Array
+    is_continuous: Array
+    barrier: Array | None
+    side: Array
+
+
+class Solution(NamedTuple):
+    """At each spot, in the spot's currency: the option's value, delta and gamma, stacked, and the same for the
+    European option."""
+
+    option: Array
+    european: Array
+
+
+class _Moment(NamedTuple):
+    """The market at one time, in units of the strike, and the nodes' scale just after and before its dividend."""
+
+    market: Timeline
+    scale: Array
+    scale_before: Array
+
+    def payoff(self, nodes: Array, sign: Array, is_before_dividend: bool = False) -> Array:
+        """The value of exercising, (price, 1, 1). It is negative out of the money."""
+        price = self.scale * nodes + self.market.escrow
+        if is_before_dividend and self.market.cash is not None:
+            price = self.scale_before * nodes + self.market.escrow + self.market.cash
+        return (self.market.discount * sign * (price - 1))[:, None, None]
+
+
+def solve_twice(
+    model: Coefficients,
+    timelines: list[Timeline],
+    cells: tuple[int, int],
+    contract: Contract,
+    is_shared: bool,
+) -> list[Solution]:
+    """Solve on a grid with so many `cells` in price and in variance, and on one with each cell cut in two.
+
+    If `is_shared`, the nodes do not depend on the spots, unless one is very far from the strike.
+    """
+    domain = domain_for(model, timelines[0])
+    coarse, fine = (_moments(timeline, domain, contract) for timeline in timelines)
+    starts = (contract.spots / contract.strike - fine.market.escrow[0]) / fine.scale[0]
+    nodes = Nodes(
+        _price_nodes(coarse, domain, cells[0], starts, is_shared),
+        None
+        if model.factor is None
+        else mesh.variance_nodes(domain.top, domain.variance_width, 2 * cells[1]),
+    )
+
+    def solve(moments: _Moment, nodes: Nodes) -> Solution:
+        if model.knots is None:
+            return _solve(model, moments, nodes, contract, starts, starts[0])
+        # A surface in ln(price / forward) moves with the spot, which the slope across the nodes leaves out.
+        bump = lax.stop_gradient(starts[0]) * domain.width / 4
+        anchors = starts[0] + bump * jnp.array([-1, 0, 1])
+        moved = jax.vmap(lambda anchor: _solve(model, moments, nodes, contract, starts, anchor))(anchors)
+        return jax.tree.map(lambda x: _with_surface_moving(x, bump * contract.strike * fine.scale[0]), moved)
+
+    return [solve(coarse, jax.tree.map(lambda x: x[::2], nodes)), solve(fine, nodes)]
+
+
+def _with_surface_moving(moved: Array, bump: Array) -> Array:
+    """Value, delta and gamma, from those with the surface anchored a `bump` below, at and above the spot."""
+    down, middle, up = moved
+    slope, curvature = (up - down) / (2 * bump), (up - 2 * middle + down) / bump**2
+    return jnp.stack([middle[0], middle[1] + slope[0], middle[2] + 2 * slope[1] + curvature[0]])
+
+
+def _solve(
+    model: Coefficients, moments: _Moment, nodes: Nodes, contract: Contract, starts: Array, anchor: Array
+) -> Solution:
+    """`starts` are the spots on the nodes' scale, and `anchor` is the spot from which the leverage is measured."""
+    price = adi.PriceAxis.of(nodes.price)
+    factor = model.factor
+    variance = (
+        None if factor is None or nodes.variance is None else adi.VarianceAxis.of(factor, nodes.variance)
+    )
+    rules = (_Exercise if contract.barrier is None else _KnockOut)(contract, price)
+    equation = adi.Equation.of(price, variance, model.jumps, rules.is_live())
+
+    @jax.checkpoint
+    def at_date(values: Array, moment: _Moment) -> Array:
+        if (event := moment.market.event_variance) is not None:
+            values = lax.cond(
+                event > 0, lambda: adi.after(price.after_jump(0 * event, event), values), lambda: values
+            )
+        return rules.at_date(values, moment)
+
+    def step_back(values: Array, step: tuple[_Moment, _Moment, Array | None]) -> tuple[Array, None]:
+        start, end, inverse = step
+        if (is_date := end.market.is_date()) is not None:
+            values = lax.cond(is_date, at_date, lambda values, _: values, values, end)
+        times = start.market.business_time, end.market.business_time
+        growth = end.market.log_carry - start.market.log_carry
+        log_forward = jnp.log(anchor * moments.scale[0] / start.scale) + start.market.log_carry
+        drift = growth - jnp.log(end.scale_before / start.scale)
+        leverage = model.leverage((times[0] + times[1]) / 2, jnp.log(price.nodes) - log_forward - drift / 2)
+        terms = adi.Step(times[1] - times[0], drift, leverage, inverse)
+        return equation.step_back(values, terms, rules.floor(start)), None
+
+    @jax.checkpoint
+    def block_back(values: Array, block: tuple[_Moment, _Moment]) -> tuple[Array, None]:
+        def run() -> Array:
+            spans = block[1].market.business_time - block[0].market.business_time
+            inverses = None if variance is None else variance.implicit_inverses(spans)
+            return lax.scan(jax.checkpoint(step_back), values, (*block, inverses), reverse=True)[0]
+
+        is_padding = block[0].market.time[0] == block[1].market.time[-1]
+        return lax.cond(is_padding, lambda: values, run), None
+
+    def pick(index: int | slice) -> _Moment:
+        return jax.tree.map(lambda x: x[index], moments)
+
+    shape = len(price.nodes), 2, 1 if variance is None else len(variance.nodes)
+    values = _positive_part(pick(-1).payoff(price.nodes, contract.sign)) * equation.is_live + jnp.zeros(shape)
+    blocks = jax.tree.map(lambda x: x.reshape(-1, BLOCK), (pick(slice(-1)), pick(slice(1, None))))
+    values, _ = lax.scan(block_back, values, blocks, reverse=True)
+
+    if factor is None or variance is None:
+        values = values[..., 0]
+    else:
+        v0 = jnp.asarray(factor.v0)
+        indices, weights = mesh.interpolation(variance.nodes, v0, _POINTS)
+        values = (values[..., indices] * weights[0]).sum(-1)
+
+    def read(layer: int, *ends: Array) -> Array:
+        indices, weights = mesh.interpolation(price.nodes, starts, 6, *ends)
+        unit = contract.strike * moments.scale[0]
+        return contract.strike * (values[indices, layer] * weights).sum(-1) / unit ** jnp.arange(3)[:, None]
+
+    # A knock-out has a kink at its barrier, so it is read from the nodes up to the barrier alone.
+    is_live = equation.is_live[:, 0, 0] > 0
+    ends = (
+        jnp.maximum(is_live.argmax() - 1, 0),
+        jnp.minimum(len(is_live) - is_live[::-1].argmax(), len(is_live) - 1),
+    )
+    return Solution(read(0, *ends), read(1))
+
+
+class _Exercise(NamedTuple):
+    """The rules of an American or a Bermudan option."""
+
+    contract: Contract
+    price: adi.PriceAxis
+
+    def is_live(self) -> Array:
+        return jnp.ones((len(self.price.nodes), 1, 1))
+
+    def at_date(self, values: Array, moment: _Moment) -> Array:
+        def offer(values: Array, is_open: Array, is_before_dividend: bool) -> Array:
+            payoff = moment.payoff(self.price.nodes, self.contract.sign, is_before_dividend)
+            return values + jnp.where(is_open & _IS_CONTRACT, _positive_part(payoff - values), 0.0)
+
+        is_continuous = self.contract.is_continuous
+        if moment.market.is_observed is not None:
+            values = offer(values, moment.market.is_observed, False)
+        if moment.market.cash is None:
+            return values
+        return offer(values, is_continuous & (moment.market.cash > 0) & (self.contract.sign > 0), True)
+
+    def floor(self, moment: _Moment) -> Array:
+        payoff = moment.payoff(self.price.nodes, self.contract.sign)[:, 0]
+        return jnp.where(self.contract.is_continuous & (payoff > 0), payoff, -1.0)
+
+
+class _KnockOut(NamedTuple):
+    """The rules of a knock-out option, whose barrier is on the node at 1."""
+
+    contract: Contract
+    price: adi.PriceAxis
+
+    def is_live(self) -> Array:
+        return jnp.where(self.contract.is_continuous & _IS_CONTRACT & (self._inside() < 0.75), 0.0, 1.0)
+
+    def at_date(self, values: Array, moment: _Moment) -> Array:
+        if moment.market.is_observed is not None:
+            values *= jnp.where(moment.market.is_observed & _IS_CONTRACT, self._inside(), 1.0)
+        if moment.market.cash is not None:
+            # The barrier is elsewhere against the escrowed price before the dividend, so the nodes move.
+            nodes = self.price.nodes
+            moved = nodes * moment.scale_before / moment.scale
+            within = jnp.clip(moved, nodes[0], nodes[-1])
+            indices, weights = mesh.interpolation(nodes, within, _POINTS)
+            weights = weights[0] + (moved - within)[:, None] * weights[1]
+            values = (values[indices] * weights[..., None, None]).sum(1)
+        return values * self.is_live()
+
+    def floor(self, _: _Moment) -> None:
+        return None
+
+    def _inside(self) -> Array:
+        """The share of each node's cell that is inside the barrier: a half for the node on it."""
+        nodes = self.price.nodes
+        return jnp.clip(0.5 + self.contract.side * (1 - nodes) / mesh.half_differences(nodes), 0.0, 1.0)[
+            :, None, None
+        ]
+
+
+def _moments(timeline: Timeline, domain: Domain, contract: Contract) -> _Moment:
+    cash = None if timeline.cash is None else timeline.cash / contract.strike
+    market = timeline._replace(escrow=timeline.escrow / contract.strike, cash=cash)
+    if contract.barrier is None:
+        scale = jnp.exp(market.log_carry - market.log_carry[-1] * market.time / (market.time[-1] + 1e-30))
+        return _Moment(market, scale, scale)
+    # A barrier out of reach, even one below the escrowed cash, is as good as one just beyond the nodes.
+    start = contract.spots[0] / contract.strike - market.escrow[0]
+    low, high = (lax.stop_gradient(start) * jnp.exp(side * 1.5 * domain.reach) for side in (-1, 1))
+    level = contract.barrier / contract.strike - market.escrow
+    before = level if market.cash is None else level - market.cash
+    return _Moment(market, jnp.clip(level, low, high), jnp.clip(before, low, high))
+
+
+def _price_nodes(moments: _Moment, domain: Domain, cells: int, starts: Array, is_shared: bool) -> Array:
+    """Dense at 1, which is the strike or the barrier, and unless `is_shared` at the strike and the spot too."""
+    log_starts, log_scale = lax.stop_gradient((jnp.log(starts), jnp.log(moments.scale)))
+    if is_shared:
+        reach = jnp.maximum(domain.reach, abs(log_starts).max() + domain.reach / 2)
+        low, high, centres, widths = -reach, reach, jnp.zeros(1), domain.width
+    else:
+        start = log_starts[0]
+        low = start + log_scale[0] - log_scale.max() - domain.reach
+        high = start + log_scale[0] - log_scale.min() + domain.reach
+        centres = jnp.clip(jnp.stack([0.0, -log_scale[-1], start]), low - domain.reach, high + domain.reach)
+        widths = domain.width * jnp.array([0.3, 1, 1])
+    return jnp.exp(mesh.price_nodes(low, high, centres, widths, cells, split=2))
+
+
+def _positive_part(values: Array) -> Array:
+    """max(values, 0), averaged over each node's cell, so that the error does not depend on where the kink falls."""
+    half = abs(mesh.half_differences(values)) / 2
+    is_near = abs(values) < half - 1e-15
+    return jnp.where(
+        is_near, (values + half) ** 2 / (4 * jnp.where(is_near, half, 1.0)), jnp.maximum(values, 0.0)
+    )

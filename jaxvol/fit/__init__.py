@@ -1,0 +1,1 @@
+"""A finished fit: what it prices, and its risk to the quotes."""

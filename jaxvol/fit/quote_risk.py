@@ -1,0 +1,173 @@
+"""A finished fit, set up again so that its optimum can follow the quotes: `Fit.recalibrate` and `Fit.quote_risk`."""
+
+import dataclasses
+import datetime
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxvol.calibration.objective.losses import LOSS_POWERS
+from jaxvol.calibration.objective.objective import objectives_for
+from jaxvol.calibration.objective.problem import Data
+from jaxvol.calibration.options import FitOptions
+from jaxvol.calibration.parameters.box import Box
+from jaxvol.calibration.record import FitRecord
+from jaxvol.calibration.request import Request
+from jaxvol.calibration.search.prior import with_prior
+from jaxvol.engines.fourier.fixed_grid import build_rule
+from jaxvol.errors import InputError
+from jaxvol.fit.optimum import Setting, optimum, sensitivity
+from jaxvol.inputs.arguments import is_traced, real_array
+from jaxvol.market.chain import Chain
+from jaxvol.models.base import Model
+from jaxvol.models.local_vol import SurfaceModel
+from jaxvol.models.parts import unwrap
+from jaxvol.runtime.compiled import Program
+from jaxvol.runtime.shapes import padded
+
+
+class QuoteRisk:
+    """The fit's own objective and space, rebuilt from its quotes and settings."""
+
+    def __init__(self, fit: FitRecord) -> None:
+        _check(fit)
+        request = _request_of(fit)
+        objectives = objectives_for(request)
+        earlier = request.earlier_values(objectives[0].family)
+        objective = next((each for each in objectives if each.space.allows(earlier["start"])), objectives[0])
+        objective, target = dataclasses.replace(objective, including=earlier["start"]), objective.target
+        if "prior" in earlier:
+            objective = with_prior(objective, earlier["prior"], fit.metrics["free_loss"] / target.loss.unit)
+        self._fit, self._space = fit, objective.space
+        self._box, self._static = objective.box, objective.static
+
+        rows, layout = target.rows, target.layout
+        variance = layout.variances[layout.group[target.source[:, 0]]]
+        rule = build_rule(rows.maturity[:, 0], variance, rows.strike, objective.family.example().grid_nodes)
+        capacity = -(-len(target.source) // 16) * 16  # a few sizes, and little waste
+        data = Data.of(rows, rule, target.loss.is_iv, 0.0, capacity)._replace(used=None)
+        self._source = padded(target.source, capacity).reshape(data.quotes.strike.shape)
+        self._slot = target.slot
+        self._setting = Setting(
+            objective.exact_problem(fit.metrics["loss"] / target.loss.unit)._replace(data=data),
+            layout.intrinsic[self._source],
+            np.array(LOSS_POWERS[request.options.loss], float),
+            self._box.encode(earlier["start"]),
+            *map(np.float64, (target.noise, target.negligible, target.variance)),
+        )
+
+    def recalibrate(self, iv: ArrayLike) -> Model:
+        position = optimum(self._static, self._setting, self._laid_out(iv))
+        return self._model(position if is_traced(position) else self._found(position))
+
+    def vegas(self, value: Callable[[Model], ArrayLike]) -> pd.DataFrame:
+        if not callable(value):
+            raise InputError("value must be a function from a model to a number, such as a price.")
+        vols = self._laid_out(self._fit.quotes["iv"].to_numpy())
+        position = self._found(optimum(self._static, self._setting, vols))
+        slopes, is_flat = map(np.asarray, sensitivity(self._static, self._setting, vols, position))
+        if np.isnan(slopes).any():
+            names = np.array(self._space.family.labels())[is_flat @ self._box.owner > 0]
+            raise InputError(
+                f"The optimum is too flat to have a derivative, along {', '.join(names) or 'some direction'}. "
+                "Fix some parameters, give the fit a prior, or choose a simpler model."
+            )
+        result, pull_back = jax.vjp(value, self._model(position))
+        if not isinstance(result, Array) or result.shape or not np.isfinite(result):
+            raise InputError(
+                f"value must give one finite number, but gives {result!r:.80}. Add up a book's prices."
+            )
+        gradient = self._gradient(pull_back(jnp.ones_like(result))[0])
+        if not np.isfinite(gradient[self._space.is_free]).all():
+            raise InputError(
+                "value has no finite derivative by the model's parameters. Price with a smoother payoff."
+            )
+        by_coordinate = self._box.slopes(position) @ np.where(self._space.is_free, gradient, 0.0)
+        return self._fit.quotes.assign(vega=(by_coordinate @ slopes.reshape(len(position), -1))[self._slot])
+
+    def _laid_out(self, iv: ArrayLike) -> np.ndarray | Array:
+        iv = real_array("iv", iv)
+        if iv.shape != (len(self._slot),):
+            raise InputError(
+                f"iv has shape {iv.shape}. Give one vol for each of the {len(self._slot)} rows of fit.quotes, and use "
+                "jax.vmap for many scenarios."
+            )
+        if not is_traced(iv) and not ((iv > 0) & (iv < 10 * self._fit.quotes["iv"].max())).all():
+            raise InputError(
+                "iv must hold vols above 0 and near the fit's own, where 0.2 is 20%. Check their unit."
+            )
+        return iv[self._source]
+
+    def _found(self, position: Array) -> np.ndarray:
+        if np.isnan(position := np.asarray(position)).any():  # type: ignore[assignment]
+            raise InputError(
+                "No optimum was found near the fit: it lies in too flat a valley, or where the model has no price. "
+                "Fix some parameters, give the fit a prior, or move the vols less."
+            )
+        return position  # type: ignore[return-value]
+
+    def _model(self, position: np.ndarray | Array) -> Model:
+        values = _decoded(None, self._box, position) if is_traced(position) else self._box.decode(position)
+        named, (_, _, events) = self._space.family.split(values), unwrap(self._fit.model)
+        if events is not None:
+            named["move"] = self._space.family.calendar.coming(named["move"], is_one=not np.ndim(events.move))
+        return self._fit.model.replace(**named)
+
+    def _gradient(self, by_model: Model) -> np.ndarray:
+        """A gradient in the shape of the model, as one by the family's elements."""
+        family = self._space.family
+        gradient = np.zeros(len(family.labels()))
+        for name in family.parameters():
+            own, places = np.asarray(getattr(by_model, name)), family.elements(name)
+            is_move = name == "move" and family.calendar.events
+            gradient[family.calendar.coming(places, is_one=not own.ndim) if is_move else places] = own
+        return gradient
+
+
+@Program
+def _decoded(_: None, box: Box, position: Array) -> Array:
+    return box.decode(position) + 0 * position[0]  # so that fixed values are NaN too, where the rest are
+
+
+def _check(fit: FitRecord) -> None:
+    refusals = {
+        "A local vol is fitted one expiry after another, so it has no single optimum to differentiate. Take risk "
+        'through a model with parameters, such as "double-heston+clock", or move the quotes and fit again.': (
+            isinstance(fit.model, SurfaceModel)
+        ),
+        "This fit has no quotes. Load one written by `--out` or `fit.save`.": fit.quotes.empty,
+        "This fit was not refined, so it is at no optimum. Fit again with refinement.": fit.status
+        == "unrefined",
+        "A shared fit also depends on the other days' quotes. Use fit.update(chain), which holds the structure.": (
+            "shared_chains" in fit.metrics
+        ),
+        "The derivative of a fit needs float64. Unset JAX_ENABLE_X64.": not jax.enable_x64.value,
+    }
+    for message, applies in refusals.items():
+        if applies:
+            raise InputError(message)
+
+
+def _request_of(fit: FitRecord) -> Request:
+    """The quotes hold the weights that were used."""
+    date = fit.data.get("date") and datetime.date.fromisoformat(fit.data["date"])
+    chain, core = Chain(fit.quotes, fit.data["source"], date), unwrap(fit.model)[0]
+    options = FitOptions(
+        **{
+            field.name: fit.settings[field.name]
+            for field in dataclasses.fields(FitOptions)
+            if field.name in fit.settings
+        }
+    )
+    return Request(
+        chain,
+        type(core) if core is fit.model else fit.model.name,
+        options,
+        start=fit.model,
+        prior=fit.settings.get("prior"),
+    )

@@ -1,0 +1,1 @@
+"""Arithmetic kernels, optimisers, meshes and Black's formula. They know no model."""

@@ -1,1 +1,0 @@
-"""Risk back to the quotes, through the optimum of a finished fit."""
