@@ -9,9 +9,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxvol.calibration.checks import check_options, check_prior_weight
-from jaxvol.calibration.earlier import Earlier
 from jaxvol.calibration.options import FitOptions
-from jaxvol.calibration.request import Request
+from jaxvol.calibration.request import Earlier, Request
 from jaxvol.calibration.shared import fit_shared
 from jaxvol.calibration.single import fit_chain
 from jaxvol.errors import InputError, unknown_name

@@ -16,7 +16,7 @@ import pandas as pd
 
 import jaxvol
 from experiments.benchmarks.harness import DAYS, MARKET, Row
-from jaxvol.calibration.parameters.nesting import lineage
+from jaxvol.calibration.parameters.family import lineage
 from jaxvol.models import BUILT_IN, model_class
 from jaxvol.models.base import Model
 

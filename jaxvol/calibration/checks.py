@@ -4,12 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxvol.calibration.earlier import Earlier
 from jaxvol.calibration.local_vol.arguments import heston_request, surface_kind
 from jaxvol.calibration.options import FitOptions
-from jaxvol.calibration.parameters.ranges import Scales
+from jaxvol.calibration.parameters.box import Scales
 from jaxvol.calibration.parameters.space import Space
-from jaxvol.calibration.request import Request
+from jaxvol.calibration.request import Earlier, Request
 from jaxvol.errors import InputError
 from jaxvol.models.base import Model
 

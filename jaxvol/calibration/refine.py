@@ -1,4 +1,8 @@
-"""Running the last stage (`local.py`) on an objective, and judging where it ended."""
+"""The last stage of every fit: from a start to the nearest optimum of the full-accuracy loss of every quote.
+
+`nearest_optimum` is a pure function, which works under jit and vmap, and `fit/optimum.py` differentiates its result
+by the quotes. `refine` runs it on an objective, and judges where it ended.
+"""
 
 import dataclasses
 import functools
@@ -7,24 +11,69 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxvol.calibration.local import CONVERGED_GAIN, FIRST_DAMPING, Optimum, last_stage
 from jaxvol.calibration.objective.objective import Objective
-from jaxvol.calibration.objective.problem import Details
+from jaxvol.calibration.objective.prices import price_exactly
+from jaxvol.calibration.objective.problem import Details, Problem, Static, linearise
 from jaxvol.models.base import Model
 from jaxvol.numerics.optimize.arrowhead import arrowhead_step
-from jaxvol.numerics.optimize.least_squares import Limits, Linearised, Solution, on_the_host, promised_gain
-from jaxvol.runtime.jobs import Job
+from jaxvol.numerics.optimize.least_squares import (
+    Limits,
+    Linearised,
+    Numbers,
+    Solution,
+    dense_step,
+    levenberg_marquardt,
+    on_the_host,
+    promised_gain,
+)
+from jaxvol.runtime.devices import few_steps
+from jaxvol.runtime.jobs import BatchProgram, Job
 from jaxvol.runtime.shapes import taken
 from jaxvol.runtime.side_by_side import run
 
+#: A fit has converged if a further step would gain less than this share of its loss.
+CONVERGED_GAIN = 1e-3
+FIRST_DAMPING = 0.003  # light, since the start is near the optimum
 #: The last stage stops when a step promises less than this share. A slow transform stops sooner.
 TOLERANCE, _SLOW_TOLERANCE, _SLOW_ITERATIONS = 1e-5, 3e-4, 25
 _COSTLY_PATIENCE = 3  # failed steps; coarse slopes can promise a gain that exact prices do not deliver
 _MOST_CALLS = 16  # for one evaluation; each holds a copy of the chain
 _BINDING = 1e-6  # the share of the cost from which a constraint's penalty counts as active
 _HUMP = 2.0  # a fit warns if its modulus is this far `over_budget`
+
+
+class Optimum(NamedTuple):
+    """Where the last stage ended, and the `gain` that a further step promises."""
+
+    solution: Solution
+    gain: Numbers
+
+
+def nearest_optimum(
+    static: Static, slopes_from: str, problem: Problem, limits: Limits, start: Array
+) -> Optimum:
+    """Levenberg-Marquardt on the exact prices of every quote. The solution's `extra` is its `Details`.
+
+    `slopes_from` names the model's method that gives the derivatives.
+    """
+    equations = functools.partial(linearise, functools.partial(price_exactly, slopes_from), static, problem)
+    solution = levenberg_marquardt(
+        equations, start, jnp.full((), FIRST_DAMPING, start.dtype), limits, static.for_gpu
+    )
+    # The gain is that of a step anywhere in the box, even if the steps kept to narrower limits.
+    whole = limits._replace(lower=problem.box.lower, upper=problem.box.upper)
+    solve = functools.partial(dense_step, for_gpu=static.for_gpu)
+    return Optimum(solution, promised_gain(jnp, solution, whole, solve))
+
+
+@functools.partial(BatchProgram, capacity=1, runs_briefly=True)
+def last_stage(static: tuple[Static, str], shared: tuple[Problem, Limits], start: Array) -> Optimum:
+    with few_steps(static[0].for_gpu):
+        return nearest_optimum(*static, *shared, start)
 
 
 class Candidate(NamedTuple):

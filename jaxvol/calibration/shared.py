@@ -10,12 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxvol.calibration import local, refine
+from jaxvol.calibration import refine
 from jaxvol.calibration.local_vol.arguments import surface_kind
-from jaxvol.calibration.objective.objective import Objective
+from jaxvol.calibration.objective.objective import Objective, Resolution, Target
 from jaxvol.calibration.objective.penalties import STIFFNESSES
-from jaxvol.calibration.objective.target import Resolution, Target
-from jaxvol.calibration.parameters.ranges import Scales
+from jaxvol.calibration.parameters.box import Scales
 from jaxvol.calibration.parameters.space import state_bounds
 from jaxvol.calibration.record import FitRecord
 from jaxvol.calibration.request import Request
@@ -140,14 +139,14 @@ def _converge(days: Days, point: np.ndarray) -> list[refine.Candidate]:
         joint = _solve(days, on_summary, points, effort.final, max(effort.tolerance, 1e-7)).solution
         points = joint.position
 
-    def last_stage(start: Solution, exact_slopes: bool) -> local.Optimum:
+    def last_stage(start: Solution, exact_slopes: bool) -> refine.Optimum:
         exactly = functools.partial(_exactly, start.at.cost, exact_slopes)
         return _solve(days, exactly, start.position, effort.final, refine.TOLERANCE, is_last=True)
 
     joint, gain = refine.finished(last_stage(joint, False), days, lambda start: last_stage(start, True))
     share = refine.relative_gain(days[0], gain, joint.at.cost)
     return [
-        refine.candidate(day, local.Optimum(joint._replace(position=x, at=at), 0.0))._replace(gain=share)
+        refine.candidate(day, refine.Optimum(joint._replace(position=x, at=at), 0.0))._replace(gain=share)
         for day, x, at in zip(days, joint.position, joint.at.extra, strict=True)
     ]
 
@@ -179,7 +178,7 @@ def _solve(
     iterations: int,
     tolerance: float,
     is_last: bool = False,
-) -> local.Optimum:
+) -> refine.Optimum:
     """Levenberg-Marquardt on the sum of the days' costs. Each step evaluates every day as one batch.
 
     The solution's `extra` has each day's own equations. The last stage leaves out a day that starts with no price.
@@ -200,11 +199,11 @@ def _solve(
     solution = least_squares.on_the_host(
         lambda points: summed(first if points is start else evaluate(days, points)),
         start,
-        local.FIRST_DAMPING if is_last else least_squares.FIRST_DAMPING,
+        refine.FIRST_DAMPING if is_last else least_squares.FIRST_DAMPING,
         limits,
         solve,
     )
-    return local.Optimum(solution, least_squares.promised_gain(np, solution, limits, solve))
+    return refine.Optimum(solution, least_squares.promised_gain(np, solution, limits, solve))
 
 
 def _is_own(days: Days) -> np.ndarray:

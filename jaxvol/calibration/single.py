@@ -1,16 +1,27 @@
-"""The fit of one chain, from start to finish. docs/how-a-fit-runs.md has a diagram."""
+"""The fit of one chain, from nothing or as an update of an earlier fit. docs/how-a-fit-runs.md has a diagram."""
 
+import dataclasses
 from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxvol.calibration.local_vol.arguments import heston_request, surface_kind
 from jaxvol.calibration.local_vol.fit import fit_local_vol
+from jaxvol.calibration.objective.layout import lay_out
 from jaxvol.calibration.objective.objective import objectives_for
+from jaxvol.calibration.options import FitOptions
+from jaxvol.calibration.parameters.space import state_bounds
 from jaxvol.calibration.record import FitRecord
-from jaxvol.calibration.request import Request
+from jaxvol.calibration.request import Request, earlier_events
 from jaxvol.calibration.results.assemble import assemble
+from jaxvol.calibration.search.finalists import Outcome, optimum_near
 from jaxvol.calibration.search.nested import best_optimum, search_nested
 from jaxvol.calibration.search.prior import best_near_prior
 from jaxvol.calibration.search.steps import compile_ahead
+from jaxvol.market.chain import Chain
+from jaxvol.models.local_vol import SurfaceModel
+from jaxvol.models.parts import unwrap
 from jaxvol.models.parts.leverage import Leveraged
 
 
@@ -39,3 +50,38 @@ def fit_chain(request: Request) -> FitRecord:
     if outcome.best is None:
         raise request.no_price_error(family)
     return assemble(outcome)
+
+
+def update_state(fit: FitRecord, chain: Chain, weights: ArrayLike | None = None) -> FitRecord:
+    """The fit with its state, such as v0, refitted to another chain, under its own loss and ranges."""
+    if isinstance(fit.model, SurfaceModel):
+        return _update_surface(fit, chain, weights)
+    core = unwrap(fit.model)[0]
+    kept = {name: x for name in ("loss", "bounds", "fixed") if (x := fit.settings.get(name)) is not None}
+    events = earlier_events(fit, getattr(chain, "date", None))
+    options = FitOptions(**kept, events=events, formula=getattr(core, "formula", None))
+    request = Request(chain, type(core) if core is fit.model else fit.model.name, options, weights, start=fit)
+    family = request.family(lay_out(chain).maturities)
+
+    # Fix the structure at the fit's values. Of what the user had fixed, the state and static fields remain.
+    values, state = request.earlier_values(family)["start"], family.state_names()
+    remaining = [*state, *family.static()]
+    fixed = {key: x for key, x in (options.fixed or {}).items() if key.partition("[")[0] in remaining}
+    fixed |= {name: np.asarray(x).tolist() for name, x in family.split(values).items() if name not in state}
+    request = request.with_bounds(state_bounds(family)).with_options(fixed=fixed)
+
+    objective = objectives_for(request)[0]
+    compile_ahead(objective)
+    if (best := optimum_near(objective, values)) is None:
+        raise request.no_price_error(family)
+    return assemble(Outcome(best))
+
+
+def _update_surface(fit: FitRecord, chain: Chain, weights: ArrayLike | None) -> FitRecord:
+    """A local vol and a leverage are all state. Heston under them keeps its structure, and its mixing."""
+    if not isinstance(fit.model, Leveraged):
+        return fit_local_vol(Request(chain, fit.model.name, FitOptions(), weights), None)
+    fixed = {name: x for name, x in (fit.settings.get("fixed") or {}).items() if name != "mixing"}
+    heston = dataclasses.replace(fit, model=fit.model.model, settings=fit.settings | {"fixed": fixed})
+    request = Request(chain, fit.model.name, FitOptions(fixed={"mixing": fit.model.mixing}), weights)
+    return fit_local_vol(request, update_state(heston, chain, weights))

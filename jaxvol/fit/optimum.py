@@ -13,10 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvol.calibration import local
-from jaxvol.calibration.objective.coarse import price_on_grid
-from jaxvol.calibration.objective.exact import price_exactly
+from jaxvol.calibration import refine
 from jaxvol.calibration.objective.losses import with_other_vols
+from jaxvol.calibration.objective.prices import price_exactly, price_on_grid
 from jaxvol.calibration.objective.problem import Problem, Static, linearise
 from jaxvol.numerics.optimize.least_squares import (
     Limits,
@@ -112,7 +111,7 @@ def _solve(static: Static, setting: Setting, vols: Array) -> Array:
     limits = Limits(problem.box.lower, problem.box.upper, _ITERATIONS, tolerance, setting.noise)
 
     on_grid = functools.partial(linearise, price_on_grid, static, problem)
-    damping = jnp.full((), local.FIRST_DAMPING)
+    damping = jnp.full((), refine.FIRST_DAMPING)
     first = levenberg_marquardt(on_grid, setting.start, damping, limits, static.for_gpu)
     grid_error = ((quotes.weight * first.at.extra.error / quotes.vega) ** 2).sum()
     has_same_loss = not static.family.is_slow() and not static.family.example().can_rebound
@@ -120,12 +119,12 @@ def _solve(static: Static, setting: Setting, vols: Array) -> Array:
 
     # Where the grid fails, it may have led anywhere, so the exact stage begins again from the fit.
     start = jnp.where(grid_error <= first.at.cost, first.position, setting.start)
-    second = local.nearest_optimum(
+    second = refine.nearest_optimum(
         static, "log_lewis", problem, limits._replace(iterations=~is_done * _ITERATIONS), start
     )
     last: Solution = jax.tree.map(functools.partial(jnp.where, is_done), first, second.solution)
     gain = promised_gain(jnp, last, limits, dense_step)
-    is_found = gain <= 1e-2 * local.CONVERGED_GAIN * last.at.cost + setting.negligible
+    is_found = gain <= 1e-2 * refine.CONVERGED_GAIN * last.at.cost + setting.negligible
     return jnp.where(is_found & jnp.isfinite(last.at.cost), last.position, jnp.nan)
 
 

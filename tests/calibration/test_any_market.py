@@ -14,8 +14,8 @@ import pytest
 
 import jaxvol
 from jaxvol.calibration.options import FitOptions
+from jaxvol.calibration.parameters.box import Scales, default_range
 from jaxvol.calibration.parameters.family import Family
-from jaxvol.calibration.parameters.ranges import Scales, default_range
 from jaxvol.calibration.search.effort import Effort
 from jaxvol.models import BUILT_IN, model_class
 

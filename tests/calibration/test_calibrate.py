@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import least_squares, minimize
 
 import jaxvol
-from jaxvol.calibration import local
+from jaxvol.calibration import refine
 from jaxvol.calibration.search import steps
 from jaxvol.chain_pricer import chain_contracts
 
@@ -180,7 +180,7 @@ def test_the_grid_s_error_is_corrected_away(synthetic):
 
 def test_chains_of_other_sizes_share_compiled_code(synthetic, heston, noisy, compiled_count):
     jaxvol.calibrate(noisy)
-    programs = [steps.global_search, steps.descent, local.last_stage]
+    programs = [steps.global_search, steps.descent, refine.last_stage]
     before = [compiled_count(program.in_turn) for program in programs]
     fit = jaxvol.calibrate(synthetic(heston, maturities=np.linspace(0.1, 2, 9), strikes=140))
     assert fit.metrics["iv_rmse"] < 1e-7

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxvol
-from jaxvol.calibration import local, refine
+from jaxvol.calibration import refine
 from jaxvol.calibration.objective.objective import objectives_for
 from jaxvol.calibration.objective.penalties import Prior
 from jaxvol.calibration.options import FitOptions
@@ -58,7 +58,7 @@ def test_a_user_s_coarse_transform_does_not_decide_the_answer(noisy):
 
     for crude, plain in zip(every_way(Crude), every_way(jaxvol.Heston), strict=True):
         assert crude.status == "converged"
-        assert crude.metrics["loss"] == pytest.approx(plain.metrics["loss"], rel=local.CONVERGED_GAIN)
+        assert crude.metrics["loss"] == pytest.approx(plain.metrics["loss"], rel=refine.CONVERGED_GAIN)
 
 
 def test_a_transform_that_jax_cannot_differentiate_is_fitted_through_its_coarse_one(synthetic):

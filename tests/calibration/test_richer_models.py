@@ -7,8 +7,7 @@ import jaxvol
 from jaxvol.calibration.checks import check_options
 from jaxvol.calibration.objective.penalties import over_budget
 from jaxvol.calibration.options import FitOptions
-from jaxvol.calibration.parameters.family import Family
-from jaxvol.calibration.parameters.nesting import added_terms, values_of
+from jaxvol.calibration.parameters.family import Family, added_terms, values_of
 from jaxvol.engines.fourier.fixed_grid import build_rule, sample
 from jaxvol.models.base import MODELS
 

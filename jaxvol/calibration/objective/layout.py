@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol.calibration.parameters.ranges import Scales
+from jaxvol.calibration.parameters.box import Scales
 from jaxvol.errors import InputError
 from jaxvol.market.chain import Chain
 from jaxvol.numerics.black import intrinsic_value

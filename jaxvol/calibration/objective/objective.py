@@ -1,20 +1,96 @@
-"""`Objective`: the cost that every stage of a fit minimises."""
+"""What a fit minimises. A `Target` is one chain under one loss. An `Objective` adds parameters and penalties."""
 
 import functools
 from dataclasses import dataclass
+from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
+from jaxvol.calibration.objective.layout import as_chain, lay_out
+from jaxvol.calibration.objective.losses import build_loss, quote_weights
 from jaxvol.calibration.objective.penalties import STIFFNESSES, PenaltyWeights, Prior
+from jaxvol.calibration.objective.prices import MOST_ROWS, summary_data
 from jaxvol.calibration.objective.problem import Data, Problem, Static
-from jaxvol.calibration.objective.target import Target
+from jaxvol.calibration.objective.summary import Smiles, Summary, summarise
 from jaxvol.calibration.options import FitOptions
 from jaxvol.calibration.parameters.box import ANYWHERE, Box, Within
 from jaxvol.calibration.parameters.family import Family
 from jaxvol.calibration.parameters.space import Space
 from jaxvol.calibration.request import Request
+from jaxvol.engines.european.by_maturity import arrange, row_count
 from jaxvol.runtime.jobs import prefers_wide_batches
-from jaxvol.runtime.shapes import padded
+from jaxvol.runtime.shapes import next_power, padded, taken
+
+_ROW_WIDTH = 128
+_NEGLIGIBLE_ERROR = 1e-5  # as a share of the vols
+_GRID_RESOLUTION = 1e-5  # the least time value, over the forward, whose vol the search's grid gets right
+
+
+class Resolution(NamedTuple):
+    """The most maturities of a chain's summary, the frequencies at each, and the model's method that prices it."""
+
+    rows: int
+    nodes: int
+    transform: str = "coarse_log_lewis"
+
+
+class Target:
+    """It does not depend on the parameters, so a model shares it with the simpler models inside it.
+
+    Attributes:
+        variance: The chain's mean at-the-money variance per year, which sets the scale of every penalty.
+        noise: What the rounding and quadrature errors of full-accuracy prices add to the loss.
+        negligible: A loss, or a gain, that is too small to matter.
+        rows: The quotes in rows of one maturity. `source` is the quote in each place, and `slot` each quote's place.
+    """
+
+    def __init__(self, request: Request) -> None:
+        self.request, self.chain = request, as_chain(request.chain)
+        self.layout = layout = lay_out(self.chain)
+        self.weights = quote_weights(self.chain, request.weights)
+        self.loss = build_loss(request.options.loss, self.chain, layout, self.weights)
+        self._summaries: dict[Resolution, Data] = {}
+
+        price_error = max(1e-12, float(jnp.finfo(jnp.result_type(float)).eps))
+        self.variance = float(np.mean(layout.variances / layout.maturities))
+        self.noise = self.loss_from(price_error) + 1e-18 * self.variance
+        self.negligible = self.noise + _NEGLIGIBLE_ERROR**2 * self.variance
+
+        # Each row evaluates the transform anew, so a slow transform gets wider rows.
+        width = _ROW_WIDTH * (2 if request.kind_and_parts()[0]._is_slow() else 1)
+        self.source, self.slot, _ = arrange(layout.group, width, row_count(np.bincount(layout.group), width))
+        rows = taken(self.loss.quotes, self.source)
+        is_padding = self.slot[self.source] != np.arange(self.source.size).reshape(self.source.shape)
+        self.rows = rows._replace(maturity=rows.maturity[:, :1], weight=rows.weight * ~is_padding)
+
+    def loss_from(self, price_error: float) -> float:
+        """The loss that an error of this share of the forward in every price would make."""
+        return float(np.sum((self.loss.quotes.weight * price_error / self.loss.quotes.vega) ** 2))
+
+    @functools.cached_property
+    def every_quote(self) -> Data:
+        least = 16 if prefers_wide_batches() else 128  # rows; a CPU skips those that are only padding
+        return Data.of(self.rows, None, self.loss.is_iv, 0.0, least * next_power(len(self.source) / least, 4))
+
+    def summarised(self, resolution: Resolution) -> Data:
+        resolution = Resolution(min(resolution.rows, len(self._summary.smiles.vol)), resolution.nodes)
+        if resolution not in self._summaries:
+            is_finest = resolution.rows == len(self._summary.smiles.vol)
+            summary = self._summary if is_finest else self._summary.pooled(resolution.rows)
+            self._summaries[resolution] = summary_data(summary, self.loss.is_iv, resolution.nodes)
+        return self._summaries[resolution]
+
+    @functools.cached_property
+    def _summary(self) -> Summary:
+        # On the grid, a far wing's vol is mostly quadrature error, which would lead the search astray.
+        # So such quotes count for less here. The last stage counts them in full.
+        layout, quotes = self.layout, self.loss.quotes
+        trust = np.clip(quotes.time_value / _GRID_RESOLUTION, 1e-4, 1.0) if self.loss.is_iv else 1.0
+        smiles = Smiles(
+            layout.maturity, layout.strike, layout.iv, trust * quotes.weight, layout.spot, layout.discount
+        )
+        return summarise(smiles, MOST_ROWS)
 
 
 @dataclass(frozen=True, eq=False)

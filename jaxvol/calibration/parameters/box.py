@@ -1,9 +1,12 @@
-"""The coordinates in which a fit searches.
+"""Where to look for each parameter, and the coordinates in which a fit searches.
+
+A quantity in variance^a · time^b has the natural size V^a · T^b, for V among the chain's at-the-money
+variances and T among its maturities. So the ranges, and with them the whole search, scale with the chain.
 
 A value is scale · sinh(angle): logarithmic above its scale, and linear below, so that one near 0 can come
 back. One whose domain has two ends is centre + scale · tanh(angle), since prices bend sharply as ρ nears ±1.
-The angle is origin + span · x. Starts are drawn from x in [0, 1], which is the likely part of the range, so the
-width of the bounds does not change the search: they only stop it.
+The angle is origin + span · x, where x is the coordinate. Particles start with x in [0, 1], which is the likely
+part of the range. So wide bounds do not slow the search: bounds only stop it.
 """
 
 from types import ModuleType
@@ -13,9 +16,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxvol.models.parameters import Parameter
 from jaxvol.numerics.optimize.least_squares import Numbers
 from jaxvol.runtime.shapes import padded
 
+_LIKELY = 4.0  # how far from its natural size a parameter is drawn
+_BELOW, _ABOVE = 300.0, 4.0  # how much further it may then move
 _WIDEST_ANGLE = 60.0  # keeps the square of a value finite
 _OVERSHOOT = 1.005  # puts the ends of a domain at a finite angle
 _LIKELY_ANGLE = 1.2  # a correlation of ±0.84
@@ -23,6 +29,36 @@ _LIKELY_ANGLE = 1.2  # a correlation of ±0.84
 #: Lower and upper limits on the coordinates, besides a box's own.
 Within = tuple[np.ndarray | float, np.ndarray | float]
 ANYWHERE: Within = (-np.inf, np.inf)
+
+
+class Scales(NamedTuple):
+    """The least and greatest at-the-money variance per year, and the shortest and longest maturity."""
+
+    variance: tuple[float, float] = (0.04, 0.04)
+    maturity: tuple[float, float] = (1.0, 1.0)
+
+
+def likely_range(spec: Parameter, scales: Scales) -> tuple[float, float]:
+    """The range from which a fit draws its starts."""
+    if not any(spec.powers):
+        return spec.bounds
+    sizes = [v ** spec.powers[0] * t ** spec.powers[1] for v in scales.variance for t in scales.maturity]
+    if spec.bounds[0] < 0:
+        return _within(spec, -max(sizes), max(sizes))
+    return _within(spec, min(sizes) / _LIKELY, max(sizes) * _LIKELY)
+
+
+def default_range(spec: Parameter, scales: Scales) -> tuple[float, float]:
+    """The range that a fit keeps to unless it is given another. It contains `spec.bounds`."""
+    if not any(spec.powers):
+        return spec.bounds
+    low, high = likely_range(spec, scales)
+    low = low * _ABOVE if low < 0 else low / _BELOW
+    return _within(spec, min(low, spec.bounds[0]), max(high * _ABOVE, spec.bounds[1]))
+
+
+def _within(spec: Parameter, low: float, high: float) -> tuple[float, float]:
+    return max(float(low), spec.domain.low), min(float(high), spec.domain.high)
 
 
 class Box(NamedTuple):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol.calibration.parameters.ranges import Scales
+from jaxvol.calibration.parameters.box import Scales
 from jaxvol.errors import InputError
 from jaxvol.market.chain import Chain
 from jaxvol.market.parse.hours import CLOSE, MORNING_DAYS

@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxvol.calibration.parameters.box import Box, build_box
+from jaxvol.calibration.parameters.box import Box, Scales, build_box, default_range, likely_range
 from jaxvol.calibration.parameters.family import Family
-from jaxvol.calibration.parameters.ranges import Scales, default_range, likely_range
 from jaxvol.errors import InputError
 from jaxvol.models.parameters import Domain, Held
 

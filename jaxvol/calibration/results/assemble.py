@@ -9,8 +9,8 @@ from jaxvol.calibration.objective.objective import Objective
 from jaxvol.calibration.record import FitRecord, json_ready
 from jaxvol.calibration.refine import Candidate
 from jaxvol.calibration.results import diagnostics
+from jaxvol.calibration.results.diagnostics import step_warnings
 from jaxvol.calibration.results.measures import measure, model_vols
-from jaxvol.calibration.results.term_structure import step_warnings
 from jaxvol.calibration.search.effort import SIZES, effort_for
 from jaxvol.calibration.search.finalists import Outcome
 from jaxvol.calibration.search.prior import quote_noise

@@ -1,9 +1,12 @@
 """Standard errors of fitted parameters, and warnings about a fit that is not to be relied on."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxvol.calibration.objective.layout import Layout, at_the_money_vols
+from jaxvol.calibration.parameters.family import Family
 from jaxvol.calibration.parameters.space import Space, held_by_default
 from jaxvol.calibration.record import json_ready
 from jaxvol.calibration.refine import Candidate
@@ -14,6 +17,8 @@ _ON_BOUND = 1e-4  # of the likely range
 # When judging identification, quotes are taken to be no better than this share of their vols.
 _LEAST_NOISE = 0.005
 _FAR_OFF = 0.2  # RMSE, over the typical vol
+_LEAST_STEP = 0.06  # the variance that the model misses, as a share of the total up to the later expiry
+_LEAST_PEAK = 1.25  # the interval's forward variance, over that of each interval beside it
 
 
 class Pooled(NamedTuple):
@@ -162,3 +167,29 @@ def _level_turns_negative(model: Model, maturity: float) -> bool:
         return False
     drifting = [factor for factor in model.dynamics().factors if factor.level_drift is not None]
     return any(np.min(factor.theta + factor.level_drift * maturity) < 0 for factor in drifting)
+
+
+def total_variances(layout: Layout, vols: np.ndarray) -> np.ndarray:
+    """Each expiry's near the money, from a vol for each quote. The market's vols say which quotes are near."""
+    near = at_the_money_vols(layout.maturity, layout.strike, layout.iv, layout.group, of=vols)
+    return near**2 * layout.maturities
+
+
+def step_warnings(
+    layout: Layout, model_vols: np.ndarray, expiries: Sequence[Mapping[str, Any]], family: Family
+) -> list[str]:
+    """For the interval in which the quotes' variance most exceeds the model's, if it stands out."""
+    if "clock" in family.calendar.parts or len(expiries) < 3:
+        return []
+    market, model = (np.diff(x, prepend=0.0) for x in (layout.variances, total_variances(layout, model_vols)))
+    forward = market / np.diff(layout.maturities, prepend=0.0)
+    beside = np.maximum(forward[:-1], np.append(forward[2:], 0.0))
+    missed = np.where(forward[1:] > _LEAST_PEAK * beside, ((market - model) / layout.variances)[1:], 0.0)
+    if not missed[first := int(missed.argmax())] > _LEAST_STEP:
+        return []
+    name, earlier, later = family.kind.name, expiries[first]["expiry"], expiries[first + 1]["expiry"]
+    return [
+        f"Total variance takes a step between the expiries {earlier} and {later}, which this model cannot follow: "
+        f"the forward vol there is {forward[first + 1] ** 0.5:.0%}, against {max(beside[first], 0) ** 0.5:.0%} "
+        f"beside it. For earnings or another event, fit {name}+events with its date. {name}+clock needs no dates."
+    ]

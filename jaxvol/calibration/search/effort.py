@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvol.calibration.objective.coarse import MOST_ROWS, SEARCH_ROWS
-from jaxvol.calibration.objective.objective import Objective
-from jaxvol.calibration.objective.target import Resolution
+from jaxvol.calibration.objective.objective import Objective, Resolution
+from jaxvol.calibration.objective.prices import MOST_ROWS, SEARCH_ROWS
 from jaxvol.calibration.options import FitOptions
 from jaxvol.calibration.parameters.family import Family
 

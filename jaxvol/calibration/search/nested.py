@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvol.calibration.objective.objective import Objective
-from jaxvol.calibration.parameters.family import Family
-from jaxvol.calibration.parameters.nesting import added_terms, values_of
+from jaxvol.calibration.parameters.family import Family, added_terms, values_of
 from jaxvol.calibration.parameters.space import build_spaces
 from jaxvol.calibration.refine import evaluate, refine
 from jaxvol.calibration.search.effort import effort_for

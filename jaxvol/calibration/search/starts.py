@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxvol.calibration.objective.objective import Objective
 from jaxvol.calibration.parameters.box import Box
-from jaxvol.calibration.parameters.nesting import added_terms
+from jaxvol.calibration.parameters.family import added_terms
 from jaxvol.calibration.parameters.space import Space
 from jaxvol.numerics.optimize.multistart import latin_hypercube
 

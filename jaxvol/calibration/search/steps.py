@@ -5,11 +5,10 @@ import functools
 import numpy as np
 from jax import Array
 
-from jaxvol.calibration.objective.coarse import price_on_grid, swarm_losses
-from jaxvol.calibration.objective.objective import Objective
+from jaxvol.calibration.objective.objective import Objective, Resolution
 from jaxvol.calibration.objective.penalties import STIFFNESSES
+from jaxvol.calibration.objective.prices import price_on_grid, swarm_losses
 from jaxvol.calibration.objective.problem import Problem, Static, linearise
-from jaxvol.calibration.objective.target import Resolution
 from jaxvol.calibration.refine import exact_job
 from jaxvol.calibration.search.effort import Effort, effort_for
 from jaxvol.numerics.optimize import genetic, swarm
