@@ -1,13 +1,12 @@
 """Tasks and their jobs, on a CPU's cores and as wide batches."""
 
-from types import SimpleNamespace
-
 import jax
 import numpy as np
 import pytest
 
-from jaxvol.runtime import jobs, side_by_side
+from jaxvol.runtime import memory, side_by_side
 from jaxvol.runtime.compiled import Program
+from jaxvol.runtime.devices import gpu_forms
 from jaxvol.runtime.jobs import BatchProgram, Job
 from jaxvol.runtime.side_by_side import run, stream, together
 
@@ -39,7 +38,8 @@ def expected(number):
 @pytest.fixture(params=["one core", "three cores", "wide"])
 def machine(request, monkeypatch):
     monkeypatch.setattr(side_by_side, "cores", lambda: 3 if request.param == "three cores" else 1)
-    monkeypatch.setattr(jobs, "is_cpu", lambda: request.param != "wide")
+    with gpu_forms(request.param == "wide"):
+        yield
 
 
 @pytest.mark.parametrize("count", [1, 2, 12])
@@ -93,12 +93,6 @@ def test_an_interrupt_unwinds_every_paused_task(machine):
     assert ended == [0, 1, 2]
 
 
-def test_the_memory_budget_follows_the_smallest_device(monkeypatch):
-    cards = [SimpleNamespace(memory_stats=lambda size=size: {"bytes_limit": size}) for size in (60e9, 6e9)]
-    monkeypatch.setattr(jobs, "active_devices", lambda: cards)
-    assert jobs.memory_budget() == 4.5e9
-
-
 def test_tasks_are_taken_only_as_there_is_room(machine):
     taken = []
     results = stream(task, (taken.append(number) or 0 for number in range(10**6)))
@@ -107,13 +101,13 @@ def test_tasks_are_taken_only_as_there_is_room(machine):
     assert len(taken) <= 256
 
 
-def test_like_jobs_share_a_call_until_memory_runs_short(monkeypatch):
-    monkeypatch.setattr(jobs, "is_cpu", lambda: False)
+@pytest.mark.parametrize("machine", ["wide"], indirect=True)
+def test_like_jobs_share_a_call_until_memory_runs_short(machine, monkeypatch):
     groups, call = [], Program.__call__
     monkeypatch.setattr(Program, "__call__", lambda *given: groups.append(len(given[2])) or call(*given))
     monkeypatch.setattr(Program, "memory", lambda *_: 1e9)
     for budget, calls in ((1e12, [16]), (6e9, [4] * 4)):
-        monkeypatch.setattr(jobs, "memory_budget", lambda budget=budget: budget)
+        monkeypatch.setattr(memory, "memory_budget", lambda budget=budget: budget)
         groups.clear()
         assert list(stream(task, [2] * 16)) == [expected(2)] * 16
         assert groups == calls

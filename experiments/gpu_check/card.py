@@ -113,7 +113,7 @@ class Card:
                 compiled = (
                     jax.jit(functools.partial(program.function, static)).lower(*shapes).compile(_HASTY_CUDA)
                 )
-            self._compiled[key] = compiled.as_text() or "", memory_of(compiled)
+            self._compiled[key] = compiled.as_text() or "", memory_of(compiled) or 0
         return self._compiled[key]
 
     def _run(self, program: Program, static: Any, arguments: tuple[Any, ...]) -> Any:

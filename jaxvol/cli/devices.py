@@ -63,9 +63,10 @@ def _list(device: str | None, as_json: bool) -> None:
         return
 
     print_line(f"JAX {jax.__version__}, computing in {'float64' if is_double else 'float32'}.")
-    print_line(
-        f"Compiled code is kept in {cache_folder}." if folder else "The cache of compiled code is off."
-    )
+    if folder:
+        print_line(f"Compiled code is kept in {cache_folder}.")
+    else:
+        print_line(f"The cache of compiled code is off, since {cache.folder_or_fault()}.")
     rows = [[one["name"], one["kind"], "yes" if one["used"] else "no"] for one in listed]
     print_table(["Device", "Kind", "Used"], rows, text=(0, 1, 2))
     if "gpu:0" not in seen:

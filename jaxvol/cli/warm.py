@@ -12,6 +12,7 @@ from jaxvol.cli.common import DeviceOption, model_flag, on_device
 from jaxvol.cli.terminal import print_line, progress
 from jaxvol.errors import InputError, unknown_name
 from jaxvol.runtime import cache
+from jaxvol.runtime.process import share_card
 
 if TYPE_CHECKING:
     from jaxvol.models.base import Model
@@ -45,8 +46,7 @@ def warm(
             "Set JAXVOL_CACHE_DIR to a folder that only you can write to."
         )
     began = time.monotonic()
-    # JAX would claim three quarters of a card for each process that shares it.
-    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    share_card(1)  # the compilers inherit the setting, and their samples are too small to need a budget
     with progress("Starting JAX") as show, on_device(device):
         import multiprocessing
         from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, as_completed

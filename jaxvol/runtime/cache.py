@@ -7,6 +7,7 @@ import os
 import pickle
 import platform
 import re
+import stat
 import subprocess
 import sys
 import warnings
@@ -22,6 +23,8 @@ _BYTES_VARIABLE, _DEFAULT_BYTES = "JAXVOL_CACHE_BYTES", 10**9
 # Our entries, whole or half written, and JAX's. No other file in the folder is ever deleted.
 _ENTRY = re.compile(r"\.?[\w<>]+-[0-9a-f]{32}(\.[0-9a-f]{8}\.part)?|.+-[0-9a-f]{64}-(cache|atime)")
 _DIGEST_SIZE = hashlib.sha256().digest_size
+_HAS_OWNERS = hasattr(os, "getuid")  # Windows keeps permissions in access lists, which we do not read
+_OTHERS_WRITE = stat.S_IWGRP | stat.S_IWOTH
 
 
 def default_folder() -> Path:
@@ -43,18 +46,33 @@ def default_folder() -> Path:
 
 
 def directory(part: str = "programs") -> Path | None:
-    """The cache folder, if it is on and only this user or root can write to it: its entries are code."""
+    """The cache folder, or None if it is off, cannot be made or cannot be trusted."""
+    return folder if isinstance(folder := folder_or_fault(part), Path) else None
+
+
+def folder_or_fault(part: str = "programs") -> Path | str:
+    """The cache folder, or else why there is none. Its entries are code, so nobody else may be able to replace them."""
     if (chosen := os.environ.get(_VARIABLE)) == "":
-        return None
+        return f"{_VARIABLE} is empty"
     try:
         folder = (Path(chosen).expanduser() if chosen else default_folder()) / part
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        info = folder.stat()
-    except (OSError, RuntimeError):  # the latter if there is no home folder
-        return None
-    if hasattr(os, "getuid") and (info.st_uid not in (os.getuid(), 0) or info.st_mode & 0o022):
-        return None
+        for new in reversed([path for path in folder.parents if not path.exists()]):
+            new.mkdir(mode=0o755, exist_ok=True)  # whatever the umask
+        folder.mkdir(mode=0o700, exist_ok=True)
+        if not _is_private(folder.stat()):
+            return f"another user can write to {folder}"
+        for parent in (*folder.absolute().parents, *folder.resolve().parents) if _HAS_OWNERS else ():
+            # In a sticky folder, such as /tmp, only its owner can rename or delete an item.
+            if parent.stat().st_mode & (stat.S_IWOTH | stat.S_ISVTX) == stat.S_IWOTH:
+                return f"anyone can write to {parent}"
+    except (OSError, RuntimeError) as error:  # the latter if there is no home folder
+        return f"its folder cannot be made ({error})"
     return folder
+
+
+def _is_private(info: os.stat_result) -> bool:
+    """Whether only this user or root can write to a file or a folder."""
+    return not _HAS_OWNERS or (info.st_uid in (os.getuid(), 0) and not info.st_mode & _OTHERS_WRITE)
 
 
 def entry_name(label: str, *key: object) -> str | None:
@@ -70,12 +88,13 @@ def entry_name(label: str, *key: object) -> str | None:
 
 
 def read(name: str) -> Any:
-    """The stored object, or None if it is absent or damaged."""
+    """The stored object, or None if it is absent or damaged, or if another user could have written it."""
     if (folder := directory()) is None:
         return None
     content = b""
-    with contextlib.suppress(OSError):
-        content = (folder / name).read_bytes()
+    with contextlib.suppress(OSError), (folder / name).open("rb") as entry:
+        if _is_private(os.fstat(entry.fileno())):  # of the open file, which cannot be swapped for another
+            content = entry.read()
         os.utime(folder / name)  # so that it is the last to go
     digest, body = content[:_DIGEST_SIZE], content[_DIGEST_SIZE:]
     return pickle.loads(body) if digest == hashlib.sha256(body).digest() else None
@@ -87,6 +106,7 @@ def write(name: str, value: object) -> None:
         return
     body = pickle.dumps(value)
     with contextlib.suppress(InputError, OSError), atomic_path(folder / name) as scratch:
+        scratch.chmod(scratch.stat().st_mode & ~_OTHERS_WRITE)
         scratch.write_bytes(hashlib.sha256(body).digest() + body)
     room = most_bytes()
     for path, size in entries():

@@ -14,7 +14,7 @@ import numpy as np
 from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 
-from jaxvol.runtime.devices import active_devices
+from jaxvol.runtime.devices import active_devices, gpu_forms
 from jaxvol.runtime.executables import cpu_options, load_or_compile, memory_of
 from jaxvol.runtime.identity import describe, revision
 from jaxvol.runtime.process import jax_setting, with_default_settings
@@ -22,7 +22,6 @@ from jaxvol.runtime.process import jax_setting, with_default_settings
 # The settings of JAX that change what a program computes, or how fast.
 _SETTINGS = (
     "jax_enable_x64",
-    "jax_default_matmul_precision",
     "jax_default_prng_impl",
     "jax_threefry_partitionable",
     "jax_random_seed_offset",
@@ -96,17 +95,18 @@ class Program:
             signature, arguments = _signature(static, leaves, structure)
             return self._executable(signature, arguments)(*arguments)
 
-    def memory(self, static: Hashable, *arguments: Any) -> int:
-        """The bytes that a call would need on each device."""
+    def memory(self, static: Hashable, *arguments: Any) -> int | None:
+        """The bytes that a call would need on each device, or None if XLA does not say."""
         return memory_of(self._executable(*_signature(static, *jax.tree.flatten(arguments))))
 
     def prepare(self, static: Hashable, *arguments: Any) -> None:
         """Start to load or compile in the background what a later call will need."""
         is_x64, device = jax_setting("jax_enable_x64"), jax_setting("jax_default_device")
+        forms = gpu_forms(gpu_forms.value)  # a new thread has none of its parent's settings
 
         def work() -> None:
             # The call itself will try again, and report what went wrong.
-            with contextlib.suppress(Exception), jax.enable_x64(is_x64), jax.default_device(device):
+            with contextlib.suppress(Exception), jax.enable_x64(is_x64), jax.default_device(device), forms:
                 self._executable(*_signature(static, *jax.tree.flatten(arguments)))
 
         threading.Thread(target=work).start()
@@ -140,7 +140,9 @@ class Program:
 
     @with_default_settings
     def _trace(self, static: Hashable, *arguments: Any) -> Any:
-        result = self.function(static, *arguments)
+        # By default, a GPU rounds the factors of a float32 matrix product to three digits (TF32).
+        with jax.default_matmul_precision("highest"):
+            result = self.function(static, *arguments)
         _revisions(static, jax.tree.structure(arguments), has_just_run=True)
         return result
 
@@ -158,7 +160,7 @@ def _signature(
 
     leaves = [x if isinstance(x, _NUMPY) or is_ready(x) else np.asarray(x) for x in leaves]
     shapes = tuple([(leaf.shape, leaf.dtype) for leaf in leaves])
-    settings = tuple(map(jax_setting, _SETTINGS))
+    settings = (*map(jax_setting, _SETTINGS), gpu_forms.value)
     signature = _Signature(static, structure, _revisions(static, structure), shapes, devices, settings)
     return signature, structure.unflatten(leaves)
 

@@ -1,8 +1,9 @@
 """Choosing the devices to compute on, and sharding a batch over them."""
 
 import contextlib
+import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,6 +19,10 @@ _chosen: tuple[jax.Device, ...] | None = None
 #: Code traced inside `with few_steps(True):` takes more arithmetic and memory for fewer sequential steps.
 #: That suits a fit on a GPU, whose batches are too small to fill the card. A large batch of prices is not.
 few_steps = jax.make_user_context(False)
+
+#: Inside `with gpu_forms(True):`, or everywhere with JAXVOL_GPU_FORMS=1, a CPU runs the algorithms and the batch
+#: sizes that a GPU gets. They are slower there, and give the same results, so they can be tested without a card.
+gpu_forms = jax.make_user_context(os.environ.get("JAXVOL_GPU_FORMS", "0") not in ("", "0"))
 
 
 def find_devices(name: str) -> tuple[jax.Device, ...]:
@@ -40,7 +45,7 @@ def find_devices(name: str) -> tuple[jax.Device, ...]:
     return devices if index is None else (devices[int(index)],)
 
 
-def use_device(name: str) -> contextlib.AbstractContextManager[None]:
+def use_device(name: str) -> contextlib.AbstractContextManager[Any]:
     """Compute on the CPU, on every GPU or on one of them, from now on and in every thread.
 
     Args:
@@ -59,18 +64,14 @@ def use_device(name: str) -> contextlib.AbstractContextManager[None]:
         >>> print(f"{value:.2f} {value.device.platform}")
         7.97 cpu
     """
-    before = _chosen, jax.default_device.value
-    devices = find_devices(name)
+    devices, undo = find_devices(name), contextlib.ExitStack()
+    undo.callback(_choose, _chosen, jax.default_device.get_global())
     _choose(devices, devices[0])
-
-    @contextlib.contextmanager
-    def restoring() -> Iterator[None]:
-        try:
-            yield
-        finally:
-            _choose(*before)
-
-    return restoring()
+    if (
+        jax.default_device.value != devices[0]
+    ):  # the caller's `jax.default_device` block hides the global value
+        undo.enter_context(jax.default_device(devices[0]))
+    return undo
 
 
 def _choose(devices: tuple[jax.Device, ...] | None, default: jax.Device | str | None) -> None:
@@ -91,7 +92,8 @@ def active_devices() -> tuple[jax.Device, ...]:
 
 
 def is_cpu() -> bool:
-    return active_devices()[0].platform == "cpu"
+    """Whether to use the forms that suit a CPU. Code that differs on a GPU must ask this, and never the platform."""
+    return active_devices()[0].platform == "cpu" and not gpu_forms.value
 
 
 def sharded(

@@ -35,6 +35,8 @@ _ONE_THREAD: Options = {  # for loops of microseconds, which is less than waking
 }
 _EMITTERS = "xla_cpu_use_fusion_emitters"  # without them, a third less compiling for slower code
 _UNOPTIMISED: Options = {"xla_backend_optimization_level": 0, _EMITTERS: False}
+# The options that this release of XLA does not have. `_compile` adds any others that it finds.
+_refused = {_EMITTERS} if jax.__version_info__ >= (0, 11) else set()
 
 
 def cpu_options(runs_briefly: bool, has_long_loops: bool) -> Options:
@@ -69,9 +71,11 @@ def load_or_compile(
     return executable
 
 
-def memory_of(executable: Compiled) -> int:
-    """The bytes that a call needs on each device."""
+def memory_of(executable: Compiled) -> int | None:
+    """The bytes that a call needs on each device, or None if the backend does not say."""
     use: Any = executable.memory_analysis()
+    if use is None:
+        return None
     return use.argument_size_in_bytes + use.output_size_in_bytes + use.temp_size_in_bytes
 
 
@@ -80,13 +84,14 @@ def _has_jax_s_cache() -> bool:
 
 
 def _compile(lowered: Lowered, options: Options) -> Compiled:
+    options = {name: value for name, value in options.items() if name not in _refused}
     try:
         return lowered.compile(options)
     except jax.errors.JaxRuntimeError as error:  # XLA drops options from one release to the next
         if not options:
             raise
-        refused = [name for name in options if name in str(error)] or options
-        return _compile(lowered, {name: value for name, value in options.items() if name not in refused})
+        _refused.update(named := [name for name in options if name in str(error)])
+        return _compile(lowered, options if named else {})
 
 
 def _what_it_computes(lowered: Lowered) -> str:

@@ -7,7 +7,6 @@ would not fit in the cache, so each core loops over its share of the items in co
 import contextlib
 import functools
 import itertools
-import math
 import os
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
@@ -19,6 +18,7 @@ from jax import Array, lax
 
 from jaxvol.runtime.compiled import Program
 from jaxvol.runtime.devices import active_devices, is_cpu, sharded
+from jaxvol.runtime.memory import in_batches, items_that_fit
 from jaxvol.runtime.shapes import Tree, joined, next_power, padded, taken
 
 try:  # A CPU runs one stream's calls in turn, and different streams side by side.
@@ -26,7 +26,6 @@ try:  # A CPU runs one stream's calls in turn, and different streams side by sid
 except ImportError:  # not a promised part of JAX; without it a single fit uses one core
     _on_stream = contextlib.nullcontext  # type: ignore[assignment]
 
-_DEFAULT_MEMORY = 6e9  # bytes for one call, on a device that does not report its size
 _MOST_ITEMS = 64  # that go with one copy of `shared` in a stacked call
 _PIECES_PER_CORE = 3  # items differ in cost, so small pieces keep the cores equally busy
 _STREAMS = itertools.cycle(range(1, 1025))
@@ -41,12 +40,6 @@ def prefers_wide_batches() -> bool:
 def cores() -> int:
     """How many this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def memory_budget() -> float:
-    """The bytes that one call may use on each device: three quarters of what JAX may allocate on the smallest."""
-    limits = [(device.memory_stats() or {}).get("bytes_limit") for device in active_devices()]
-    return min(0.75 * limit if limit else _DEFAULT_MEMORY for limit in limits)
 
 
 class BatchProgram:
@@ -153,15 +146,13 @@ def _run_alike(jobs: list[Job]) -> list[Any]:
     def stacked(some: list[Any], count: int) -> Any:
         return _in_working_precision(padded(jax.tree.map(lambda *leaves: np.stack(leaves), *some), count))
 
+    def call(start: int, count: int) -> Any:
+        return jax.device_get(program((static, devices), *stacked(groups[start : start + count], count)))
+
     per_device = next_power(len(groups) / len(devices), 4)
-    if per_device > 1:
-        room = memory_budget() / program.memory((static, devices[:1]), *stacked(groups[:1], 1))
-        per_device = min(per_device, 2 ** max(0, math.floor(math.log2(room))))
-    count = per_device * len(devices)
-    calls = (
-        jax.device_get(program((static, devices), *stacked(groups[start : start + count], count)))
-        for start in range(0, len(groups), count)
-    )
+    size = program.memory((static, devices[:1]), *stacked(groups[:1], 1)) if per_device > 1 else None
+    count = items_that_fit(size, per_device) * len(devices)
+    calls = in_batches(call, len(groups), count, least=len(devices), bytes_each=size and size / len(devices))
     items = jax.tree.map(lambda x: x.reshape(x.shape[0] * width, *x.shape[2:]), joined(*calls))
     firsts = np.cumsum([0, *(job.size + -job.size % width for job in jobs)])
     return [taken(items, slice(first, first + job.size)) for job, first in zip(jobs, firsts, strict=False)]

@@ -1,4 +1,4 @@
-"""What jaxvol must know of the process that hosts it: its settings, a fork, and an upgrade while it runs.
+"""What jaxvol must know of the process that hosts it: its settings, its card, a fork, and an upgrade while it runs.
 
 `import jaxvol` imports this module, so it imports neither JAX nor NumPy until they are needed.
 """
@@ -31,6 +31,7 @@ def with_default_settings(function: Callable[P, T]) -> Callable[P, T]:
 
     jaxvol broadcasts, lets tiny terms underflow and gives NaN for a missing price, all on purpose. Put this on
     each public function, and on each rule for a derivative, which JAX traces after that function has returned.
+    It also turns XLA's report of a lack of memory into a `MemoryError` that says what to do.
     """
 
     @functools.wraps(function)
@@ -44,9 +45,38 @@ def with_default_settings(function: Callable[P, T]) -> Callable[P, T]:
             for name, value in _JAX_DEFAULTS.items():
                 if getattr(config, f"jax_{name}", None) not in (value, None) and hasattr(jax, name):
                     stack.enter_context(getattr(jax, name)(value))
-            return function(*arguments, **keywords)
+            try:
+                return function(*arguments, **keywords)
+            except (RuntimeError, ValueError) as error:
+                if not is_out_of_memory(error):
+                    raise
+                raise MemoryError(
+                    f"The device has too little memory for this ({str(error).splitlines()[0]:.200}). Ask for less in "
+                    "one call, stop other programs that use the card, or compute on the CPU."
+                ) from None
 
     return relaxed
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """XLA has no class for this error, and raises a `RuntimeError` or a `ValueError` that begins with its status."""
+    return isinstance(error, MemoryError) or str(error).startswith("RESOURCE_EXHAUSTED")
+
+
+_sharers = 1
+
+
+def share_card(users: int) -> None:
+    """Say how many processes or threads use the same cards, this one included. Call it before JAX starts."""
+    global _sharers
+    _sharers = max(1, users)
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # or the first would claim three quarters
+
+
+def card_sharers() -> int:
+    """Among how many users the memory that JAX reports must be divided. A fraction set by hand is already a share."""
+    is_divided = os.environ.get("XLA_PYTHON_CLIENT_MEM_FRACTION") or os.environ.get("XLA_CLIENT_MEM_FRACTION")
+    return 1 if is_divided else _sharers
 
 
 def jax_setting(name: str) -> Any:

@@ -1,15 +1,15 @@
 """Doing tasks on Dask workers. Quotes go to them and results come back, so they need no shared disk."""
 
 import contextlib
-import os
 import threading
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jaxvol
 from jaxvol.errors import InputError
+from jaxvol.runtime.process import share_card
 from jaxvol.studies.tasks import Record, Task, accident, uses_float64
 
 if TYPE_CHECKING:
@@ -28,13 +28,14 @@ def on_cluster(client: "Client", groups: Sequence[list[Task]]) -> Iterator[tuple
     running: dict[Any, list[Task]] = {}
     while waiting or running:
         try:
-            threads = sum(client.nthreads().values())
+            by_host = _threads_by_host(client.nthreads())
+            threads = by_host.total()
             # A short queue keeps the quotes of a long study out of the scheduler's memory.
             while waiting and len(running) < 2 * threads + 4:
                 # Batches fill a GPU, and shrink towards the end so that the workers finish together.
                 size = min(_LARGEST_BATCH, 1 + len(waiting) // (8 * max(threads, 1)))
                 batch = [waiting.popleft() for _ in range(size)]
-                running[client.submit(perform_on_worker, batch, pure=False)] = [
+                running[client.submit(perform_on_worker, batch, dict(by_host), pure=False)] = [
                     task for group in batch for task in group
                 ]
             with client.as_current():
@@ -54,6 +55,13 @@ def on_cluster(client: "Client", groups: Sequence[list[Task]]) -> Iterator[tuple
                 "with this jaxvol on the scheduler and every worker, and run again: finished fits are kept."
             ) from error
         yield from zip(running.pop(future), records, strict=True)
+
+
+def _threads_by_host(threads: dict[str, int]) -> Counter[str]:
+    """From the threads of each worker's address."""
+    from distributed.comm import get_address_host
+
+    return Counter(get_address_host(address) for address, count in threads.items() for _ in range(count))
 
 
 class _Watch:
@@ -99,10 +107,14 @@ class _Watch:
             self._tell(message)
 
 
-def perform_on_worker(groups: list[list[Task]]) -> list[Record]:
-    # JAX would claim three quarters of a card for each worker that shares it.
-    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+def perform_on_worker(groups: list[list[Task]], threads_by_host: dict[str, int]) -> list[Record]:
+    """Every thread of every worker on this host may be using the same card, so each takes a share of its memory."""
+    from distributed import get_worker
+    from distributed.comm import get_address_host
+
+    share_card(threads_by_host.get(get_address_host(get_worker().address), 1))
     task = groups[0][0]
+    from jaxvol.runtime.jobs import prefers_wide_batches
     from jaxvol.studies.work import perform
 
     if (jaxvol.__version__, uses_float64()) != (task.version, task.is_float64):
@@ -110,7 +122,8 @@ def perform_on_worker(groups: list[list[Task]]) -> list[Record]:
             f"A worker has jaxvol {jaxvol.__version__} with JAX_ENABLE_X64={uses_float64()}, "
             f"and the study has {task.version} with {task.is_float64}. Make them the same, and run again."
         )
-    return [record for _, record in perform(groups, on_one_core=True)]
+    # On a CPU, Dask's own threads and processes fill the cores. A card needs the batch's fits in one call.
+    return [record for _, record in perform(groups, on_one_core=not prefers_wide_batches())]
 
 
 @contextlib.contextmanager

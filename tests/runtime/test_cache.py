@@ -17,6 +17,7 @@ import jaxvol
 from jaxvol.cli import invoke
 from jaxvol.runtime import cache, compiled, executables, identity, process
 from jaxvol.runtime.compiled import Program, forget_all
+from jaxvol.runtime.devices import gpu_forms
 
 
 @pytest.fixture
@@ -88,6 +89,43 @@ def test_a_folder_that_cannot_be_made_or_trusted_is_not_used(traces, tmp_path, m
     assert [traces(), traces()] == [True, True]
 
 
+def test_an_entry_that_others_can_write_is_not_loaded_and_none_is_made_so(traces, tmp_path):
+    before = os.umask(0)
+    try:
+        assert [traces(), traces()] == [True, False]
+        (entry,) = (tmp_path / "programs").iterdir()
+        entry.chmod(0o664)
+        assert [traces(), traces()] == [True, False]
+    finally:
+        os.umask(before)
+
+
+def test_no_folder_above_the_cache_may_be_open_to_all(traces, tmp_path, monkeypatch, capsys):
+    (tmp_path / "open").mkdir()
+    (tmp_path / "link").symlink_to(tmp_path / "open" / "below")
+    monkeypatch.setenv("JAXVOL_CACHE_DIR", str(tmp_path / "open" / "below"))
+    (tmp_path / "open").chmod(0o1777)
+    assert [traces(), traces()] == [True, False]
+    (tmp_path / "open").chmod(0o777)
+    assert traces()
+    monkeypatch.setenv("JAXVOL_CACHE_DIR", str(tmp_path / "link"))
+    assert traces()
+    assert invoke(["devices"]) == 0 and "anyone can write to" in capsys.readouterr().out
+
+
+def test_an_option_that_xla_refuses_is_tried_once(monkeypatch):
+    tried, compile_ = [], jax.stages.Lowered.compile
+    monkeypatch.setattr(executables, "_refused", set(executables._refused))
+    monkeypatch.setitem(executables._WIDE_VECTORS, "xla_no_such_option", True)
+    monkeypatch.setattr(
+        jax.stages.Lowered, "compile", lambda *given: tried.append(given[1]) or compile_(*given)
+    )
+    program = Program(lambda factor, x: factor * x)
+    assert [float(program(factor, 1.0)) for factor in (2, 3)] == [2, 3]
+    assert ["xla_no_such_option" in options for options in tried] == [True, False, False]
+    assert "xla_cpu_prefer_vector_width" in tried[-1]
+
+
 @pytest.fixture
 def own_programs(monkeypatch):
     """Only this test's programs are dropped, so that other tests keep their code."""
@@ -136,6 +174,8 @@ def test_a_setting_that_changes_results_is_part_of_the_key(traces):
     traces()
     with jax.threefry_partitionable(not jax.config.jax_threefry_partitionable):
         assert traces()
+    with gpu_forms(True):
+        assert [traces(), traces()] == [True, False]
 
 
 def test_past_its_bytes_it_drops_the_longest_unused_of_its_own_files(traces, tmp_path, monkeypatch):

@@ -140,6 +140,11 @@ def test_first_use_from_many_threads_then_several_devices_then_a_fork():
         factors = np.array([1.0, 2.0])
         for device in jax.devices():
             assert power(None, 2.0, jax.device_put(factors, device)).tolist() == [8, 64]
+        with jax.default_device(jax.devices()[1]):
+            with jaxvol.use_device("cpu:0"):
+                assert power(None, 2.0, factors).device is jax.devices()[0]
+            assert power(None, 2.0, factors).device is jax.devices()[1]
+        assert jax.config.jax_default_device is None
         mesh = jax.sharding.Mesh(np.array(jax.devices()), ("x",))
         specs = {"in_specs": (jax.P(), jax.P("x")), "out_specs": jax.P("x")}
         mapped = jax.shard_map(lambda *both: power(None, *both), mesh=mesh, **specs)

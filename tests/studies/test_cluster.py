@@ -2,10 +2,14 @@ import signal
 import subprocess
 import sys
 from contextlib import ExitStack
+from types import SimpleNamespace
 
 import pytest
 
+import jaxvol
 from jaxvol import InputError
+from jaxvol.runtime import process, side_by_side
+from jaxvol.runtime.devices import gpu_forms
 from jaxvol.studies import cluster
 
 distributed = pytest.importorskip("distributed")
@@ -69,6 +73,27 @@ def test_losing_a_worker_loses_nothing_and_losing_the_scheduler_can_be_resumed(
     with pytest.raises(InputError, match="Cannot reach a Dask scheduler"):
         run(seed=99, scheduler=address, out="lost")
     assert tables(resumed.folder) == tables(remote.folder)
+
+
+@pytest.mark.parametrize("has_card", [False, True])
+def test_a_worker_with_a_card_runs_its_fits_together_in_its_share_of_the_memory(has_card, monkeypatch):
+    events, task = [], SimpleNamespace(version=jaxvol.__version__, is_float64=True)
+
+    def attempt(group):
+        events.append("start")
+        side_by_side.run()  # where a fit waits for the device
+        events.append("end")
+        return [{}]
+
+    monkeypatch.setattr("jaxvol.studies.work._attempt", attempt)
+    monkeypatch.setattr(distributed, "get_worker", lambda: SimpleNamespace(address="tcp://near:2"))
+    monkeypatch.setattr(process, "_sharers", 1)
+    monkeypatch.setenv("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    threads = cluster._threads_by_host({"tcp://near:1": 2, "tcp://near:2": 1, "tcp://far:1": 8})
+    with gpu_forms(has_card):
+        assert cluster.perform_on_worker([[task]] * 3, threads) == [{}] * 3
+    assert events == (["start"] * 3 + ["end"] * 3 if has_card else ["start", "end"] * 3)
+    assert process.card_sharers() == 3
 
 
 def test_without_dask_the_extra_is_named(run, monkeypatch):

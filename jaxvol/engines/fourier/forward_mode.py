@@ -46,8 +46,9 @@ def by_forward_mode(function: Callable[..., Any], elementwise: int) -> Callable[
                 for index, start, size in zip(active, starts, sizes, strict=False)
             )  # type: ignore[return-value]
 
-        value, partials = by_forward_mode(with_partials, elementwise)(*primals)
-        return value, jax.tree.map(combined, partials)
+        with jax.default_matmul_precision("highest"):  # JAX may call this rule outside any `Program`
+            value, partials = by_forward_mode(with_partials, elementwise)(*primals)
+            return value, jax.tree.map(combined, partials)
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
