@@ -5,8 +5,6 @@ These are counts, not timings. The loops' trips come from a CPU run with the GPU
 
 import argparse
 import functools
-import importlib
-import pkgutil
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -35,11 +33,6 @@ def main() -> int:
         card = Card()
     except Exception as error:
         parser.error(f"XLA's CUDA compiler is not there ({error}). Run `make gpu-check`, which installs it.")
-    # A module that is imported later would not see the card.
-    for folder in ("transforms", "kernels", "pricing", "simulation", "calibration"):
-        package = importlib.import_module(f"jaxvol.{folder}")
-        for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
-            importlib.import_module(module.name)
     chain = jaxvol.read_chain(SPX) if SPX.exists() else sample_chain()
     print(
         f"Fits are of {chain.source}.\n\n| model | work | calls | kernels | waits | memory |\n{'| --- ' * 6}|"

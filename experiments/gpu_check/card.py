@@ -4,7 +4,6 @@ import contextlib
 import functools
 import hashlib
 import re
-import sys
 import types
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -19,8 +18,8 @@ from jax.experimental import topologies
 from experiments.gpu_check.kernels import LOOP, Counts, count
 from jaxvol.models.transforms import pde, time_integral
 from jaxvol.numerics.kernels import resolvents
-from jaxvol.runtime import devices
 from jaxvol.runtime.compiled import Program
+from jaxvol.runtime.devices import gpu_forms
 from jaxvol.runtime.executables import memory_of
 from jaxvol.runtime.shapes import joined
 
@@ -97,10 +96,7 @@ class Card:
             stack.enter_context(
                 mock.patch.multiple(Program, __call__=call, memory=memory, prepare=mock.DEFAULT)
             )
-            is_cpu = devices.is_cpu
-            for module in [module for name, module in sys.modules.items() if name.startswith("jaxvol.")]:
-                if vars(module).get("is_cpu") is is_cpu:
-                    stack.enter_context(mock.patch.object(module, "is_cpu", lambda: False))
+            stack.enter_context(gpu_forms(True))
             yield tally
 
     def _compile(self, program: Program, static: Any, arguments: tuple[Any, ...]) -> tuple[str, int]:

@@ -18,6 +18,7 @@ import typer
 import jaxvol
 from jaxvol.cli.terminal import print_error
 from jaxvol.errors import InputError, naming_flags, unknown_name
+from jaxvol.runtime.process import is_out_of_memory
 
 COMMANDS = (
     "demo",
@@ -70,9 +71,6 @@ def invoke(arguments: Sequence[str]) -> int:
     except InputError as error:
         print_error(str(error))
         return _BAD_INPUT
-    except MemoryError:
-        print_error("This needs more memory than there is. Ask for less, such as fewer --particles.")
-        return _FAILED
     except KeyboardInterrupt:
         return _INTERRUPTED
     except BrokenPipeError:
@@ -81,6 +79,11 @@ def invoke(arguments: Sequence[str]) -> int:
         place = f"{error.filename}: " if error.filename else ""
         remedy = " Free some space, and run it again." if error.errno == errno.ENOSPC else ""
         print_error(f"{place}{error.strerror or error}.{remedy}")
+        return _FAILED
+    except Exception as error:
+        if not is_out_of_memory(error):
+            raise
+        print_error("This needs more memory than there is. Ask for less, such as fewer --particles.")
         return _FAILED
     return status
 
