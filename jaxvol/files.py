@@ -4,11 +4,17 @@ import errno
 import os
 import re
 import secrets
+import shutil
+import stat
+import sys
+import tempfile
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from jaxvol.errors import InputError
+
+_DESCRIPTOR = re.compile(r"/dev/(?P<name>stdout|stderr)|/(?:dev|proc/self)/fd/(?P<number>\d+)")
 
 
 def is_system_failure(error: OSError) -> bool:
@@ -17,20 +23,71 @@ def is_system_failure(error: OSError) -> bool:
     return errno.errorcode.get(error.errno or 0) in names
 
 
+def is_stream(path: Path) -> bool:
+    """Whether the path is a device, a pipe, or one of this process's outputs, wherever that is redirected."""
+    return path.is_char_device() or path.is_fifo() or _descriptor(path) is not None
+
+
+def _descriptor(path: Path) -> int | None:
+    """The open file that a name such as /dev/stdout or /dev/fd/3 stands for, perhaps through a link."""
+    for name in (path, path.parent / path.readlink()) if path.is_symlink() else (path,):
+        if match := _DESCRIPTOR.fullmatch(os.path.abspath(name)):  # noqa: PTH100  (follows no link)
+            return int(match["number"]) if match["number"] else 1 if match["name"] == "stdout" else 2
+    return None
+
+
+@contextmanager
+def _appended_to(descriptor: int) -> Iterator[Path]:
+    """Opening /dev/stdout anew would empty a log that it is redirected to, so copy to the open file instead."""
+    with tempfile.TemporaryDirectory(prefix="jaxvol-") as folder:
+        yield (scratch := Path(folder, "output"))
+        sys.stdout.flush()
+        with scratch.open("rb") as written, open(descriptor, "wb", closefd=False) as stream:
+            shutil.copyfileobj(written, stream)
+
+
+def _create_like(target: Path, scratch: Path) -> None:
+    """An empty file that nobody can read who cannot read the target."""
+    if not target.is_file():
+        scratch.touch()
+        return
+    old = target.stat()
+    scratch.touch(0o600)
+    mode = stat.S_IMODE(old.st_mode) | stat.S_IRUSR | stat.S_IWUSR
+    if (new := scratch.stat()).st_gid != old.st_gid or new.st_uid != old.st_uid:
+        with suppress(OSError):  # only an administrator may give a file away
+            os.chown(scratch, old.st_uid, -1)
+        try:
+            os.chown(scratch, -1, old.st_gid)
+        except OSError:
+            mode &= ~stat.S_IRWXG  # these rights were another group's
+    with suppress(OSError):  # some file systems have no permissions
+        scratch.chmod(mode)
+
+
 @contextmanager
 def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a scratch path that replaces `path` only if the block ends without an error."""
+    """Yield a scratch path that replaces `path` only if the block ends without an error.
+
+    The new file has the old one's permissions. A stream, such as /dev/stdout, is written to and never replaced.
+    """
     target = Path(path)
-    if target.is_char_device() or target.is_fifo():  # /dev/stdout must be written to, not replaced
+    if target.is_char_device() or target.is_fifo():
         yield target
+        return
+    if (descriptor := _descriptor(target)) is not None:
+        with _appended_to(descriptor) as scratch:
+            yield scratch
         return
     target = target.resolve()
     scratch = target.with_name(f".{target.name}.{secrets.token_hex(4)}.part")
     try:
-        scratch.touch()
+        _create_like(target, scratch)
         yield scratch
         with scratch.open("rb+") as written:
             os.fsync(written.fileno())
+        if target.exists() and not target.stat().st_mode & stat.S_IWUSR:
+            scratch.chmod(scratch.stat().st_mode & ~stat.S_IWUSR)
         scratch.replace(target)
     except OSError as error:
         if is_system_failure(error):

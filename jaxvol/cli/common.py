@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxvol.errors import InputError
+from jaxvol.files import is_stream
 
 PathName = str | os.PathLike[str]
 
@@ -49,7 +50,7 @@ def check_outputs(outputs: Iterable[PathName | None], *, inputs: Iterable[PathNa
             continue
         path = Path(name)
         try:
-            if path.is_char_device() or path.is_fifo():
+            if is_stream(path):
                 continue
             cause = _why_unwritable(path) or next(
                 (f"it is {role}" for other, role in taken if _is_same_file(path, other)), None

@@ -10,6 +10,7 @@ from pathlib import Path
 import platformdirs
 
 from jaxvol.errors import InputError
+from jaxvol.runtime.process import share_card
 from jaxvol.service.guard import is_loopback
 from jaxvol.service.store import JobStore
 
@@ -47,8 +48,7 @@ def run(
         )
     if token is not None and not re.fullmatch(r"[!-~]+", token):
         raise InputError("The token must be ASCII with no spaces. Make one with: openssl rand -hex 16")
-    # The server and its worker share a card, of which JAX would give the first three quarters.
-    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    share_card(2)  # the server and its worker
     import uvicorn
 
     from jaxvol.runtime.devices import use_device

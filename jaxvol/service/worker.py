@@ -11,6 +11,7 @@ from multiprocessing.connection import Connection
 from typing import TYPE_CHECKING, Any
 
 from jaxvol.errors import InputError
+from jaxvol.runtime.process import share_card
 from jaxvol.service import limits
 from jaxvol.service.store import CalibrationJob
 
@@ -40,6 +41,7 @@ def holds_too_many_programs() -> bool:
 
 def main(pipe: Connection, device: str | None) -> None:
     """Answer each job with ("stage", text) messages, then ("end", outcome, whether to replace this process)."""
+    share_card(2)  # with the server
     for number in (signal.SIGINT, signal.SIGTERM):  # these may reach both processes, and the server decides
         signal.signal(number, signal.SIG_IGN)
     threading.Thread(target=_exit_with_parent, daemon=True).start()

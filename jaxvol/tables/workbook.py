@@ -1,6 +1,5 @@
 """The first sheet of an xlsx workbook that holds the wanted table."""
 
-import warnings
 import zipfile
 from collections.abc import Iterator
 from itertools import chain, islice
@@ -22,9 +21,7 @@ _UNREAD = ("xl/calcChain", "xl/pivotCache/", "xl/media/", "xl/drawings/", "xl/em
 
 def open_workbook(name: str, stream: IO[bytes], title: str | None, find_header: FindHeader) -> Table:
     _check_size(name, stream)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about styles and extensions, which do not touch the values
-        book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+    book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
     sheets = [sheet for sheet in book.worksheets if title is None or sheet.title.lower() == title.lower()]
     if not sheets:
         raise unknown_name("sheet", title, book.sheetnames)

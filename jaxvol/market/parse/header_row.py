@@ -73,7 +73,7 @@ def _find_header(
             return at, row
     if needs_prices and (matrix := find_matrix(rows, mapping)):
         return matrix
-    for key in () if needs_prices else KEYS[:2]:
+    for key in () if needs_prices else (*KEYS[:2], "style"):  # a book of touches has no strikes
         having = [
             at
             for at, row in enumerate(found)
