@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from jaxvol.calibration.checks import check_options
 from jaxvol.calibration.options import FitOptions
-from jaxvol.calibration.parameters.nesting import lineage
+from jaxvol.calibration.parameters.family import lineage
 from jaxvol.calibration.record import read_model_and_summary
 from jaxvol.calibrator import calibrate
 from jaxvol.errors import InputError, unknown_name

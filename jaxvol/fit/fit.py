@@ -42,7 +42,8 @@ class Fit(FitRecord):
         warnings: Parameters on a bound, not identified or fixed by default, and the like.
         standard_errors: By parameter, in its shape; None where it is fixed or on a bound.
         errors: Lists of metrics by "expiry" and by "moneyness" (strike over forward).
-        history: The swarm's best loss after each generation: that of the model inside, if this one ran none.
+        history: The least loss that this model's swarm had found after each generation, on a summary of the
+            quotes. Empty if no swarm ran on this chain.
         settings: The arguments of `calibrate` that reproduce the fit.
         data: The chain's summary: its source, what was inferred and what was dropped.
         versions: Of jaxvol and JAX.
@@ -243,7 +244,7 @@ class Fit(FitRecord):
             >>> later.model.kappa == fit.model.kappa, later.model.v0 == fit.model.v0
             (True, False)
         """
-        from jaxvol.calibration.update import update_state  # so that pricing a fit imports no calibrator
+        from jaxvol.calibration.single import update_state  # so that pricing a fit imports no calibrator
 
         return as_fit(update_state(self, chain, weights))
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,10 +18,13 @@ from jaxvol.inputs.arguments import (
     real_array,
     refuse_where,
 )
-from jaxvol.inputs.dividends import checked_dividends, growth_to_meet, refuse_above_spot
+from jaxvol.inputs.dividends import checked_cash_until, checked_dividends, growth_to_meet, refuse_above_spot
+from jaxvol.models.passing_time import is_by
 from jaxvol.runtime.process import with_default_settings
 
-_LEAVES = ("spot", "maturities", "rates", "dividend_yields", "dividends")
+_ARGUMENTS = ("spot", "maturities", "rates", "dividend_yields", "dividends", "cash_until")
+_LEAVES = (*_ARGUMENTS, "dividend_spot")
+_FAR = 200.0  # years, beyond any contract
 
 
 class Curve:
@@ -30,8 +33,10 @@ class Curve:
     The curve is exact at its maturities. Between them, and from today to the first, the logarithms of the
     forward and of the discount factor are linear in time. Beyond the last, its zero rate and yield stay.
 
-    Cash dividends are escrowed: those up to a contract's maturity are riskless, and the model drives the rest of
-    the price. They are discounted at the rate less the yield, and the forward drops by each on its date.
+    The forward drops by each dividend on its date. Those up to `cash_until` are riskless cash, discounted at the
+    rate less the yield, and the model drives the rest of the price. Later ones are in proportion to the price.
+    That is one process for every contract (Buehler, 2010). Without `cash_until`, each contract counts as cash
+    the dividends up to its own maturity, so contracts of different maturities follow different processes.
 
     It is an immutable pytree of `spot`, `maturities`, `rates`, `dividend_yields` and `dividends`, so the gradient
     of a price by a curve holds delta, and the sensitivity to each rate, yield and dividend's amount.
@@ -45,6 +50,7 @@ class Curve:
         dividend_yields: Continuously compounded yields, likewise, paid on top of any `dividends`.
         dividends: Pairs of an ex-dividend time in years and a cash amount. Any at or before time 0 are
             already paid, and are ignored with a warning. Given `forwards` are net of the dividends.
+        cash_until: The time in years up to which, and including which, the dividends are cash.
 
     Raises:
         InputError: If a value is out of range, the maturities are out of order, the lengths differ, or a
@@ -66,6 +72,10 @@ class Curve:
     dividend_yields: Any
     #: Rows of time and amount, or None if there are no cash dividends.
     dividends: Any = None
+    cash_until: Any = None
+    #: The spot at which the dividends after `cash_until` have their stated amounts. `with_spot` leaves it alone,
+    #: so that they stay the same share of the price.
+    dividend_spot: Any = None
 
     @with_default_settings
     def __init__(
@@ -78,6 +88,7 @@ class Curve:
         rates: ArrayLike | None = None,
         dividend_yields: ArrayLike | None = None,
         dividends: ArrayLike | Sequence[tuple[float, float]] | None = None,
+        cash_until: ArrayLike | None = None,
     ) -> None:
         if discounts is not None and rates is not None:
             raise InputError("A curve takes discounts or rates. Leave one of them out.")
@@ -107,9 +118,11 @@ class Curve:
         else:
             growth = logarithm("forwards", forwards) - namespace(today).log(today)
             paid = rate - (growth if cash is None else growth_to_meet(growth, times, cash, today)) / times
-        vars(self).update(zip(_LEAVES, (today, times, rate, paid, cash), strict=True))
+        until = checked_cash_until(cash_until)
+        stated_at = None if cash is None or until is None else today
+        vars(self).update(zip(_LEAVES, (today, times, rate, paid, cash, until, stated_at), strict=True))
         if cash is not None:
-            refuse_above_spot(escrow(self, 0.0, np.inf), today)
+            refuse_above_spot(_worth_today(self, 0.0, np.inf), today)
 
     @with_default_settings
     def forward(self, maturity: ArrayLike) -> Any:
@@ -177,7 +190,7 @@ class Curve:
             ln(forward / spot) at each maturity.
         """
         years = real_array("maturity", maturity)
-        growth = log_carry(self, years)
+        growth = _steady_growth(self, years)
         return growth if self.dividends is None else growth + self._log_share_left(years)
 
     def with_spot(self, spot: ArrayLike) -> Curve:
@@ -188,15 +201,17 @@ class Curve:
 
         Returns:
             A curve with the same rates, yields and cash dividends. Without cash dividends, every forward
-            moves in proportion. A forward is NaN if the dividends before it are worth more than the spot.
+            moves in proportion, as do the dividends after `cash_until`. A forward is NaN if the cash dividends
+            before it are worth more than the spot.
         """
         return moved_curve(self, _positive("spot", spot))
 
     def _log_share_left(self, maturity: ArrayLike) -> Any:
         """The log of the share of the spot that is left after the dividends up to the maturity."""
-        paid = escrow(self, 0.0, maturity) / self.spot
-        xp = namespace(paid)
-        return xp.log1p(-xp.where(paid < 1, paid, np.nan))
+        if self.cash_until is None:
+            return _log_rest(_worth_today(self, 0.0, maturity) / self.spot)
+        last_cash = namespace(self, maturity).minimum(maturity, self.cash_until)
+        return _log_rest(_worth_today(self, 0.0, last_cash) / self.spot) + _log_drops(self, maturity)
 
     def _interpolate(self, zero_rates: Any, maturity: ArrayLike) -> tuple[Any, Any]:
         """The zero rate, and its slope in the maturity: at a knot, that on the earlier side."""
@@ -218,7 +233,7 @@ class Curve:
         raise AttributeError("A Curve cannot be changed. Build another, or use curve.with_spot.")
 
     def __repr__(self) -> str:
-        shown = (f"{name}={value}" for name in _LEAVES if (value := getattr(self, name)) is not None)
+        shown = (f"{name}={value}" for name in _ARGUMENTS if (value := getattr(self, name)) is not None)
         return f"Curve({', '.join(shown)})"
 
 
@@ -236,52 +251,170 @@ jax.tree_util.register_pytree_with_keys(
 )
 
 
+def changed_curve(curve: Curve, **leaves: Any) -> Curve:
+    """The curve with these leaves replaced, unchecked."""
+    return unchecked_curve(*(leaves.get(name, getattr(curve, name)) for name in _LEAVES))
+
+
+def moved_curve(curve: Curve, spot: ArrayLike) -> Curve:
+    """`curve.with_spot`, for a spot that is already checked, and may be NaN."""
+    return changed_curve(curve, spot=spot)
+
+
+def without_dividends(curve: Curve) -> Curve:
+    """The curve with its spot, rates and yields, and no dividends at dates."""
+    return unchecked_curve(curve.spot, curve.maturities, curve.rates, curve.dividend_yields)
+
+
+def without_cash(curve: Curve) -> Curve:
+    """The curve with the same spot and the same `log_carry`, and nothing in escrow."""
+    if curve.dividend_spot is None:
+        return without_dividends(curve)
+    dates, amounts = curve.dividends.T
+    dividends = namespace(curve).stack([dates, amounts - cash_amounts(curve)], -1)
+    return changed_curve(
+        curve, dividends=dividends, dividend_spot=curve.dividend_spot - escrow(curve, 0.0, 0.0)
+    )
+
+
+def rolled_curve(curve: Curve, years: float) -> Curve:
+    """The curve after `years` have passed, with the same spot and the same forward rates at each date.
+
+    A dividend on the new date is already paid. If the curve is traced, its shapes cannot depend on its values, so
+    the maturities and dividends that have passed are moved to the far future instead of dropped.
+    """
+    xp, maturities = namespace(curve), curve.maturities
+    # A zero rate that is flat from today is not flat from a later date, so a far maturity pins it.
+    if xp is not np or maturities[-1] < _FAR / 2:
+        maturities = xp.append(maturities, xp.maximum(_FAR, 2 * maturities[-1]))
+    has_passed = is_by(maturities, years)
+    if xp is np:
+        maturities = maturities[~has_passed]
+    else:
+        maturities = xp.sort(
+            xp.where(has_passed, maturities[-1] * (2 + np.arange(len(maturities))), maturities)
+        )
+
+    def from_then(zero_rates: Any) -> Any:
+        ahead, behind = (curve._interpolate(zero_rates, time)[0] for time in (maturities, years))
+        return ahead + (ahead - behind) * years / (maturities - years)
+
+    dividends = curve.dividends
+    if dividends is not None:
+        is_paid = is_by(dividends[:, :1], years)
+        dividends = xp.where(
+            is_paid, np.array([_FAR, 0], dividends.dtype), dividends - np.array([years, 0], dividends.dtype)
+        )
+        if xp is np:
+            dividends = None if is_paid.all() else dividends[~is_paid[:, 0]]
+    return unchecked_curve(
+        curve.spot,
+        maturities - years,
+        from_then(curve.rates),
+        from_then(curve.dividend_yields),
+        dividends,
+        None if curve.cash_until is None else xp.maximum(curve.cash_until - years, 0.0),
+        None if dividends is None else curve.dividend_spot,
+    )
+
+
 def log_carry(curve: Curve, time: ArrayLike) -> Any:
-    """The integral of the rate less the yield up to each time: `log_growth` without the cash dividends."""
-    years = real_array("maturity", time)
-    return curve._interpolate(curve.rates - curve.dividend_yields, years)[0] * years
+    """The log of the mean growth, up to each time, of the part of the price that the model drives.
+
+    It is the integral of the rate less the yield, and drops at each dividend after `cash_until`, its date included.
+    """
+    growth = _steady_growth(curve, time)
+    return growth if curve.dividend_spot is None else growth + _log_drops(curve, time)
 
 
 def escrow(curve: Curve, time: ArrayLike, maturity: ArrayLike) -> Any:
-    """The value at `time` of the cash dividends after it, up to and including `maturity`. The two broadcast.
+    """The riskless cash in the price at `time`, for a contract that ends at `maturity`. The two broadcast.
 
-    The price at `time` is this plus the part that the model drives, which starts at spot − escrow(0, maturity)
-    and grows by `log_carry` on average.
+    That is the value of the dividends after `time`, up to and including `cash_until`, or else the maturity. The
+    price is this plus the part that the model drives, which starts at spot − escrow(0, maturity) and grows by
+    `log_carry` on average.
     """
     time, maturity = real_array("maturity", time), real_array("maturity", maturity)
     xp = namespace(curve, time, maturity)
     if curve.dividends is None:
         return xp.zeros(np.broadcast_shapes(time.shape, maturity.shape), time.dtype)
+    return _worth_today(curve, time, _last_cash(curve, maturity)) * xp.exp(_steady_growth(curve, time))
+
+
+def cash_amounts(curve: Curve) -> Any:
+    """The amount of each of the curve's dividends, or 0 for one that is in proportion to the price."""
     dates, amounts = curve.dividends[..., 0], curve.dividends[..., 1]
-    today = amounts * xp.exp(-log_carry(curve, dates))
-    is_due = (dates > time[..., None]) & (dates <= maturity[..., None])
-    return xp.where(is_due, today, 0.0).sum(-1) * xp.exp(log_carry(curve, time))
+    return amounts if curve.cash_until is None else amounts * is_by(dates, curve.cash_until)
 
 
-def escrow_by_rate(curve: Curve, maturity: ArrayLike) -> Any:
-    """The derivative of `escrow(curve, 0, maturity)` by a parallel shift of the rates."""
+class Moves(NamedTuple):
+    """The derivatives of what a European option takes from a curve, as the curve moves in one way."""
+
+    log_discount: Any
+    #: Of the spot less today's escrow, and of the forward less the `escrow` at the maturity.
+    log_driven_spot: Any
+    log_driven_forward: Any
+    escrow: Any
+
+
+def moves_with_rates(curve: Curve, maturity: Any) -> Moves:
+    """By a parallel shift of the rates."""
     if curve.dividends is None:
-        return 0.0
+        return Moves(-maturity, 0.0, maturity, 0.0)
     dates, amounts = curve.dividends.T
-    weighted = namespace(curve).stack([dates, dates * amounts], -1)
-    return -escrow(unchecked_curve(*jax.tree.leaves(without_dividends(curve)), weighted), 0.0, maturity)
+    weighted = changed_curve(curve, dividends=namespace(curve).stack([dates, -dates * amounts], -1))
+    by_escrow = maturity * escrow(curve, maturity, maturity) + escrow(weighted, maturity, maturity)
+    spot, forward = _through_dividends(curve, weighted, maturity)
+    return Moves(-maturity, spot, maturity + forward, by_escrow)
 
 
-def moved_curve(curve: Curve, spot: ArrayLike) -> Curve:
-    """`curve.with_spot`, for a spot that is already checked, and may be NaN."""
-    return unchecked_curve(spot, *(getattr(curve, name) for name in _LEAVES[1:]))
+def moves_with_time(curve: Curve, maturity: Any) -> Moves:
+    """By the years in `rolled_curve`, for an option whose date stays."""
+    rate, carry = curve.rates[0], curve.rates[0] - curve.dividend_yields[0]
+    spot, forward = (0.0, 0.0) if curve.dividends is None else _through_dividends(curve, curve, maturity)
+    return Moves(rate, carry * spot, carry * (forward - 1), 0.0)
 
 
-def without_dividends(curve: Curve) -> Curve:
-    """The curve with its spot, rates and yields, and no cash dividends."""
-    return unchecked_curve(curve.spot, curve.maturities, curve.rates, curve.dividend_yields)
+def _through_dividends(curve: Curve, change: Curve, maturity: Any) -> tuple[Any, Any]:
+    """How the logs of the driven spot and forward move if the dividends gain the value of those in `change`."""
+    cash, more_cash = (escrow(each, 0.0, maturity) for each in (curve, change))
+    slope = -more_cash / (curve.spot - cash)
+    if curve.dividend_spot is None:
+        return slope, slope
+    later, more_later = (_worth_today(each, curve.cash_until, maturity) for each in (curve, change))
+    driven = curve.dividend_spot - cash
+    return slope, slope + more_cash / driven - (more_cash + more_later) / (driven - later)
 
 
-def rate_slopes(curve: Curve, maturity: ArrayLike) -> tuple[Any, Any]:
-    """The derivatives of the zero rate and of the yield by the maturity."""
-    return curve._interpolate(curve.rates, maturity)[1], curve._interpolate(curve.dividend_yields, maturity)[
-        1
-    ]
+def _steady_growth(curve: Curve, time: ArrayLike) -> Any:
+    """The integral of the rate less the yield up to each time."""
+    years = real_array("maturity", time)
+    return curve._interpolate(curve.rates - curve.dividend_yields, years)[0] * years
+
+
+def _worth_today(curve: Curve, start: ArrayLike, end: ArrayLike) -> Any:
+    """Today's value of the dividends after `start`, up to and including `end`."""
+    start, end = real_array("maturity", start)[..., None], real_array("maturity", end)[..., None]
+    xp, dates, amounts = namespace(curve, start, end), curve.dividends[..., 0], curve.dividends[..., 1]
+    today = amounts * xp.exp(-_steady_growth(curve, dates))
+    return xp.where(~is_by(dates, start) & is_by(dates, end), today, 0.0).sum(-1)
+
+
+def _last_cash(curve: Curve, maturity: Any) -> Any:
+    if curve.cash_until is None:
+        return maturity
+    return namespace(curve, maturity).broadcast_to(curve.cash_until, maturity.shape)
+
+
+def _log_drops(curve: Curve, time: ArrayLike) -> Any:
+    """The log of the share of the price that the dividends after `cash_until` leave, up to each time."""
+    driven = curve.dividend_spot - _worth_today(curve, 0.0, curve.cash_until)
+    return _log_rest(_worth_today(curve, curve.cash_until, time) / driven)
+
+
+def _log_rest(share: Any) -> Any:
+    xp = namespace(share)
+    return xp.log1p(-xp.where(share < 1, share, np.nan))
 
 
 def summary_curve(summary: Mapping[str, Any]) -> Curve:
@@ -297,9 +430,8 @@ def summary_curve(summary: Mapping[str, Any]) -> Curve:
             "This fit does not hold its chain's spot, forwards and discount factors. "
             "Pass what `jaxvol calibrate --out` wrote, or give a spot and rates."
         ) from None
-    return Curve(
-        spot=spot, maturities=maturities, forwards=forwards, discounts=discounts, dividends=dividends
-    )
+    terms = {"forwards": forwards, "discounts": discounts, "cash_until": summary.get("cash_until")}
+    return Curve(spot=spot, maturities=maturities, dividends=dividends, **terms)
 
 
 def _positive(name: str, value: Any) -> Any:

@@ -47,6 +47,19 @@ def checked_dividends(dividends: object, spot: Values) -> Values | None:
     return due[np.argsort(due[:, 0], kind="stable")] if len(due) else None
 
 
+def checked_cash_until(cash_until: object) -> Values | None:
+    if cash_until is None:
+        return None
+    years = real_array("cash_until", cash_until)
+    if years.ndim or isinstance(cash_until, bool):
+        raise InputError(f"cash_until must be one time in years, such as 2.0, but is {cash_until!r:.80}.")
+    if not is_traced(years):
+        refuse_where(
+            ~(np.isfinite(years) & (years >= 0)), "cash_until", years, "finite and at least 0 (in years)"
+        )
+    return years
+
+
 def refuse_above_spot(present_value: Values, spot: Values) -> None:
     """Raise if the dividends leave nothing of the spot for the model to drive."""
     if not any_traced(present_value, spot) and np.any(present_value >= spot):

@@ -10,12 +10,13 @@ from jaxvol.errors import InputError
 from jaxvol.inputs.arguments import (
     common_shape,
     is_traced,
+    namespace,
     rate_array,
     real_array,
     refuse_where,
     years_array,
 )
-from jaxvol.inputs.curve import Curve
+from jaxvol.inputs.curve import Curve, escrow, log_carry
 from jaxvol.models.base import Model
 from jaxvol.models.dynamics import Dynamics
 
@@ -49,6 +50,40 @@ class Contracts(NamedTuple):
         is_finite = jnp.isfinite(self.spot + self.strike + self.maturity + self.rate + self.dividend_yield)
         return is_finite & (self.spot > 0) & (self.strike > 0) & (self.maturity >= 0)
 
+    def driven(self) -> "Contracts":
+        """The same options, on the part of the price that the model drives. Here that is all of it."""
+        return self
+
+
+class EscrowedContracts(NamedTuple):
+    """European options on a price that still holds `escrow` in riskless cash at the maturity.
+
+    `spot` and `dividend_yield` are those of the rest of the price, which the model drives.
+    """
+
+    spot: Any
+    strike: Any
+    maturity: Any
+    rate: Any
+    dividend_yield: Any
+    is_call: Any
+    escrow: Any
+
+    def forward_and_discount(self) -> tuple[Any, Any]:
+        """Of the whole price."""
+        forward, discount = self.driven().forward_and_discount()
+        return forward + self.escrow, discount
+
+    def is_valid(self) -> Any:
+        return Contracts(*self[:-1]).is_valid() & jnp.isfinite(self.escrow)
+
+    def driven(self) -> Contracts:
+        """The same options, on the rest of the price. A strike that the cash covers is at or below 0."""
+        return Contracts(*self[:-1])._replace(strike=self.strike - self.escrow)
+
+
+Europeans = Contracts | EscrowedContracts
+
 
 def as_contracts(*numbers: Any, is_call: Any) -> Contracts:
     """Arrays of spot, strike, maturity, rate and dividend yield that broadcast, and a boolean type."""
@@ -74,6 +109,21 @@ def user_contracts(
     else:
         rate, dividend_yield = rate_array("rate", rate), rate_array("dividend_yield", dividend_yield)
     return as_contracts(spot, strike, maturity, rate, dividend_yield, is_call=is_call)
+
+
+def on_driven_price(contracts: Contracts, curve: Curve) -> Europeans:
+    """Options from `user_contracts`, with the curve's cash dividends taken out of their spot and their yield."""
+    maturity, xp = contracts.maturity, namespace(contracts, curve)
+    growth = log_carry(curve, maturity) / xp.where(maturity > 0, maturity, 1.0)
+    paid = xp.where(maturity > 0, contracts.rate - growth, curve.dividend_yields[0])
+    rest = contracts._replace(spot=contracts.spot - escrow(curve, 0.0, maturity), dividend_yield=paid)
+    return rest if curve.cash_until is None else EscrowedContracts(*rest, escrow(curve, maturity, maturity))
+
+
+def with_escrow(contracts: Contracts, curve: Curve | None) -> Europeans:
+    """`on_driven_price` where it changes a price: that is, where cash may be left at a maturity."""
+    has_escrow = curve is not None and curve.dividends is not None and curve.cash_until is not None
+    return on_driven_price(contracts, curve) if curve is not None and has_escrow else contracts
 
 
 def check_curve(curve: Any, spot: Any, rate: Any, dividend_yield: Any) -> None:

@@ -42,6 +42,10 @@ class Chain:
         dividends: The cash dividends still to be paid, each with its ex-`date`, its `maturity` in years and
             its `amount`. The forwards are net of them.
         time: Time of day of the quotes on the exchange's clock, if known.
+        warnings: Those of the notes that cast doubt on the reading. A fit repeats them among its own.
+        options: The reading options that were given, by name.
+        underlying: Its symbol, if the source or an option names one.
+        cash_until: The years up to which the dividends are cash, as on a `Curve`. The chain's fits keep it.
 
     Example:
         >>> import jaxvol
@@ -57,6 +61,10 @@ class Chain:
     dropped_rows: dict[str, tuple[int, ...]] = field(default_factory=dict)
     dividends: Dividends = ()
     time: datetime.time | None = None
+    warnings: tuple[str, ...] = ()
+    options: dict[str, Any] = field(default_factory=dict)
+    underlying: str | None = None
+    cash_until: float | None = None
 
     @functools.cached_property
     @with_default_settings
@@ -124,7 +132,8 @@ class Chain:
     def to_dict(self) -> dict[str, Any]:
         """A summary for JSON: the accounting, the notes, and each expiry's forward and discount factor.
 
-        It has the keys `time` and `dividends` only if the chain has those.
+        It has the keys `time`, `dividends`, `cash_until`, `warnings`, `options` and `underlying` only if the chain
+        has those.
         """
         maturities, first, counts = np.unique(
             self.quotes["maturity"].to_numpy(), return_index=True, return_counts=True
@@ -152,7 +161,14 @@ class Chain:
             summary["time"] = self.time.isoformat("minutes")
         if self.dividends:
             summary["dividends"] = [each._asdict() | {"date": str(each.date)} for each in self.dividends]
-        return summary
+        if self.dividends and self.cash_until is not None:
+            summary["cash_until"] = self.cash_until
+        stated = {
+            "warnings": list(self.warnings),
+            "options": dict(self.options),
+            "underlying": self.underlying,
+        }
+        return summary | {name: value for name, value in stated.items() if value}
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write the quotes as a tidy file, which `read_chain` reads back without filtering it again.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NoReturn, Self
+from typing import TYPE_CHECKING, Any, NoReturn, Self, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,8 @@ from jaxvol.errors import InputError
 from jaxvol.models.base import Model
 from jaxvol.models.dynamics import Dynamics, ExtendedDynamics
 from jaxvol.models.parameters import Value, data_field, numeric_array
+from jaxvol.models.parts.part import Part
+from jaxvol.models.passing_time import periods_left
 
 _ROWS = 48
 
@@ -28,6 +30,9 @@ class SurfaceModel(Model):
 
         @property
         def surface(self) -> LocalVol: ...
+
+        @property
+        def last_time(self) -> Value: ...
 
     @property
     def has_transform(self) -> bool:
@@ -115,6 +120,11 @@ class LocalVol(SurfaceModel):
         """Itself, so that both models with a local vol offer it under one name."""
         return self
 
+    @property
+    def last_time(self) -> Value:
+        """The last time that the model reaches, in years. A local vol goes on for ever."""
+        return np.array(np.inf)
+
     def local_vol_at(self, time: ArrayLike, x: ArrayLike) -> Array:
         """The local vol at times in years and at x = ln(price / forward), which broadcast."""
         row = jnp.minimum(jnp.searchsorted(jnp.asarray(self.times), time), len(self.times) - 1)
@@ -139,6 +149,11 @@ class LocalVol(SurfaceModel):
         rows = np.minimum(np.arange(len(self.times) + spare), len(self.times) - 1)
         times = self.times[rows] * np.append(np.ones(len(self.times)), 2 + np.arange(spare))
         return self.replace(times=times, knots=self.knots[rows], vols=self.vols[rows])
+
+    def rolled(self, years: float) -> LocalVol:
+        """The surface after `years` have passed. It stays a function of the price over its forward."""
+        kept, times = periods_left(self.times, years)
+        return self.replace(times=times, knots=self.knots[kept], vols=self.vols[kept])
 
     def extent(self, time: ArrayLike) -> Array:
         """The |x| beyond which the local vol has been flat, up to this time."""
@@ -169,6 +184,11 @@ class LocalVol(SurfaceModel):
 
     def __repr__(self) -> str:
         return f"LocalVol(<{' by '.join(map(str, np.shape(self.vols)))} knots>)"
+
+
+def has_surface(model: object) -> TypeGuard[SurfaceModel]:
+    """Whether this is a model with a local vol. Under events it is a `WithEvents`, which has the same attributes."""
+    return isinstance(model.core if isinstance(model, Part) else model, SurfaceModel)
 
 
 def local_variance(knots: Array, log_vols: Array, x: Array) -> Array:

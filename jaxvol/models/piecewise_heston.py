@@ -4,6 +4,7 @@ import itertools
 import math
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,6 +14,7 @@ from jaxvol.models.base import Model
 from jaxvol.models.dynamics import Factor, Piecewise
 from jaxvol.models.heston import Heston
 from jaxvol.models.parameters import KAPPA, RHO, SIGMA, THETA, V0, Held, Value, static_value
+from jaxvol.models.passing_time import is_by
 from jaxvol.models.transforms.piecewise import carry_back, lewis_exponent_for_fits, lewis_segments
 
 # In order of preference. Round tenors let one day's fit be compared with the next, and reuse its compiled code.
@@ -97,6 +99,17 @@ class PiecewiseHeston(Model):
 
     def dynamics(self) -> Piecewise:  # type: ignore[override]
         return Piecewise(self.breaks, Factor(self.v0, self.kappa, self.theta, self.sigma, self.rho))
+
+    def rolled(self, years: float) -> Self:
+        """The model after `years` have passed, without the pieces that have ended."""
+        if isinstance(years, jax.core.Tracer):
+            raise InputError(
+                "piecewise-heston under a clock cannot be rolled in traced code, since its breaks are static. "
+                "Roll it, or take its theta, outside jit, vmap and grad."
+            )
+        ended = sum(bool(is_by(time, years)) for time in self.breaks)
+        values = {name: getattr(self, name)[..., ended:] for name in ("kappa", "theta", "sigma", "rho")}
+        return self.replace(breaks=tuple(float(time - years) for time in self.breaks[ended:]), **values)
 
     def regularisation(self) -> Array:
         """A small price on each step between pieces, and a larger one on a step that turns back."""

@@ -69,7 +69,7 @@ def test_a_solved_transform_keeps_its_error_and_rough_heston_its_variance_swap()
         jaxvol.simulate_price(model, spot=100, strike=100, maturity=1.0)
 
 
-def test_greeks_meet_differences_and_theta_takes_the_speed_up_to_the_maturity():
+def test_greeks_meet_differences_and_theta_takes_today_s_speed():
     model, step = both(HESTON), 1e-6
     greeks = jaxvol.greeks(model, spot=100.0, strike=STRIKES, maturity=MATURITIES)
     assert set(greeks.parameters) == {*HESTON.parameters(), "speeds", "move"}
@@ -81,7 +81,7 @@ def test_greeks_meet_differences_and_theta_takes_the_speed_up_to_the_maturity():
     np.testing.assert_allclose(greeks.vega, 0.4 * greeks.parameters["v0"])
     at_knot = MATURITIES + 0.05 * np.array([[1], [1], [5], [0]])
     theta = jaxvol.greeks(model, spot=100.0, strike=STRIKES, maturity=at_knot).theta
-    earlier = price(model, maturity=at_knot - step) - price(model, maturity=at_knot)
+    earlier = price(model.rolled(step), maturity=at_knot - step) - price(model, maturity=at_knot)
     np.testing.assert_allclose(theta, earlier / step, atol=2e-3)
 
 

@@ -6,6 +6,7 @@ import pytest
 import QuantLib as ql
 
 import jaxvol
+from jaxvol.inputs.curve import rolled_curve
 
 HESTON = jaxvol.Heston(v0=0.04, kappa=1.5, theta=0.06, sigma=0.6, rho=-0.7)
 KNOTS = {"maturities": [0.2, 1.0, 2.0], "forwards": [101.0, 99.0, 105.0], "discounts": [0.99, 0.96, 0.9]}
@@ -47,9 +48,10 @@ def test_prices_obey_parity_on_the_curve_and_move_with_its_spot():
 
 
 @pytest.mark.parametrize("maturity", [0.1, 0.75, 1.0, 3.0])
-def test_theta_runs_along_the_curve(maturity):
+def test_theta_lets_time_pass_from_today(maturity):
     now, sooner = (
-        jaxvol.price(HESTON, curve=CURVE, **OPTIONS, maturity=maturity - step) for step in (0, 1e-7)
+        jaxvol.price(HESTON, curve=rolled_curve(CURVE, step), **OPTIONS, maturity=maturity - step)
+        for step in (0, 1e-7)
     )
     theta = jaxvol.greeks(HESTON, curve=CURVE, **OPTIONS, maturity=maturity).theta
     np.testing.assert_allclose(
@@ -136,7 +138,10 @@ def test_bad_dividends_are_refused(dividends, words):
 
 def test_greeks_hold_cash_dividends_fixed():
     def terms(spot=100, rate=0.05, maturity=0.75):
-        curve = jaxvol.Curve(spot=spot, maturities=1, rates=rate, dividend_yields=0.01, dividends=DIVIDENDS)
+        paid = [
+            (time + maturity - 0.75, cash) for time, cash in DIVIDENDS
+        ]  # they come nearer with the maturity
+        curve = jaxvol.Curve(spot=spot, maturities=1, rates=rate, dividend_yields=0.01, dividends=paid)
         return {"curve": curve, "maturity": maturity, **OPTIONS}
 
     def prices(name, centre):

@@ -71,7 +71,11 @@ def test_greeks_are_differences_of_prices():
     up, down = moved("spot", 0.02)
     np.testing.assert_allclose(greeks.delta, (up - down) / 0.04, atol=1e-6)
     np.testing.assert_allclose(greeks.gamma, (up + down - 2 * greeks.price) / 0.02**2, atol=1e-5)
-    np.testing.assert_allclose(greeks.theta, -np.subtract(*moved("maturity", 1e-4)) / 2e-4, atol=1e-5)
+    later, earlier = (
+        jaxvol.price(SKEWED.replace(times=SKEWED.times - step), **terms | {"maturity": 0.7 - step})
+        for step in (1e-4, -1e-4)
+    )
+    np.testing.assert_allclose(greeks.theta, (later - earlier) / 2e-4, atol=1e-5)
     np.testing.assert_allclose(greeks.rho, np.subtract(*moved("rate", 1e-5)) / 2e-5, atol=1e-5)
     black = jaxvol.greeks(jaxvol.BlackScholes(sigma=0.2), **terms)
     np.testing.assert_allclose(jaxvol.greeks(flat(0.2, 0.2), **terms).vega, black.vega, atol=0.01)

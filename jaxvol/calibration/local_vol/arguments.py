@@ -3,9 +3,8 @@
 import dataclasses
 import numbers
 
-from jaxvol.calibration.earlier import Earlier, earlier_model
 from jaxvol.calibration.options import FitOptions
-from jaxvol.calibration.request import Request
+from jaxvol.calibration.request import Earlier, Request, earlier_model
 from jaxvol.errors import InputError, unknown_name
 from jaxvol.models import SURFACES, model_class, split_name
 from jaxvol.models.base import Model

@@ -16,11 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxvol.engines.grid.marginals import marginals_of
+from jaxvol.engines.grid.marginals import Marginals, marginals_of
 from jaxvol.inputs.arguments import any_traced, is_traced
-from jaxvol.inputs.vanillas import Contracts
+from jaxvol.inputs.vanillas import Europeans
 from jaxvol.models.base import Model
-from jaxvol.models.local_vol import SurfaceModel
+from jaxvol.models.local_vol import has_surface
 from jaxvol.runtime.compiled import Program
 from jaxvol.runtime.devices import active_devices, is_cpu, sharded
 from jaxvol.runtime.shapes import blocked, next_power
@@ -121,9 +121,11 @@ def _by_equal_values(price_rows: Callable[[Any], Any], contracts: Any, shape: tu
     )
 
 
-def row_bytes(model: Model) -> int:
+def row_bytes(model: Model | Marginals) -> int:
     """An upper estimate of the memory that one row's transform takes on a GPU."""
-    return 2**20 if model.is_costly() else 2**16 if model.can_rebound else _CLOSED_FORM_BYTES
+    if isinstance(model, Marginals) or model.is_costly():
+        return 2**20
+    return 2**16 if model.can_rebound else _CLOSED_FORM_BYTES
 
 
 def in_blocks(price_rows: Callable[[Any], Any], rows: Any, bytes_per_row: int, copies: int = 1) -> Any:
@@ -157,8 +159,8 @@ class RowPricer:
     For a model with a local vol, the kernel is given its `Marginals`.
     """
 
-    def __init__(self, kernel: Callable[[Model, Contracts, str], Any], has_derivatives: bool = False) -> None:
-        def run(static: tuple[str, tuple[Any, ...]], model: Model, rows: Contracts) -> Any:
+    def __init__(self, kernel: Callable[[Any, Europeans, str], Any], has_derivatives: bool = False) -> None:
+        def run(static: tuple[str, tuple[Any, ...]], model: Model | Marginals, rows: Europeans) -> Any:
             method, devices = static
             # On the saddle point's lines, each contract costs as much as a few rows do on Lewis's.
             own_lines = (
@@ -167,7 +169,7 @@ class RowPricer:
             size = row_bytes(model) * _FREQUENCIES.get(method, 1) + own_lines
             copies = 4 + sum(leaf.size for leaf in jax.tree.leaves(model)) if has_derivatives else 1
 
-            def on_one_device(model: Model, rows: Contracts) -> Any:
+            def on_one_device(model: Model | Marginals, rows: Europeans) -> Any:
                 return in_blocks(lambda block: kernel(model, block, method), rows, size, copies)
 
             return sharded(on_one_device, devices)(model, rows)
@@ -177,10 +179,9 @@ class RowPricer:
         # A few contracts' derivatives take a thousand times longer to compile than to run.
         self._for_few = Program(run, runs_briefly=True) if has_derivatives else self._program
 
-    def __call__(self, model: Model, rows: Contracts, method: str) -> Any:
-        if isinstance(model, SurfaceModel):
-            model = marginals_of(model, self._has_derivatives)
+    def __call__(self, model: Model, rows: Europeans, method: str) -> Any:
+        law = marginals_of(model, self._has_derivatives) if has_surface(model) else model
         devices = active_devices()
-        if len(devices) > 1 and (len(rows.strike) < len(devices) or any_traced(model, rows)):
+        if len(devices) > 1 and (len(rows.strike) < len(devices) or any_traced(law, rows)):
             devices = devices[:1]
-        return (self._for_few if rows.strike.size <= _FEW else self._program)((method, devices), model, rows)
+        return (self._for_few if rows.strike.size <= _FEW else self._program)((method, devices), law, rows)

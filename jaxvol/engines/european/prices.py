@@ -17,7 +17,14 @@ from jaxvol.engines.grid.marginals import Marginals
 from jaxvol.engines.status import PriceResult, Status, error_limit
 from jaxvol.errors import unknown_name
 from jaxvol.inputs.curve import Curve
-from jaxvol.inputs.vanillas import NO_RATE, Contracts, refuse_invalid, single_model, user_contracts
+from jaxvol.inputs.vanillas import (
+    NO_RATE,
+    Europeans,
+    refuse_invalid,
+    single_model,
+    user_contracts,
+    with_escrow,
+)
 from jaxvol.models.base import Model
 from jaxvol.numerics.black import intrinsic_value
 from jaxvol.runtime.compiled import Program
@@ -25,7 +32,8 @@ from jaxvol.runtime.process import with_default_settings
 
 #: Each is the module of that name in `fourier`, with a function `invert` like `lewis.invert`.
 METHODS = ("lewis", "cos", "gil-pelaez", "saddle-point")
-Inversion = Callable[[Model, Array, Array, Array], tuple[Array, Array, Array]]
+#: It takes a model with a transform, or the `Marginals` of one with a local vol.
+Inversion = Callable[[Any, Array, Array, Array], tuple[Array, Array, Array]]
 
 
 @with_default_settings
@@ -73,7 +81,7 @@ def price(
         return _one_price((method, packed[0]), packed[1])
     contracts = refuse_invalid(user_contracts(spot, strike, maturity, rate, dividend_yield, is_call, curve))
     model, method = single_model(model), checked_method(method)
-    return by_maturity(lambda rows: _pricer(model, rows, method).price, contracts)
+    return by_maturity(lambda rows: _pricer(model, rows, method).price, with_escrow(contracts, curve))
 
 
 @with_default_settings
@@ -118,7 +126,7 @@ def price_with_error(
     """
     contracts = user_contracts(spot, strike, maturity, rate, dividend_yield, is_call, curve)
     model, method = single_model(model), checked_method(method)
-    return by_maturity(lambda rows: _pricer(model, rows, method), contracts)
+    return by_maturity(lambda rows: _pricer(model, rows, method), with_escrow(contracts, curve))
 
 
 def checked_method(method: str) -> str:
@@ -127,9 +135,9 @@ def checked_method(method: str) -> str:
     return method
 
 
-def price_by_method(model: Model, rows: Contracts, method: str) -> PriceResult:
+def price_by_method(model: Model | Marginals, rows: Europeans, method: str) -> PriceResult:
     if isinstance(model, Marginals):
-        return price_rows(model, rows, Marginals.invert, is_relative=True)  # type: ignore[arg-type]
+        return price_rows(model, rows, Marginals.invert, is_relative=True)
     invert = importlib.import_module(f"jaxvol.engines.fourier.{method.replace('-', '_')}").invert
     return price_rows(model, rows, invert, is_relative=method == "saddle-point")
 
@@ -143,7 +151,9 @@ def _one_price(static: tuple[str, Layout], values: Array) -> Array:
     return price_by_method(*unpack(layout, values), method).price[0, 0]
 
 
-def price_rows(model: Model, rows: Contracts, invert: Inversion, is_relative: bool = False) -> PriceResult:
+def price_rows(
+    model: Model | Marginals, rows: Europeans, invert: Inversion, is_relative: bool = False
+) -> PriceResult:
     """Price contracts laid out with one maturity to a row. `is_relative` says that `invert` rounds a price
     in proportion to its size, and not to the forward."""
     is_valid, has_valid_model = rows.is_valid(), model.is_valid()
@@ -151,13 +161,16 @@ def price_rows(model: Model, rows: Contracts, invert: Inversion, is_relative: bo
     maturity = jnp.where(
         (rows.maturity > 0) & (rows.maturity < jnp.inf) & has_valid_model, rows.maturity, 0.0
     )
-    rows = jax.tree.map(lambda field: jnp.where(is_valid, field, jnp.ones_like(field)), rows)
+    rows = jax.tree.map(lambda field: jnp.where(is_valid, field, jnp.ones_like(field)), rows).driven()
     forward, discount = rows.forward_and_discount()
     strike, scale = rows.strike / forward, forward * discount
     floor, ceiling = intrinsic_value(1.0, strike, rows.is_call), jnp.where(rows.is_call, 1.0, strike)
+    # An option whose strike the escrowed cash covers is sure of its exercise, like one that has expired.
+    is_live = (maturity > 0) & (strike > 0)
+    strike = jnp.where(strike > 0, strike, 1.0)
     rounding = 4 * jnp.finfo(strike.dtype).eps * ceiling
 
-    if model.has_transform:
+    if isinstance(model, Marginals) or model.has_transform:
         value, error, failure = invert(model, maturity, strike, rows.is_call)
         if is_relative:
             rounding *= abs(value) / ceiling
@@ -168,14 +181,17 @@ def price_rows(model: Model, rows: Contracts, invert: Inversion, is_relative: bo
         value = jnp.where(value < floor, floor, jnp.where(value > ceiling, ceiling, value))
     else:
         call = model.formula_call(
-            rows.spot, rows.strike, jnp.where(maturity > 0, maturity, 1.0), forward, discount
+            rows.spot,
+            jnp.where(is_live, rows.strike, forward),
+            jnp.where(maturity > 0, maturity, 1.0),
+            forward,
+            discount,
         )
         value, error = call / scale - jnp.where(rows.is_call, 0.0, 1 - strike), jnp.full_like(strike, jnp.nan)
         is_inside = (value >= floor - rounding) & (value <= ceiling + rounding)
         status = jnp.where(is_inside, Status.OK.value, Status.FORMULA_OUTSIDE_BOUNDS.value)
         status = jnp.where(jnp.isfinite(value), status, Status.NOT_CONVERGED.value)
 
-    is_live = maturity > 0
     status = jnp.where(is_live, status, Status.OK.value)
     status = jnp.where(has_valid_model, status, Status.BAD_PARAMETERS.value)
     status = jnp.where(is_valid, status, Status.BAD_CONTRACT.value).astype(jnp.int32)

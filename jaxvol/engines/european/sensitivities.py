@@ -17,17 +17,19 @@ from jaxvol.engines.european.prices import checked_method, price_by_method, pric
 from jaxvol.engines.fourier import lewis_derivatives
 from jaxvol.engines.grid.marginals import Marginals
 from jaxvol.inputs.arguments import is_traced, namespace
-from jaxvol.inputs.curve import Curve, escrow, escrow_by_rate, rate_slopes, without_dividends
+from jaxvol.inputs.curve import Curve, Moves, moves_with_rates, moves_with_time
 from jaxvol.inputs.vanillas import (
     NO_RATE,
-    Contracts,
+    Europeans,
     dynamics_if_any,
+    on_driven_price,
     refuse_invalid,
     single_model,
     user_contracts,
 )
 from jaxvol.models.base import Model
 from jaxvol.models.dynamics import ExtendedDynamics, as_pieces
+from jaxvol.models.parts.ageing import Ageing, ageing
 from jaxvol.runtime.compiled import Program
 from jaxvol.runtime.process import with_default_settings
 
@@ -35,11 +37,10 @@ from jaxvol.runtime.process import with_default_settings
 class Greeks(NamedTuple):
     """The price and its derivatives, each per unit change.
 
-    delta and gamma are by the spot, rho by the rate, and theta is minus the derivative by maturity,
-    per year. vega is by today's instantaneous volatility, moved by scaling `v0`: for Heston it is
-    ∂/∂√v0, and for Black-Scholes the usual vega. With a local vol, it is by a parallel shift of that.
-    `parameters` has the derivative by each
-    parameter, with that parameter's axes last.
+    delta and gamma are by the spot, and rho by the rate. theta is by the time that passes from today, per year,
+    with the same spot and state. vega is by today's instantaneous volatility, moved by scaling `v0`: for Heston
+    it is ∂/∂√v0, and for Black-Scholes the usual vega. With a local vol, it is by a parallel shift of that.
+    `parameters` has the derivative by each parameter, with that parameter's axes last.
     """
 
     price: Array
@@ -80,7 +81,7 @@ def greeks(
     Returns:
         A named tuple of `price`, `delta`, `gamma`, `theta` (per year), `rho`, `vega` and `parameters`, a dict
         of the derivative by each parameter. Each is per unit change, and NaN where the price is. With a
-        curve, its forwards move with the spot, rho is by a parallel shift, and theta runs along the curve.
+        curve, its forwards move with the spot, rho is by a parallel shift, and theta keeps the forward rates.
 
     Raises:
         InputError: If a spot, strike or maturity is out of range, is a date or is None, or shapes differ.
@@ -97,31 +98,54 @@ def greeks(
         return _one_contract(*packed)
     contracts = refuse_invalid(user_contracts(spot, strike, maturity, rate, dividend_yield, is_call, curve))
     model, method = single_model(model), checked_method(method)
-    if curve is not None and curve.dividends is not None:
-        # Cash dividends do not move with the spot, so the Greeks are those of an option on the rest of it.
-        rest = contracts.spot - escrow(curve, 0.0, contracts.maturity)
-        paid = without_dividends(curve).dividend_yield(contracts.maturity)
-        contracts = contracts._replace(spot=rest, dividend_yield=paid)
-    result, by_yield = by_maturity(lambda rows: _pricer(model, rows, method), contracts)
     if curve is None:
-        return result
-    rate_slope, yield_slope = rate_slopes(curve, contracts.maturity)
-    theta, rho, delta, by_yield = map(
-        namespace(result).asarray, (result.theta, result.rho, result.delta, by_yield)
+        return by_maturity(lambda rows: _pricer(model, rows, method), contracts)[0]
+    # Cash dividends do not move with the spot, so the Greeks are those of an option on the rest of it.
+    options = contracts if curve.dividends is None else on_driven_price(contracts, curve)
+    flat, by_yield = by_maturity(lambda rows: _pricer(model, rows, method), options)
+    return _along_curve(flat, by_yield, options, curve)
+
+
+def _along_curve(flat: Greeks, by_yield: Array, options: Europeans, curve: Curve) -> Greeks:
+    """The Greeks with a theta and a rho in which the curve moves, from those at each option's own rate and yield."""
+    xp, driven = namespace(flat), options.driven()
+    value, delta, theta, rho, by_yield = map(
+        xp.asarray, (flat.price, flat.delta, flat.theta, flat.rho, by_yield)
     )
-    theta = theta - rho * rate_slope - by_yield * yield_slope
-    moved = {"theta": theta, "rho": rho - delta * escrow_by_rate(curve, contracts.maturity)}
-    return result._replace(**{name: x if is_traced(x) else jax.device_put(x) for name, x in moved.items()})
+    maturity, by_log_spot = driven.maturity, driven.spot * delta
+    years = xp.where(maturity > 0, maturity, 1.0)
+    # By the logs of the discount factor and of the forward, with the spot held. At expiry no rate matters.
+    by_discount = xp.where(maturity > 0, -(rho + by_yield) / years, value)
+    by_forward = xp.where(maturity > 0, -by_yield / years, by_log_spot)
+    # A price is homogeneous in the spot and the strike, and more cash in escrow is a lower strike.
+    by_escrow = (by_log_spot - value) / xp.where(driven.strike == 0, 1.0, driven.strike)
+
+    def change(moves: Moves) -> Any:
+        through_spot = (by_log_spot - by_forward) * moves.log_driven_spot  # 0 but for a formula in the spot
+        return (
+            by_discount * moves.log_discount
+            + by_forward * moves.log_driven_forward
+            + by_escrow * moves.escrow
+            + through_spot
+        )
+
+    at_own_rates = by_discount * driven.rate - by_forward * (driven.rate - driven.dividend_yield)
+    moved = {
+        "theta": theta - at_own_rates + change(moves_with_time(curve, maturity)),
+        "rho": change(moves_with_rates(curve, maturity)),
+    }
+    return flat._replace(**{name: x if is_traced(x) else jax.device_put(x) for name, x in moved.items()})
 
 
-def _greek_rows(model: Model, rows: Contracts, method: str) -> tuple[Greeks, Array]:
+def _greek_rows(model: Model | Marginals, rows: Europeans, method: str) -> tuple[Greeks, Array]:
     """The Greeks at a constant rate and yield, and the derivative by the yield."""
+    aged = None if isinstance(model, Marginals) else ageing(model)
     if isinstance(model, Marginals):
         slopes = _with_the_price(model, rows, Marginals.invert_with_derivatives)
     elif method == "lewis" and model.has_transform:
-        slopes = _with_the_price(model, rows, lewis_derivatives.invert)
+        slopes = _with_the_price(aged or model, rows, lewis_derivatives.invert)
     else:
-        slopes = _by_differentiation(model, rows, method)
+        slopes = _by_differentiation(aged or model, rows, method)
     value, delta, gamma, by_time, by_model, by_rates = slopes
     # With a transform, the rates act through the forward and the discount factor alone.
     by_log_forward = rows.maturity * rows.spot * delta
@@ -130,6 +154,10 @@ def _greek_rows(model: Model, rows: Contracts, method: str) -> tuple[Greeks, Arr
         parameters = dict(by_model)
         vega = parameters.pop("vega")
     else:
+        if aged is None:
+            by_time *= jnp.nan
+        elif isinstance(by_model, Ageing):
+            by_time, by_model = by_time - by_model.passed, by_model.model
         parameters = {name: getattr(by_model, name) for name in model.parameters()}
         vega = _vega(model, parameters, value * jnp.nan)
     results = Greeks(value, delta, gamma, -by_time, rho, vega, parameters)
@@ -139,7 +167,9 @@ def _greek_rows(model: Model, rows: Contracts, method: str) -> tuple[Greeks, Arr
     )
 
 
-def _with_the_price(model: Model, rows: Contracts, inversion: Callable[..., Any]) -> tuple[Any, ...]:
+def _with_the_price(
+    model: Model | Marginals, rows: Europeans, inversion: Callable[..., Any]
+) -> tuple[Any, ...]:
     """The price, delta, gamma, and the derivatives by the maturity, the model and, if needed, the two rates."""
     found = []
 
@@ -149,7 +179,8 @@ def _with_the_price(model: Model, rows: Contracts, inversion: Callable[..., Any]
         return results
 
     value = price_rows(model, rows, invert).price
-    (call,), is_live = found, rows.maturity > 0
+    (call,), rows = found, rows.driven()
+    is_live = (rows.maturity > 0) & (rows.strike > 0)
     forward, discount = rows.forward_and_discount()
     scale = forward * discount
 
@@ -170,7 +201,7 @@ def _with_the_price(model: Model, rows: Contracts, inversion: Callable[..., Any]
     )
 
 
-def _by_differentiation(model: Model, rows: Contracts, method: str) -> tuple[Any, ...]:
+def _by_differentiation(model: Model, rows: Europeans, method: str) -> tuple[Any, ...]:
     """As `_with_the_price`."""
     zero = jnp.zeros((), rows.spot.dtype)
 

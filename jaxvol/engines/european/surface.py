@@ -16,9 +16,16 @@ from jaxvol.engines.grid.marginals import Marginals
 from jaxvol.engines.status import Status, reasons
 from jaxvol.errors import InputError
 from jaxvol.inputs.curve import Curve
-from jaxvol.inputs.vanillas import NO_RATE, Contracts, refuse_invalid, single_model, user_contracts
+from jaxvol.inputs.vanillas import (
+    NO_RATE,
+    Europeans,
+    refuse_invalid,
+    single_model,
+    user_contracts,
+    with_escrow,
+)
 from jaxvol.models.base import Model
-from jaxvol.models.local_vol import LocalVol, SurfaceModel
+from jaxvol.models.local_vol import LocalVol, has_surface
 from jaxvol.numerics.black import black_implied_vol, black_vega
 from jaxvol.runtime.compiled import Program
 from jaxvol.runtime.process import with_default_settings
@@ -78,7 +85,7 @@ def model_vol(
     """
     contracts = refuse_invalid(user_contracts(spot, strike, maturity, rate, dividend_yield, True, curve))
     model = single_model(model)
-    return by_maturity(lambda rows: _vols(model, rows, "saddle-point").vol, contracts)
+    return by_maturity(lambda rows: _vols(model, rows, "saddle-point").vol, with_escrow(contracts, curve))
 
 
 @with_default_settings
@@ -117,7 +124,7 @@ def model_vol_with_error(
     """
     contracts = user_contracts(spot, strike, maturity, rate, dividend_yield, True, curve)
     model = single_model(model)
-    return by_maturity(lambda rows: _vols(model, rows, "saddle-point"), contracts)
+    return by_maturity(lambda rows: _vols(model, rows, "saddle-point"), with_escrow(contracts, curve))
 
 
 @with_default_settings
@@ -125,31 +132,33 @@ def density(model: Model, curve: Curve, strike: ArrayLike, maturity: ArrayLike) 
     """The risk-neutral density of the underlying's price at each strike, or NaN where it cannot be trusted."""
     contracts = refuse_invalid(user_contracts(None, strike, maturity, NO_RATE, NO_RATE, True, curve))
     model = single_model(model)
-    if not (model.has_transform or isinstance(model, SurfaceModel)):
+    if not (model.has_transform or has_surface(model)):
         raise InputError('A formula for prices alone has no density. Fit with formula="exact".')
-    return by_maturity(lambda rows: _densities(model, rows, "lewis"), contracts)
+    return by_maturity(lambda rows: _densities(model, rows, "lewis"), with_escrow(contracts, curve))
 
 
 def local_vol(model: Model, curve: Curve, strike: ArrayLike, maturity: ArrayLike) -> Array:
     """The model's local vol where the price is at each strike."""
-    if not isinstance(model, SurfaceModel):
+    if not has_surface(model):
         raise InputError(f'A {model.name} fit has no local vol. Fit "local-vol" or "heston+local-vol".')
     contracts = refuse_invalid(user_contracts(None, strike, maturity, NO_RATE, NO_RATE, True, curve))
-    return _local_vols(None, model.surface.padded(), contracts)
+    return _local_vols(None, model.surface.padded(), with_escrow(contracts, curve))
 
 
 @Program
-def _local_vols(_: None, surface: LocalVol, contracts: Contracts) -> Array:
-    x = jnp.log(contracts.strike / contracts.forward_and_discount()[0])
-    return jnp.where(contracts.is_valid(), surface.local_vol_at(contracts.maturity, x), jnp.nan)
+def _local_vols(_: None, surface: LocalVol, contracts: Europeans) -> Array:
+    driven = contracts.driven()
+    vol = surface.local_vol_at(driven.maturity, jnp.log(driven.strike / driven.forward_and_discount()[0]))
+    # The escrowed cash does not move, so the whole price's vol is less than that of the driven part.
+    return jnp.where(driven.is_valid(), vol * driven.strike / contracts.strike, jnp.nan)
 
 
-def vol_rows(model: Model, rows: Contracts, method: str) -> VolResult:
+def vol_rows(model: Model | Marginals, rows: Europeans, method: str) -> VolResult:
     forward, discount = rows.forward_and_discount()
     is_call = rows.strike >= forward
     price, error, status = price_by_method(model, rows._replace(is_call=is_call), method)
     vol = black_implied_vol(price / discount, forward, rows.strike, rows.maturity, is_call)
-    if not model.has_transform:  # a formula's only error is rounding
+    if isinstance(model, Model) and not model.has_transform:  # a formula's only error is rounding
         error = jnp.where(jnp.isnan(price), jnp.nan, 16 * jnp.finfo(vol.dtype).eps * forward)
     vol_error = lax.stop_gradient(error / (discount * black_vega(forward, rows.strike, rows.maturity, vol)))
     is_known = (vol_error <= _VOL_ERROR_LIMIT) & (price > _LEAST_VALUE_OVER_ERROR * error)
@@ -158,17 +167,19 @@ def vol_rows(model: Model, rows: Contracts, method: str) -> VolResult:
     return VolResult(vol * jnp.where(status == Status.OK.value, 1.0, jnp.nan), vol_error, status)
 
 
-def _density_rows(model: Model, rows: Contracts, _: str) -> Array:
+def _density_rows(model: Model | Marginals, rows: Europeans, _: str) -> Array:
     is_live = (rows.maturity > 0) & (rows.maturity < jnp.inf) & model.is_valid()
     is_valid = rows.is_valid() & is_live
-    strike = jnp.where(is_valid, rows.strike / rows.forward_and_discount()[0], 1.0)
+    driven = rows.driven()
+    forward, is_reached = driven.forward_and_discount()[0], driven.strike > 0
+    strike = jnp.where(is_valid & is_reached, driven.strike / forward, 1.0)
     maturity = jnp.where(is_live, rows.maturity, 0.0)
     if isinstance(model, Marginals):
         value = strike * model.fine.density(model.fine.at(maturity), strike)
         is_valid &= price_by_method(model, rows, "lewis").status == Status.OK.value
     else:
         value = fourier_density.invert(model, maturity, jnp.log(strike))
-    return value / rows.strike * jnp.where(is_valid, 1.0, jnp.nan)
+    return jnp.where(is_reached, value / (strike * forward), 0.0) * jnp.where(is_valid, 1.0, jnp.nan)
 
 
 _vols, _densities = RowPricer(vol_rows), RowPricer(_density_rows)

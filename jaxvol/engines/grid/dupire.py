@@ -14,8 +14,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxvol.models.dynamics import Events
 from jaxvol.numerics.kernels.rational_exp import rational_exp
 from jaxvol.numerics.kernels.tridiagonal import solver
 from jaxvol.numerics.mesh import apply_stencil, stencils
@@ -25,6 +26,37 @@ CELLS = 2048
 _WIDTH, _REACH = 1e-3, 30.0
 #: Of the rational approximation of exp, whose error is then 4e-12 of the largest time value.
 DEGREE = 12
+
+
+class Periods(NamedTuple):
+    """Spans of time, one after another. `jump` is the variance of an event at each start, or None without events."""
+
+    start: Array
+    end: Array
+    jump: Array | None = None
+
+    @classmethod
+    def of(cls, ends: Array, events: Events | None) -> "Periods":
+        """From today, with a period for each of the `ends`, and one more that begins at each event."""
+        if events is None:
+            return cls(jnp.append(0.0, ends[:-1]), ends)
+        times = jnp.concatenate([ends, events.times])
+        order = jnp.argsort(times, stable=True)
+        times, jumps = times[order], jnp.concatenate([jnp.zeros_like(ends), events.variances])[order]
+        # The last period goes on for ever, so one more is needed in case an event is the last time.
+        return cls(jnp.append(0.0, times), jnp.append(times, times[-1] * (1 + 1e-6)), jnp.append(0.0, jumps))
+
+    def split(self, parts: int) -> "Periods":
+        """Each period as so many equal ones."""
+        edges = self.start[:, None] + (self.end - self.start)[:, None] * np.linspace(0, 1, parts + 1)
+        jump = None if self.jump is None else jnp.pad(self.jump[:, None], ((0, 0), (0, parts - 1))).ravel()
+        return Periods(edges[:, :-1].ravel(), edges[:, 1:].ravel(), jump)
+
+    def after_event(self, state: Array, jump: Callable[[Array, Array], Array]) -> Array:
+        """For one period: `jump(state, variance)` if it begins with an event, and otherwise the state."""
+        if self.jump is None:
+            return state
+        return lax.cond(self.jump > 0, jump, lambda state, _: state, state, self.jump)
 
 
 class Strikes(NamedTuple):

@@ -18,6 +18,7 @@ from jaxvol.numerics.mesh import apply_stencil, stencils
 
 _IMPLICIT = 1 / 3  # the scheme's weight θ
 _DEVIATIONS = 5.0
+_JUMP_STEPS = 128
 _SMOOTHING = 0.3  # of E[v | x], as a fraction of one step's diffusion
 _TAIL = 1e-5  # beyond a tail of this probability, E[v | x] is mostly the differences' error
 _BODY = 0.01  # and within a tail of this one, even a rough value is better than its neighbour's
@@ -39,10 +40,21 @@ class Plane(NamedTuple):
     heston: Heston
 
     @classmethod
-    def of(cls, heston: Heston, surface: LocalVol, horizon: Array, cells: tuple[int, int]) -> "Plane":
-        """With a node on today's price and variance, and wide enough for `horizon` years."""
+    def of(
+        cls,
+        heston: Heston,
+        surface: LocalVol,
+        horizon: Array,
+        cells: tuple[int, int],
+        jumps: Array | None = None,
+    ) -> "Plane":
+        """With a node on today's price and variance, and wide enough for `horizon` years, and for events whose
+        variances are `jumps`."""
         width = 2.5 * surface.local_vol_at(0.0, 0.0) * jnp.sqrt(jnp.minimum(surface.times[0], 0.02))
-        low, high = jnp.arcsinh(jnp.stack(surface.reach(horizon, _DEVIATIONS)) / width)
+        reach = jnp.stack(surface.reach(horizon, _DEVIATIONS))
+        if jumps is not None:
+            reach = jnp.sign(reach) * jnp.sqrt(reach**2 + _DEVIATIONS**2 * jumps.sum())
+        low, high = jnp.arcsinh(reach / width)
         step = (high - low) / cells[0]
         x = width * jnp.sinh(step * (jnp.round(low / step) + np.arange(cells[0] + 1)))
 
@@ -98,6 +110,12 @@ class Plane(NamedTuple):
             return implicit(explicit), explicit
 
         return mass + lax.fori_loop(0, 2, stage, (mass, jnp.zeros_like(mass)))[0]
+
+    def after_jump(self, mass: Array, variance: Array) -> Array:
+        """The probabilities after the log price takes a normal jump of this variance, as many implicit steps."""
+        below, diagonal, above = self._diffusion(variance / _JUMP_STEPS)[..., None]
+        solve = solver(-below, 1 - diagonal, -above)
+        return lax.fori_loop(0, _JUMP_STEPS, lambda _, mass: solve(mass), mass)
 
     def mean_variance(self, mass: Array, step_variance: Array, least: float = 1e-6) -> MeanVariance:
         """E[v | x], after a step in which the price diffused by `step_variance` at each node. It is at least

@@ -7,6 +7,7 @@ prices show whatever error the leverage has. Everything is solved twice, and the
 
 import functools
 import hashlib
+import math
 import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,30 +16,37 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from jaxvol.engines.fourier.lewis_derivatives import Derivatives
-from jaxvol.engines.grid.dupire import CELLS, Strikes
+from jaxvol.engines.grid.dupire import CELLS, Periods, Strikes
 from jaxvol.engines.grid.fokker_planck import Plane
 from jaxvol.engines.status import Status, error_limit
 from jaxvol.inputs.arguments import any_traced
-from jaxvol.models.base import Model
-from jaxvol.models.local_vol import LocalVol, SurfaceModel
-from jaxvol.models.parameters import data_field
+from jaxvol.models.dynamics import Events
+from jaxvol.models.local_vol import SurfaceModel
+from jaxvol.models.parts import unwrap
 from jaxvol.models.parts.leverage import Leveraged
+from jaxvol.models.passing_time import is_by
 from jaxvol.numerics.black import intrinsic_value
 from jaxvol.runtime.compiled import Program
 from jaxvol.runtime.devices import active_devices, is_cpu
+from jaxvol.runtime.shapes import taken
 
 _PLANE = (192, 48)  # cells in price and in variance of the coarser solution
 #: The coarser solution scales the variance by this where E[v | x] is not trusted, so the error reflects the doubt.
 _DOUBT = 1.2
 _ERROR_LIMIT = 0.01  # as a fraction of the price at the money
 _GPU_ROWS = 128
+_PASSED = "time passed"
 _KEPT = 16  # results in memory, of up to 30 MB each
 
 
 class Slices(NamedTuple):
-    """For each period: its start, the time values then at each node, and its local variance at each node."""
+    """For each period: its start, the time values then at each node, and its local variance at each node.
+
+    An event begins a period, whose time values are those just after its jump.
+    """
 
     starts: Array
     time_values: Array
@@ -53,7 +61,7 @@ class Slices(NamedTuple):
         mesh = self.mesh
 
         def advance(time: Array) -> Array:
-            period = jnp.searchsorted(self.starts, time) - 1
+            period = (~is_by(time, self.starts[1:])).sum()  # an event on a maturity comes after it
             return mesh.advance(
                 self.time_values[period], (time - self.starts[period]) * self.variances[period]
             )
@@ -76,17 +84,19 @@ class Slices(NamedTuple):
         return jnp.maximum(slope(slope(lambda at: self.prices(time_values, at, strike >= 1)))(strike), 0.0)
 
 
-class Marginals(Model):
-    """What the European pricers take in place of a model with a surface.
+class Marginals(NamedTuple):
+    """The law of the price at every date, under a model with a surface.
 
-    `slopes` holds derivatives of `coarse`, by "vega" and by each parameter, if Greeks are wanted.
+    If Greeks are wanted, `slopes` holds derivatives by "vega", by each parameter, and by the time that has passed.
+    They are those of `fine`, or of `coarse` under a leverage, which costs far more. `horizon` is the last date that
+    the model reaches.
     """
 
-    fine: Slices = data_field()
-    coarse: Slices = data_field()
-    slopes: dict[str, Slices] = data_field()
-    horizon: Array | np.ndarray = data_field()
-    has_valid_model: Array = data_field()
+    fine: Slices
+    coarse: Slices
+    slopes: dict[str, Slices]
+    horizon: Array | np.ndarray
+    has_valid_model: Array
 
     def invert(self, maturity: Array, strike: Array, is_call: Array) -> tuple[Array, Array, Array]:
         """As `lewis.invert`: the prices, their errors, and the status of any whose error is over the usual limit."""
@@ -108,27 +118,39 @@ class Marginals(Model):
     def invert_with_derivatives(
         self, maturity: Array, strike: Array, is_call: Array
     ) -> tuple[tuple[Array, Array, Array], Derivatives]:
-        """As `lewis_derivatives.invert`, but `by_model` is a dict like `slopes`."""
+        """As `lewis_derivatives.invert`, but `by_model` is a dict like `slopes`, with no `_PASSED`.
+
+        `by_maturity` is what an option gains with a little more time before today, and so is minus its theta.
+        """
         fine, is_above = self.fine, strike >= 1
-        values, growth = jax.jvp(fine.at, (maturity,), (jnp.ones_like(maturity),))
+        values, is_fine = fine.at(maturity), self.slopes["vega"].variances.shape == fine.variances.shape
+        solved = fine if is_fine else self.coarse
         price, slope = jax.jvp(lambda at: fine.prices(values, at, is_above), (strike,), (strike,))
-        by_maturity = jax.jvp(lambda values: fine.prices(values, strike, is_above), (values,), (growth,))[1]
 
-        def along(direction: Slices) -> Array:
-            return jax.jvp(
-                lambda at: at.prices(at.at(maturity), strike, is_above), (self.coarse,), (direction,)
-            )[1]
+        def prices(slices: Slices, passed: Array) -> Array:
+            return slices.prices(slices.at(maturity - passed), strike, is_above)
 
-        directions = jax.tree.map(lambda *each: jnp.stack(each), *self.slopes.values())
-        by_model = dict(zip(self.slopes, lax.map(along, directions), strict=True))
+        def along(direction: tuple[Slices, Array]) -> Array:
+            return jax.jvp(prices, (solved, 0 * direction[1]), direction)[1]
+
+        # A parameter with several values, such as the events' moves, has a direction for each.
+        shapes = {name: slope.starts.shape[:-1] for name, slope in self.slopes.items()}
+        flat = [
+            jax.tree.map(lambda x, like: x.reshape(-1, *like.shape), each, solved)
+            for each in self.slopes.values()
+        ]
+        names = np.repeat(list(shapes), [math.prod(shape) for shape in shapes.values()])
+        directions = jax.tree.map(lambda *each: jnp.concatenate(each), *flat)
+        found = jnp.moveaxis(lax.map(along, (directions, (names == _PASSED).astype(maturity.dtype))), 0, -1)
+        by_model = {
+            name: found[..., names == name].reshape(strike.shape + shape) for name, shape in shapes.items()
+        }
+        by_maturity = -by_model.pop(_PASSED)
         delta, gamma = price - slope + ~is_above, strike**2 * fine.density(values, strike)
         return self.invert(maturity, strike, is_call), Derivatives(delta, gamma, by_maturity, by_model)
 
     def is_valid(self) -> Array:
         return self.has_valid_model
-
-    def is_costly(self) -> bool:
-        return True
 
 
 def marginals_of(model: SurfaceModel, with_slopes: bool = False) -> Marginals:
@@ -136,7 +158,7 @@ def marginals_of(model: SurfaceModel, with_slopes: bool = False) -> Marginals:
         fine=slices_of(model),
         coarse=_remembered(_solve, 1, model),
         slopes=_remembered(_slopes, None, model) if with_slopes else {},
-        horizon=model.times[-1] if isinstance(model, Leveraged) else np.array(np.inf),
+        horizon=model.last_time,
         has_valid_model=_remembered(_is_valid, None, model),
     )
 
@@ -162,6 +184,7 @@ def _remembered(program: Program, static: int | None, model: SurfaceModel) -> An
         digest,
         *(leaf.shape for leaf in leaves),
         active_devices(),
+        is_cpu(),
         jax.config.values["jax_enable_x64"],
     )
     with _lock:
@@ -182,61 +205,68 @@ def _is_valid(_: None, model: SurfaceModel) -> Array:
 
 @functools.partial(Program, runs_briefly=True)
 def _slopes(_: None, model: SurfaceModel) -> dict[str, Slices]:
-    def moved(shifts: dict[str, Array]) -> Slices:
-        surface = model.surface.replace(vols=model.surface.vols + shifts["vega"])
-        if isinstance(model, LocalVol):
-            return _slices(1, surface)
-        values = {name: getattr(model, name) + shifts[name] for name in model.parameters()}
-        return _slices(1, model.replace(surface=surface, **values))
+    split = 1 if isinstance(unwrap(model)[0], Leveraged) else 2
 
-    names = "vega", *model.parameters()
-    zero, directions = dict.fromkeys(names, 0.0), dict(zip(names, jnp.eye(len(names)), strict=True))
+    def moved(shifts: dict[str, Array]) -> Slices:
+        # Unflattening skips the checks, under which an event today could not move to just before it.
+        def move(path: tuple[Any, ...], leaf: Array) -> Array:
+            name = path[-1].name
+            if name == "times":
+                return leaf - shifts[_PASSED]
+            return leaf + shifts.get("vega" if name == "vols" else name, 0.0)
+
+        return _slices(split, jax.tree.map_with_path(move, model))
+
+    shapes = {"vega": (), _PASSED: ()} | {name: spec.shape for name, spec in model.parameters().items()}
+    zero, unravel = ravel_pytree({name: jnp.zeros(shape) for name, shape in shapes.items()})
     slopes = lax.map(
-        lambda direction: jax.jvp(moved, (zero,), (direction,))[1],
-        directions,
-        batch_size=None if is_cpu() else len(names),
+        lambda direction: jax.jvp(lambda shifts: moved(unravel(shifts)), (zero,), (direction,))[1],
+        jnp.eye(len(zero)),
+        batch_size=None if is_cpu() else len(zero),
     )
-    return {
-        name: jax.tree.map(functools.partial(jnp.take, indices=i, axis=0), slopes)
-        for i, name in enumerate(names)
-    }
+    places = unravel(jnp.arange(len(zero), dtype=zero.dtype))
+    return {name: taken(slopes, place.astype(int)) for name, place in places.items()}
 
 
 def _slices(split: int, model: SurfaceModel) -> Slices:
     """`split` is 1 for the coarser solution, and 2 for the finer."""
-    mesh, starts = Strikes.for_pricing(CELLS * split // 2), jnp.append(0.0, model.times[:-1])
-    variances = lax.map(
-        lambda span: model.surface.mean_square(span[0], span[1], mesh.x), (starts, model.times)
-    )
-    if isinstance(model, Leveraged):
-        x, ratios = _variance_ratios(model, starts, split)
+    core, _, part = unwrap(model)
+    assert isinstance(core, SurfaceModel)
+    mesh = Strikes.for_pricing(CELLS * split // 2)
+    periods = Periods.of(core.times, None if part is None else Events(part.times, part.moves**2))
+    variances = lax.map(lambda each: core.surface.mean_square(each.start, each.end, mesh.x), periods)
+    if isinstance(core, Leveraged):
+        x, ratios = _variance_ratios(core, periods, split)
         variances *= jax.vmap(jnp.interp, (None, None, 0))(mesh.x, x, ratios)
 
-    def advance(time_values: Array, variance: Array) -> tuple[Array, Array]:
-        return mesh.advance(time_values, variance), time_values
+    def advance(time_values: Array, step: tuple[Periods, Array]) -> tuple[Array, Array]:
+        period, variance = step
+        time_values = period.after_event(time_values, mesh.advance)
+        return mesh.advance(time_values, variance * (period.end - period.start)), time_values
 
-    totals = variances * (model.times - starts)[:, None]
-    return Slices(starts, lax.scan(advance, jnp.zeros_like(mesh.nodes), totals)[1], variances)
+    return Slices(
+        periods.start, lax.scan(advance, jnp.zeros_like(mesh.nodes), (periods, variances))[1], variances
+    )
 
 
 _solve = Program(_slices, runs_briefly=True)
 
 
-def _variance_ratios(model: Leveraged, starts: Array, split: int) -> tuple[Array, Array]:
+def _variance_ratios(model: Leveraged, periods: Periods, split: int) -> tuple[Array, Array]:
     """Nodes in x, and for each period the E[v | x] that the dynamics give, over the one in the model's table."""
-    plane = Plane.of(model.mixed, model.surface, model.times[-1], (_PLANE[0] * split, _PLANE[1] * split))
+    cells = _PLANE[0] * split, _PLANE[1] * split
+    plane = Plane.of(model.mixed, model.surface, model.times[-1], cells, periods.jump)
     index = np.arange(len(plane.x))
 
     @jax.checkpoint  # or a gradient would keep every stage of every step
-    def advance(mass: Array, span: tuple[Array, Array]) -> tuple[Array, Array]:
-        start, dt = span
-        local = model.surface.mean_square(start, start + dt, plane.x)
-        assumed = model.mean_variance(start + dt / 2, plane.x)
+    def advance(mass: Array, step: Periods) -> tuple[Array, Array]:
+        mass, dt = step.after_event(mass, plane.after_jump), step.end - step.start
+        local = model.surface.mean_square(step.start, step.end, plane.x)
+        assumed = model.mean_variance(step.start + dt / 2, plane.x)
         moved = plane.step(mass, local / assumed, dt)
         actual, first, last = plane.mean_variance((mass + moved) / 2, local * dt)
         trusted = jnp.clip(index, first, last)
         return moved, (actual / assumed)[trusted] * jnp.where((trusted == index) | (split > 1), 1.0, _DOUBT)
 
-    dt = jnp.repeat((model.times - starts) / split, split)
-    steps = jnp.repeat(starts, split) + dt * np.tile(np.arange(split), len(starts)), dt
-    return plane.x, lax.scan(advance, plane.start(), steps)[1].reshape(len(starts), split, -1).mean(1)
+    ratios = lax.scan(advance, plane.start(), periods.split(split))[1]
+    return plane.x, ratios.reshape(len(periods.start), split, -1).mean(1)

@@ -4,6 +4,7 @@ from jaxvol.models.base import Model
 from jaxvol.models.parts.clock import Clocked
 from jaxvol.models.parts.events import WithEvents
 from jaxvol.models.parts.part import Part
+from jaxvol.models.passing_time import rolled as rolled
 
 #: By what follows "+" in a model's name, in the order in which names list them.
 PARTS: dict[str, type[Part]] = {kind.suffix: kind for kind in (Clocked, WithEvents)}

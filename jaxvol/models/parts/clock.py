@@ -10,7 +10,9 @@ from jax.typing import ArrayLike
 from jaxvol.errors import InputError
 from jaxvol.models.dynamics import Clock, ExtendedDynamics
 from jaxvol.models.parameters import NON_NEGATIVE, Parameter, Value, numeric_array
+from jaxvol.models.parts.events import WithEvents
 from jaxvol.models.parts.part import Part
+from jaxvol.models.passing_time import business_years, periods_left, rolled
 from jaxvol.runtime.process import with_default_settings
 
 SPEED = Parameter("speed of business time up to each time", NON_NEGATIVE, (0.01, 100.0), is_state=True)
@@ -53,6 +55,14 @@ class Clocked(Part):
 
     def dynamics(self) -> ExtendedDynamics:  # type: ignore[override]
         return self._dynamics_with(clock=Clock(self.times, self.speeds))
+
+    def rolled(self, years: float) -> "Clocked":
+        kept, times = periods_left(self.times, years)
+        # The core ages in business time, but events under this clock keep calendar time.
+        passed = business_years(self.times, self.speeds, years)
+        inner = self.model
+        inner = inner.rolled(years, passed) if isinstance(inner, WithEvents) else rolled(inner, passed)
+        return Clocked(model=inner, times=times, speeds=self.speeds[kept])
 
     def _own_parameters(self) -> dict[str, Parameter]:
         return {"speeds": dataclasses.replace(SPEED, shape=np.shape(self.times)[-1:], varies=True)}

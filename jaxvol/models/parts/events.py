@@ -3,15 +3,18 @@
 import dataclasses
 from typing import final
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvol.errors import InputError
+from jaxvol.models.base import Model
 from jaxvol.models.dynamics import Events, ExtendedDynamics
 from jaxvol.models.parameters import NON_NEGATIVE, Parameter, Value, numeric_array
 from jaxvol.models.parts.part import Part
+from jaxvol.models.passing_time import is_by, rolled, squeezed
 from jaxvol.runtime.process import with_default_settings
 
 MOVE = Parameter("standard deviation of an event's jump in log price", NON_NEGATIVE, (0.001, 1.0))
@@ -25,7 +28,7 @@ class WithEvents(Part):
     as in `model.kappa` and `model.replace(kappa=3.0)`.
 
     Args:
-        model: Any model with a characteristic function, with or without a clock.
+        model: Any model with a characteristic function, with or without a clock, or one with a local vol.
         times: Increasing calendar times, in years from today. An event at exactly a contract's date comes
             after it. Other times of the same count compile nothing new.
         move: Standard deviation of a jump in log price: 0.08 is about 8%. One number for all the events, or
@@ -60,6 +63,21 @@ class WithEvents(Part):
 
     def dynamics(self) -> ExtendedDynamics:  # type: ignore[override]
         return self._dynamics_with(events=Events(self.times, self.moves**2))
+
+    def rolled(self, years: float, business_years: float | None = None) -> Model:
+        """`business_years` have passed for the model inside, if a clock lies around this part."""
+        inner = rolled(self.model, years if business_years is None else business_years)
+        times, is_ahead = self.times - years, is_by(years, self.times)  # one on the new date is still to come
+        if isinstance(times, jax.core.Tracer):  # the shapes must stay, so those that have passed get no move
+            return WithEvents(model=inner, times=squeezed(times), move=self.moves * is_ahead)
+        if not is_ahead.any():
+            return inner
+        move = self.move if self._is_shared else self.move[is_ahead]
+        return WithEvents(model=inner, times=np.maximum(times[is_ahead], 0.0), move=move)
+
+    def padded(self) -> "WithEvents":
+        """As `SurfaceModel.padded`, for events over a local vol."""
+        return self.replace(model=self.model.padded())  # type: ignore[attr-defined]
 
     @property
     def _is_shared(self) -> bool:

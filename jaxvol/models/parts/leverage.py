@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,6 +16,7 @@ from jaxvol.models.dynamics import ExtendedDynamics
 from jaxvol.models.heston import Heston
 from jaxvol.models.local_vol import LocalVol, SurfaceModel, is_table, widest_knot
 from jaxvol.models.parameters import NON_NEGATIVE, Parameter, Value, data_field
+from jaxvol.models.passing_time import is_by, squeezed
 
 MIXING = Parameter("factor on Heston's volatility of variance; 0 is local vol", NON_NEGATIVE, (0.0, 1.0))
 
@@ -67,6 +69,11 @@ class Leveraged(SurfaceModel):
         """The Heston model that drives the variance."""
         return self.model.replace(sigma=self.mixing * self.model.sigma)
 
+    @property
+    def last_time(self) -> Value:
+        """The last time for which the leverage was calibrated, in years."""
+        return self.times[-1]
+
     def leverage_at(self, time: ArrayLike, x: ArrayLike) -> Array:
         """The leverage at times in years and at x = ln(price / forward), which broadcast."""
         return self.surface.local_vol_at(time, x) / jnp.sqrt(jnp.vectorize(self.mean_variance)(time, x))
@@ -87,6 +94,33 @@ class Leveraged(SurfaceModel):
 
     def padded(self) -> Leveraged:
         return self.replace(surface=self.surface.padded())
+
+    def rolled(self, years: float) -> Leveraged:
+        """The model after `years` have passed, with the same leverage at each date and the same variance.
+
+        The table's times are also the steps of the European pricer, which must be short while the price is still
+        near one point. So the times that have passed are used again, counted from the new date.
+        """
+        surface = self.surface.rolled(years)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in (self.times, self.knots, self.variances)):
+            return self.replace(surface=surface, times=squeezed(self.times - years))
+        has_passed = is_by(self.times, years)
+        if has_passed[-1]:
+            raise InputError(
+                f"The leverage ends after {self.times[-1]:.3g} years, so it cannot be rolled by {years:.3g}. "
+                "Fit a newer chain."
+            )
+        ahead = self.times[~has_passed] - years
+        again = self.times[has_passed & (self.times < ahead[-1])]
+        times = np.union1d(ahead, again[abs(again[:, None] - ahead).min(1) > 1e-9])
+        place = np.interp(times + years, self.times, np.arange(len(self.times))).round(6)
+        before, after = np.floor(place).astype(int), np.ceil(place).astype(int)
+        logs = np.log(self.variances)
+        earlier = [
+            np.interp(self.knots[j], self.knots[i], logs[i]) for i, j in zip(before, after, strict=True)
+        ]
+        variances = self.variances[after] * np.exp((after - place)[:, None] * (earlier - logs[after]))
+        return self.replace(surface=surface, times=times, knots=self.knots[after], variances=variances)
 
     def extent(self, time: ArrayLike) -> Array:
         """The |x| beyond which the leverage has been flat, up to this time."""

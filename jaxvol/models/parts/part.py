@@ -111,6 +111,10 @@ class Part(Model):
     def feller_sides(self) -> tuple[Array, Array] | None:
         return self.core.feller_sides()
 
+    @property
+    def has_transform(self) -> bool:
+        return self.core.has_transform
+
     def options(self) -> dict[str, tuple[str, ...]]:  # type: ignore[override]
         return self.core.options()
 
@@ -134,6 +138,10 @@ class Part(Model):
             )
         return dynamics._replace(**addition)
 
+    def rolled(self, years: float) -> Model:
+        """The model after `years` have passed. A part with nothing left to add is dropped."""
+        raise NotImplementedError
+
     def _check_sizes(self) -> None:
         """Raise unless the part's own parameter has the right number of values for its times."""
         raise NotImplementedError
@@ -144,7 +152,7 @@ class Part(Model):
             raise InputError(
                 f"{kind} wraps a model such as jaxvol.Heston(...) or fit.model, not {self.model!r:.80}."
             )
-        if not self.model.has_transform:
+        if not (self.model.has_transform or (self.suffix == "events" and hasattr(self.model, "surface"))):
             raise InputError(
                 f"{kind} needs a model with a characteristic function, which this {type(self.model).__name__} "
                 'lacks. Use one such as heston, or formula="exact".'
