@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import functools
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,9 +15,9 @@ from numpy.typing import ArrayLike
 
 from jaxvol.errors import InputError
 from jaxvol.files import spreadsheet_text, write_text
-from jaxvol.inputs.curve import Curve, summary_curve
+from jaxvol.inputs.curve import Curve, escrow, summary_curve
 from jaxvol.market.parse.dividends import as_text
-from jaxvol.market.quotes import Dividends
+from jaxvol.market.quotes import Dividend, Dividends
 from jaxvol.runtime.process import with_default_settings
 
 FORMAT = 1
@@ -184,4 +185,25 @@ class Chain:
             table.insert(1, "date", f"{self.date} {self.time:%H:%M}" if self.time else str(self.date))
         if self.dividends:
             table["jaxvol_dividends"] = as_text((each.date, each.amount) for each in self.dividends)
+            if self.cash_until is not None:
+                table["jaxvol_cash_until"] = self.cash_until
         write_text(path, table.to_csv(index=False, lineterminator="\n"))
+
+
+def restored_chain(quotes: pd.DataFrame, summary: Mapping[str, Any]) -> Chain:
+    """The chain of a fit, from its table of quotes and its `data`. It does not say what was dropped."""
+    dividends = tuple(
+        Dividend(datetime.date.fromisoformat(row["date"]), row["maturity"], row["amount"])
+        for row in summary.get("dividends") or ()
+    )
+    date = datetime.date.fromisoformat(summary["date"]) if summary.get("date") else None
+    table = quotes[[name for name in COLUMNS if name in quotes]]
+    return Chain(table, summary["source"], date, dividends=dividends, cash_until=summary.get("cash_until"))
+
+
+def escrow_at_expiry(chain: Chain) -> np.ndarray:
+    """The riskless cash that the price still holds at each quote's maturity. It is 0 without `cash_until`."""
+    maturity = chain.quotes["maturity"].to_numpy(float)
+    if not chain.dividends or chain.cash_until is None:
+        return np.zeros(len(maturity))
+    return escrow(chain.curve, maturity, maturity)

@@ -5,15 +5,19 @@ With g the rate less any yield, the forward is F(T) = S e^(gT) − Σ amount · 
 
 import datetime
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
-from jaxvol.errors import InputError
+from jaxvol.errors import InputError, worded
+from jaxvol.market.chain import Chain, escrow_at_expiry
 from jaxvol.market.options import ReadOptions
 from jaxvol.market.parse.dividends import from_text
 from jaxvol.market.quotes import Dividend, Dividends, Quotes
+from jaxvol.numerics.black import black_price
 from jaxvol.tables.dates import to_date, to_days
 
+DEFAULT_CASH_UNTIL = 2.0  # years
 _LEAST_DROP = 0.002  # of a forward. A smaller dividend is as good as a yield, and is lost in the spreads
 
 
@@ -52,6 +56,46 @@ def attach_dividends(quotes: Quotes, options: ReadOptions) -> None:
     quotes.dividends = tuple(due)
     if due:
         quotes.notes.append(f"Cash dividends are escrowed: {len(due)} from {due[0].date} on.")
+
+
+def with_cash_until(chain: Chain, years: float | None) -> Chain:
+    """The chain with its dividends as cash up to so many years, or the default, and in proportion after that.
+
+    The price cannot fall below the cash that is still to come, so no model reaches a put that is worth more than
+    its strike's excess over that cash. Such quotes are dropped.
+    """
+    if not chain.dividends:
+        unused = (
+            ()
+            if years is None
+            else (worded("--cash-until has no effect, since no dividend is still to come."),)
+        )
+        return replace(chain, notes=(*chain.notes, *unused))
+    chain = replace(chain, cash_until=DEFAULT_CASH_UNTIL if years is None else years)
+    notes = list(chain.notes)
+    if chain.dividends[-1].maturity > chain.cash_until:  # type: ignore[operator]
+        notes.append(
+            f"Dividends after {chain.cash_until:g} years are in proportion to the price; --cash-until changes that."
+        )
+    strike, forward, maturity, vol = (
+        chain.quotes[name].to_numpy() for name in ("strike", "forward", "maturity", "iv")
+    )
+    time_value = black_price(forward, strike, maturity, vol, strike >= forward)
+    is_beyond = time_value >= np.minimum(strike, forward) - escrow_at_expiry(chain)
+    if is_beyond.all():
+        raise InputError(
+            f"The cash dividends of {chain.cash_until:g} years leave too little of the price to explain any quote "
+            f"of {chain.source}. Lower --cash-until."
+        )
+    dropped = dict(chain.dropped_rows)
+    if is_beyond.any():
+        dropped["covered by the cash dividends"] = tuple(chain.quotes["row"][is_beyond].tolist())
+        notes.append(
+            f"{is_beyond.sum():,} quotes need the price to fall below the cash dividends still to come, and are "
+            "left out. A lower --cash-until keeps them."
+        )
+    kept = chain.quotes[~is_beyond].reset_index(drop=True)
+    return replace(chain, quotes=kept, notes=tuple(map(worded, notes)), dropped_rows=dropped)
 
 
 def check_below_spot(quotes: Quotes, spot: float) -> None:
