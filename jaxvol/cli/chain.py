@@ -43,11 +43,16 @@ def chain(
 
     print_line(tables.headline(data), style="bold")
     for note in (f"Spot is {data['spot']:.8g}.", *data["notes"]):
-        print_line(f"  {note}")
+        if note not in prepared.warnings:
+            print_line(f"  {note}")
     print_table(*tables.forwards(data))
     header, rows = tables.accounting(data)
     lines = {f"Dropped: {why}": _first_of(rows) for why, rows in prepared.dropped_rows.items()}
     print_table([*header, "Rows"], [[*row, lines.get(row[0], "")] for row in rows], text=(0, 3))
+    if prepared.warnings:
+        print_line()
+    for warning in prepared.warnings:
+        print_line(f"Warning: {warning}", style="yellow")
     if out:
         print_line()
         print_line(f"Wrote {out}.")

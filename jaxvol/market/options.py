@@ -56,7 +56,7 @@ class ReadOptions:
     expiry_day: str | None = _text(
         "Day of expiry in a contract month, such as third-friday or last-thursday."
     )
-    underlying: str | None = _text("Symbol to read from a file that has several underlyings.")
+    underlying: str | None = _text("Symbol to read from a chain, or a file of dividends, that has several.")
     option_type: str | None = _text("Type of every quote, for a file that does not say.", "call", "put")
     american: bool | None = field(
         default=None, metadata={"help": "The quotes are American: remove the early-exercise premium."}
@@ -116,7 +116,7 @@ class ReadOptions:
         if self.dividends is not None:  # read once and kept as text, so that the options stand alone
             from jaxvol.market.parse.dividends import as_text, read_dividends
 
-            paid = read_dividends(self.dividends, self.date_order, self.decimal)
+            paid = read_dividends(self.dividends, self.date_order, self.decimal, self.underlying)
             object.__setattr__(self, "dividends", as_text(paid.items()))
         for low, high in (("min_days", "max_days"), ("min_moneyness", "max_moneyness")):
             bounds = getattr(self, low), getattr(self, high)

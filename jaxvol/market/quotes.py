@@ -28,6 +28,9 @@ class Quotes:
     name: str
     columns: dict[str, np.ndarray] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)  # those of the notes that cast doubt on the reading
+    columns_note: str = ""  # which column was taken for what
+    underlying: str | None = None
     dropped: dict[str, tuple[int, ...]] = field(default_factory=dict)
     tidy: bool = False  # written for us, so a bad cell is a mistake to report rather than noise to drop
     finished: bool = False  # a chain that we prepared earlier
@@ -37,9 +40,9 @@ class Quotes:
     maturity_header: str = ""  # of a column of numbers in a unit that the vols may belie
     per_year: float = 1.0  # how many of that unit make a year
     doubtful_rate: str = ""  # names a column of rates, read as decimals, that is high enough to be in percent
-    offers: dict[str, str] = field(
-        default_factory=dict
-    )  # for a missing field, the unused columns that may hold it
+    has_own_rate_header: bool = False  # the rates stand under our own header, whose unit is documented
+    #: For a missing field, a remedy that names the unused columns which may hold it.
+    offers: dict[str, str] = field(default_factory=dict)
     dividends: Dividends = ()
     describe_fault: Callable[[int], str] = str
 
@@ -60,7 +63,15 @@ class Quotes:
 
     def copy(self) -> "Quotes":
         """The arrays are shared, since they are replaced rather than changed."""
-        return replace(self, columns=dict(self.columns), notes=list(self.notes), dropped=dict(self.dropped))
+        notes, warnings = list(self.notes), list(self.warnings)
+        return replace(
+            self, columns=dict(self.columns), dropped=dict(self.dropped), notes=notes, warnings=warnings
+        )
+
+    def warn(self, doubt: str) -> None:
+        """Add a note that a fit will repeat among its warnings."""
+        self.notes.append(doubt)
+        self.warnings.append(doubt)
 
     def drop(self, mask: np.ndarray, reason: str, remedy: str = "Check the file's prices.") -> None:
         """Remove and record quotes. `remedy` is for the user if these were the last."""

@@ -13,6 +13,7 @@ from jaxvol.errors import InputError
 from jaxvol.market.chain import Chain
 from jaxvol.market.clean.prepare import prepare
 from jaxvol.market.options import Question, ReadOptions
+from jaxvol.market.parse.columns_line import in_full, showing, shown_with
 from jaxvol.market.parse.extract import extract
 from jaxvol.market.quotes import Quotes
 from jaxvol.runtime.process import with_default_settings
@@ -30,8 +31,8 @@ _MOST_QUESTIONS = 6
 def read_chain(source: ChainSource, **options: Any) -> Chain:
     """The quotes of one underlying on one day, ready to fit.
 
-    What is inferred is listed in the chain's `notes`, and what is left out in its `dropped`. What the source
-    leaves ambiguous is refused, with the option that settles it.
+    The chain's `notes` say which column was taken for what and what was inferred, and its `dropped` what was left
+    out. A source that is ambiguous or contradicts itself is refused, with the option that settles it.
 
     Args:
         source: A path, "-" for standard input, an open file or a DataFrame. A file may be delimited text, JSON,
@@ -78,41 +79,43 @@ def read_chain(source: ChainSource, **options: Any) -> Chain:
 
 def _read_one(source: Source, options: ReadOptions) -> Chain:
     quotes = extract(source, options)
-    _pick_date(quotes, options)
-    if "date" in quotes and np.ptp(quotes["date"]) > 0:
-        raise Question(
-            f"{quotes.name} has several quote dates: {_dates(quotes)}. Pick one with --date. "
-            "`jaxvol run` fits every day, and jaxvol.read_days reads them all.",
-            date=str(to_date(quotes["date"].min())),
-        )
-    return prepare(quotes, options)
+    with showing(quotes.columns_note):
+        _pick_date(quotes, options)
+        if "date" in quotes and np.ptp(quotes["date"]) > 0:
+            raise Question(
+                f"{quotes.name} has several quote dates: {_dates(quotes)}. Pick one with --date. "
+                "`jaxvol run` fits every day, and jaxvol.read_days reads them all.",
+                date=str(to_date(quotes["date"].min())),
+            )
+        return prepare(quotes, options)
 
 
 def _asking_all(
     read: Callable[[Source, ReadOptions], Result], source: Source, options: ReadOptions
 ) -> Result:
     """What `read` gives. A refusal also asks the questions that would come next, found by trying answers."""
-    asked: list[str] = []
+    asked: list[InputError] = []
     with np.errstate(all="ignore"):  # NaN stands for "unknown" throughout
         while True:
             try:
                 result = read(source, options)
             except Question as question:
-                if str(question) in asked:
+                if str(question) in map(str, asked):
                     break
-                asked.append(str(question))
+                asked.append(question)
                 if len(asked) == _MOST_QUESTIONS or not source.is_small():
                     break
                 options = dataclasses.replace(options, **question.trial)  # type: ignore[arg-type]
-            except InputError:
-                if not asked:
-                    raise
-                break  # a trial answer may be to blame
+            except InputError as error:
+                asked = asked or [error]  # after a question, the trial answer may be to blame
+                break
             else:
                 if not asked:
                     return result
                 break
-    raise InputError(" Also: ".join([asked[0], *(text.replace(source.name, "it", 1) for text in asked[1:])]))
+    first, *others = asked
+    refusal = in_full(first, *(str(question).replace(source.name, "it", 1) for question in others))
+    raise refusal from first.__cause__
 
 
 @with_default_settings
@@ -148,9 +151,8 @@ def read_days(source: ChainSource | Iterable[ChainSource], **options: Any) -> Da
             with open_source(each) as opened:
                 quotes = _asking_all(extract, opened, given)
             if "date" not in quotes:
-                raise InputError(
-                    f"{quotes.name} does not say when it was quoted. Add a date column, or give --date."
-                )
+                cause = f"{quotes.name} does not say when it was quoted. Add a date column, or give --date."
+                raise InputError(f"{cause} {quotes.columns_note}".strip())
             may_lack_date = days or number < len(sources)
             if may_lack_date and given.date and to_days(given.date) not in quotes["date"]:
                 continue
@@ -168,7 +170,8 @@ def _by_day(quotes: Quotes, options: ReadOptions) -> Iterator[tuple[datetime.dat
         try:
             yield date, prepare(quotes.take(index), options)
         except InputError as error:
-            yield date, error.with_traceback(None)  # which would keep the whole file in memory
+            # Without its traceback, which would keep the whole file in memory.
+            yield date, in_full(shown_with(error, quotes.columns_note)).with_traceback(None)
 
 
 class ConflictingQuotes(InputError):

@@ -1,13 +1,17 @@
 """A fit's and a chain's numbers as tables of text, the same on a terminal and on a page."""
 
 import dataclasses
+import datetime
 import math
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
+
 from jaxvol.calibration.record import FitRecord
 from jaxvol.models.local_vol import SurfaceModel
+from jaxvol.models.parts import unwrap
 
 if TYPE_CHECKING:
     from jaxvol.models.base import Model
@@ -63,8 +67,55 @@ def headline(data: Mapping[str, Any]) -> str:
 
 
 def warnings(fits: Sequence[FitRecord]) -> list[str]:
+    """Those about the chain come once, and the others under each model's name."""
     prefixes = [f"{label}: " for label in labels(fits)] if len(fits) > 1 else [""]
-    return [prefix + warning for prefix, fit in zip(prefixes, fits, strict=True) for warning in fit.warnings]
+    texts = (
+        prefix * (warning not in fit.data.get("warnings", ())) + warning
+        for prefix, fit in zip(prefixes, fits, strict=True)
+        for warning in fit.warnings
+    )
+    return list(dict.fromkeys(texts))
+
+
+def notes(fits: Sequence[FitRecord]) -> list[str]:
+    """What was inferred or assumed, apart from what is shown as a warning."""
+    warned = {warning for fit in fits for warning in fit.warnings}
+    return list(dict.fromkeys(note for fit in fits for note in fit.data["notes"] if note not in warned))
+
+
+def reading_options(data: Mapping[str, Any]) -> TextTable:
+    """The options with which a chain was read, from its `to_dict`."""
+    rows = [
+        [name, f"{value:.10g}" if isinstance(value, float) else str(value).replace(",", ", ")]
+        for name, value in data.get("options", {}).items()
+    ]
+    return TextTable(["Reading option", "Given as"], rows)
+
+
+def events(fit: FitRecord) -> list[tuple[int, str, float]]:
+    """The events to come, in order of time: each one's place among those given, its date or days, and its move."""
+    if (part := unwrap(fit.model)[2]) is None:
+        return []
+    times = np.asarray(part.times).tolist()
+    moves = np.broadcast_to(part.move, len(times)).tolist()
+    given = fit.settings.get("events") or []
+    given = given if len(given) >= len(times) else times
+
+    def years(event: str | float) -> float:
+        if not isinstance(event, str):
+            return event
+        moment = datetime.datetime.fromisoformat(
+            event if len(event) > 10 else f"{event}T16:01"
+        )  # after the close
+        close = datetime.datetime.fromisoformat(f"{fit.data['date']}T16:00")
+        return (moment.replace(tzinfo=None) - close) / datetime.timedelta(365)
+
+    coming = sorted(range(len(given)), key=lambda at: years(given[at]))[len(given) - len(times) :]
+    labels = [
+        event[:16].replace("T", " ") if isinstance(event, str) else f"in {days(event)} days"
+        for event in given
+    ]
+    return [(at, labels[at], move) for at, move in zip(coming, moves, strict=True)]
 
 
 def _elements(name: str, value: Any, error: Any) -> Iterator[tuple[str, float, float | None]]:
@@ -79,8 +130,20 @@ def _elements(name: str, value: Any, error: Any) -> Iterator[tuple[str, float, f
 def estimates(fit: FitRecord) -> Iterator[tuple[str, float, float | None, str]]:
     values = fit.model.to_dict()
     for name, spec in fit.model.parameters().items():
-        for element in _elements(name, values[name], fit.standard_errors.get(name)):
+        elements = list(_elements(name, values[name], fit.standard_errors.get(name)))
+        # The model holds its events in order of time, where `--fix` counts them as they were given.
+        if name == "move" and isinstance(values[name], list) and (dated := events(fit)):
+            elements = [(f"move[{event[0]}]", *own[1:]) for event, own in zip(dated, elements, strict=True)]
+        for element in elements:
             yield *element, spec.meaning
+
+
+def _dated(name: str, fit: FitRecord) -> str:
+    """A parameter's name, with its event's date if it is a move."""
+    labels = {f"move[{at}]": label for at, label, _ in events(fit)} if name.startswith("move") else {}
+    if len(labels) == 1:
+        (labels["move"],) = labels.values()
+    return f"{name} ({labels[name]})" if name in labels else name
 
 
 def _standard_error(error: float | None) -> str:
@@ -94,7 +157,12 @@ def parameters(fits: Sequence[FitRecord], *, meanings: bool = False) -> TextTabl
     if len(fits) > 1:
         return _compared_parameters(fits)
     rows = [
-        [name, number(value, ".6g"), _standard_error(error), "" if re.search(r"\[[1-9]", name) else meaning]
+        [
+            _dated(name, fits[0]),
+            number(value, ".6g"),
+            _standard_error(error),
+            "" if re.search(r"\[[1-9]", name) else meaning,
+        ]
         for name, value, error, meaning in estimates(fits[0])
     ]
     if isinstance(model := fits[0].model, SurfaceModel):
@@ -119,7 +187,7 @@ def _compared_parameters(fits: Sequence[FitRecord]) -> TextTable:
         for name, value, error, meaning in estimates(fit):
             group = groups.setdefault((name.partition("[")[0], meaning), {})
             names, cells = group.setdefault(re.sub(r"(\[0\])+$", "", name), (set(), [""] * len(fits)))
-            names.add(name)
+            names.add(_dated(name, fit))
             cells[column] = number(value, ".5g") + ("" if error is None else f" ± {_standard_error(error)}")
     rows = [
         [", ".join(sorted(names)), *cells]
@@ -141,7 +209,7 @@ def moves(fit: FitRecord, earlier: "Model") -> TextTable:
         domain = specs[name.partition("[")[0]].domain
         is_size = domain.low == 0 and domain.high > 1 and old > 0
         change = f"{new / old - 1:+z.1%}" if is_size else f"{new - old:+z.3g}"
-        rows.append([name, number(old, ".6g"), number(new, ".6g"), change])
+        rows.append([_dated(name, fit), number(old, ".6g"), number(new, ".6g"), change])
     return TextTable([fit.model.name, "Before", "Now", "Change"], rows)
 
 
@@ -168,6 +236,9 @@ def metrics(fits: Sequence[FitRecord]) -> TextTable:
             ("Loss without the prior", "free_loss"),
         ):
             rows.append([title, *(number(fit.metrics.get(key), ".4g") for fit in fits)])
+    for label in dict.fromkeys(label for fit in fits for _, label, _ in events(fit)):
+        implied = [{when: move for _, when, move in events(fit)}.get(label) for fit in fits]
+        rows.append([f"Implied move, {label}", *(number(move, ".2%") for move in implied)])
     rows.append(["Loss minimised", *(_loss(fit) for fit in fits)])
     rows.append(["Status", *(fit.status for fit in fits)])
     return TextTable(["Fit", *labels(fits)], rows)

@@ -84,7 +84,9 @@ def checked_job(form: Any) -> CalibrationJob:
     given |= {name: _json(name, given[name]) for name in (*_JSON_FIELDS, *_EARLIER) if name in given}
     if (paid := given.get("dividends")) is not None:
         content = paid if isinstance(paid, str) else paid.file.read()
-        given["dividends"] = uploaded_dividends(content, given.get("date_order"), given.get("decimal"))
+        given["dividends"] = uploaded_dividends(
+            content, *map(given.get, ("date_order", "decimal", "underlying"))
+        )
     if "events" in given:  # a JSON list reads the same, once its marks are off
         given["events"] = [event.strip(' []"\n\r') for event in given["events"].split(",")]
     reading, fitting = (

@@ -131,6 +131,8 @@ class Table:
     notes: list[str] = field(default_factory=list)
     separator: str = ""
     schema: Any = None  # Arrow's, of a Parquet file
+    #: Of a workbook: the tables on its later sheets, opened as they are asked for.
+    later_sheets: Iterator["Table"] = field(default_factory=lambda: iter(()))
 
     @classmethod
     def under(

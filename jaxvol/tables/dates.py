@@ -1,7 +1,9 @@
 """Dates in any usual spelling, as days since 1970-01-01 with the time of day as the fraction."""
 
+import contextlib
 import datetime
 import functools
+import itertools
 import math
 import re
 from typing import Any, NamedTuple
@@ -43,7 +45,9 @@ _SPELLINGS = [
         r"(?P<y>(?:19|20)\d\d)(?P<m>[01]\d)(?P<d>[0-3]\d)(?![\d]|\.\d)",
     )
 ]
-_CLOCK = re.compile(r"(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?\s*(z|utc|gmt|[+-]\d\d:?\d\d)?")
+_CLOCK = re.compile(r"(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?\s*(z|utc|gmt|[+-]\d\d(?::?\d\d|$))?")
+_ISO_TIME = re.compile(r"\d{4}-?\d\d-?\d\d[t ]\d\d:?\d\d")
+_ORDERS = ("mdy", "dmy")
 _NUMBER = re.compile(r"\d+(?:\.\d*)?(?:e\+?\d+)?")
 
 
@@ -90,6 +94,21 @@ def find_date(text: str, order: str = "mdy") -> float | None:
     return to_days(date) if 1900 < year < 2200 else None
 
 
+def complete_dates(text: str, order: str | None) -> dict[float, int]:
+    """Every day that some part of a name may spell with a year of four digits, and where that part starts.
+
+    The parts may overlap, as in "dec-25_2025-03-03". Digits at the end of a word, as in "petr4", are no day.
+    """
+    text = text.lower()
+    found: dict[float, int] = {}
+    for spelling, at in itertools.product(_SPELLINGS, range(len(text))):
+        match = spelling.match(text, at)
+        if match and len(match["y"]) == 4 and (match.start("y") == at or not text[at - 1 : at].isalpha()):
+            days = (find_date(match[0], each) for each in ([order] if order in _ORDERS else _ORDERS))
+            found |= {day: at for day in days if day is not None and to_date(day).year >= 1970}
+    return found
+
+
 def parse_date(cell: Any, order: str = "mdy") -> tuple[float, float] | None:
     """Days and offset from UTC: NaN if the cell is empty, and None if it is not a date."""
     text = clean(cell).lower()  # dates and timestamps of Python, NumPy and pandas all print as ISO 8601
@@ -100,15 +119,23 @@ def parse_date(cell: Any, order: str = "mdy") -> tuple[float, float] | None:
     day = find_date(text[:100], order)
     if day is None:
         return None
+    if _ISO_TIME.match(text):
+        with contextlib.suppress(ValueError):  # such as a zone's name after the time
+            moment = datetime.datetime.fromisoformat(text.upper())
+            offset = moment.utcoffset()
+            time = _fraction(moment.hour, moment.minute, moment.second + moment.microsecond / 1e6)
+            return day + time, math.nan if offset is None else offset / datetime.timedelta(1)
     clock = _CLOCK.search(text)
     if not clock:
         return day, math.nan
     hour, minute, second, half, zone = clock.groups()
     hours = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
-    offset = (
-        math.nan if not zone else 0.0 if zone.isalpha() else int(zone[:3]) + int(zone[0] + zone[-2:]) / 60
-    )
-    return day + min((hours + int(minute) / 60 + float(second or 0) / 3600) / 24, 1 - 1e-6), offset / 24
+    ahead = 0.0 if not zone or zone.isalpha() else int(zone[:3]) + int(zone[0] + (zone[3:][-2:] or "0")) / 60
+    return day + _fraction(hours, int(minute), float(second or 0)), ahead / 24 if zone else math.nan
+
+
+def _fraction(hours: int, minutes: int, seconds: float) -> float:
+    return min((hours + minutes / 60 + seconds / 3600) / 24, 1 - 1e-6)
 
 
 def _from_number(number: float) -> tuple[float, float] | None:

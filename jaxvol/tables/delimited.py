@@ -18,7 +18,7 @@ from jaxvol.errors import InputError
 from jaxvol.tables import limits, optional
 from jaxvol.tables.columns import HEAD_ROWS, Chunk, Column, FindHeader, Table, chunk_of
 from jaxvol.tables.json_text import json_start, open_json
-from jaxvol.tables.text import clean, decoder, shown, sniff_encoding, sniff_separator
+from jaxvol.tables.text import Decoder, clean, shown, sniff_separator
 
 BLOCK_BYTES = 2**22
 _LONGEST_LINE = 2**22
@@ -26,7 +26,7 @@ _ARROW_FROM = 2**15  # characters, below which Arrow's many calls cost more than
 _MOST_DAMAGED = 5_000  # rows of one block
 _MOST_PADDED = 2_000_000
 _MOST_BREAKS = 100  # within one quoted cell
-_NOT_TABLES = ("<!doctype", "<html", "<?xml", "%pdf")
+_NOT_TABLES = ("<!doctype", "<html", "<?xml", "<svg", "%pdf")
 
 Rows = list[list[str]]
 
@@ -39,14 +39,14 @@ def open_text(
     encoding: str | None,
     words: Sequence[str],
 ) -> Table:
-    start = stream.read(2**16)
+    decoder = Decoder(encoding, words)
+    start = decoder.peek(stream.read(2**16))
     stream.seek(0)
-    used = encoding or sniff_encoding(start, words)
-    if json_start(decoder(used)(start, False).removeprefix("\ufeff")) is not None:
+    if json_start(start.removeprefix("\ufeff")) is not None:
         data = stream.read(limits.MAX_BYTES + 1)
         limits.check(name, size=len(data))
-        return open_json(name, decoder(used)(data, True).removeprefix("\ufeff"))
-    blocks, first = _blocks(name, stream, used, is_held), ""
+        return open_json(name, decoder.decode(data, True).removeprefix("\ufeff"))
+    blocks, first = _blocks(name, stream, decoder, is_held), ""
     opening: list[str] = []
     while len(first) < 2**20 and first.count("\n") < HEAD_ROWS and (block := next(blocks, "")):
         opening.append(block if opening else block.removeprefix("\ufeff"))
@@ -56,19 +56,40 @@ def open_text(
     if first[:200].lstrip().lower().startswith(_NOT_TABLES):
         raise InputError(f"{name} is a web page or a document, not a table. Export it as CSV.")
     head = first[: 2**20].split("\n", HEAD_ROWS)[:HEAD_ROWS]
-    at, header = find_header(_head_rows(head))
-    separator = sniff_separator(head[at])
+    whole = _with_cells_whole(head)
+    at, header = find_header(_head_rows(whole))
+    separator = sniff_separator(whole[at])
     skip = sum(map(len, head[: at + 1])) + at + 1
     starts = accumulate(map(len, opening), initial=0)
     body = chain(
         (block[max(skip - begun, 0) :] for block, begun in zip(opening, starts, strict=False)), blocks
     )
-    above = [_split_loosely(line, separator) for line in head[:at]]
+    above = [_split_loosely(line, separator) for line in whole[:at]]
     table = Table.under(name, above, header, _chunks(name, body, separator, header, at + 2, is_held))
     table.separator = separator
-    if not (encoding or used.startswith("utf")):
-        table.notes.append(f"Text is read in the code page {used}; --encoding changes that.")
+    if not encoding and decoder.encoding and not decoder.encoding.startswith("utf"):
+        table.notes.append(f"Text is read in the code page {decoder.encoding}; --encoding changes that.")
     return table
+
+
+def _with_cells_whole(head: list[str]) -> list[str]:
+    """A row with line breaks in a quoted cell moves onto its last line, and leaves the others empty."""
+    lines, at = list(head), 0
+    while at < len(lines):
+        following = lines[at : at + _MOST_BREAKS] if lines[at].count('"') % 2 else []
+        counts = accumulate(line.count('"') for line in following)
+        span = next((n for n, count in enumerate(counts, 1) if count % 2 == 0), 1)
+        row = "\n".join(following[:span])
+        separator = sniff_separator(row)
+        if (
+            span > 1
+            and separator != " "
+            and _spanning(following, separator, len(_split(row, separator) or ()))
+        ):
+            lines[at : at + span] = [*[""] * (span - 1), row]
+            at += span - 1
+        at += 1
+    return lines
 
 
 def _head_rows(head: list[str]) -> Iterator[list[str]]:
@@ -83,19 +104,19 @@ def _head_rows(head: list[str]) -> Iterator[list[str]]:
         yield cells
 
 
-def _blocks(name: str, stream: IO[bytes], encoding: str, is_held: bool) -> Iterator[str]:
+def _blocks(name: str, stream: IO[bytes], decoder: Decoder, is_held: bool) -> Iterator[str]:
     """Whole lines, each ending in "\\n" whatever the file's line ends are."""
-    decode, size, rest = decoder(encoding), 0, ""
+    size, rest = 0, ""
     while data := stream.read(BLOCK_BYTES):
         size += len(data)
         limits.check(name, size=size * is_held)
-        text = rest + decode(data, False)
+        text = rest + decoder.decode(data)
         end = text.rfind("\n") + 1 or text.rstrip("\r").rfind("\r") + 1
         if len(rest := text[end:]) > _LONGEST_LINE:
             raise InputError(f"{name} has a line of over 4 MB, so it is not a table. Export it as CSV.")
         if end:
             yield _with_plain_ends(text[:end])
-    if rest := rest + decode(b"", True):
+    if rest := rest + decoder.decode(b"", True):
         yield _with_plain_ends(rest + "\n")
 
 

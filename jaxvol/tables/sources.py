@@ -4,23 +4,28 @@ import contextlib
 import importlib
 import io
 import os
+import re
 import sys
 import tempfile
 import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, Any, NamedTuple, TypeVar
 
 import pandas as pd
 
 from jaxvol.errors import InputError
 from jaxvol.tables import limits, optional
-from jaxvol.tables.columns import Chunk, FindHeader, Table
+from jaxvol.tables.columns import FindHeader, Table
 from jaxvol.tables.delimited import open_text
 from jaxvol.tables.frames import open_frame
 
+Item = TypeVar("Item")
 _CODECS = {b"\x1f\x8b": "gzip", **{b"BZh%d1AY&SY" % n: "bz2" for n in range(1, 10)}, b"\xfd7zXZ": "lzma"}
 _ZIP, _PARQUET, _OLD_EXCEL = b"PK\x03\x04", b"PAR1", b"\xd0\xcf\x11\xe0"
+_PICTURE = re.compile(
+    rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|RIFF....WE|II\*\0|MM\0\*|BM....\0\0|....ftyp", re.DOTALL
+)
 
 
 class Source(NamedTuple):
@@ -32,6 +37,10 @@ class Source(NamedTuple):
     name: str
     content: IO[bytes] | pd.DataFrame
     is_held: bool = True
+
+    def start(self, size: int) -> bytes:
+        """A file's first bytes."""
+        return b"" if isinstance(self.content, pd.DataFrame) else _start(self.content, size)
 
     def is_small(self) -> bool:
         """Whether it is cheap to read again."""
@@ -94,12 +103,16 @@ def open_table(
     if sheet is not None and not (table.titles and table.titles[0][0] == 0):
         raise InputError(f"{source.name} is not a workbook, so it has no sheets. Leave out --sheet.")
 
-    def guarded(chunks: Iterator[Chunk]) -> Iterator[Chunk]:
+    def guarded(items: Iterator[Item]) -> Iterator[Item]:
         with _damage_reported(source.name):
-            yield from filter(len, chunks)
+            yield from items
 
-    table.chunks = guarded(table.chunks)
-    return table
+    def with_guarded_chunks(table: Table) -> Table:
+        table.chunks = guarded(filter(len, table.chunks))
+        return table
+
+    table.later_sheets = guarded(map(with_guarded_chunks, table.later_sheets))
+    return with_guarded_chunks(table)
 
 
 @contextlib.contextmanager
@@ -134,12 +147,14 @@ def _open_kind(
         return needed("jaxvol.tables.workbook", name, "excel").open_workbook(name, stream, sheet, find_header)
     if start.startswith(_OLD_EXCEL):
         raise InputError(f"{name} is an old or password-protected Excel file. Save it as plain xlsx or CSV.")
+    if _PICTURE.match(start):
+        raise InputError(f"{name} is a picture, not a table. Export the numbers as CSV or xlsx.")
     return open_text(name, stream, find_header, is_held, encoding, words)
 
 
-def _start(stream: IO[bytes]) -> bytes:
+def _start(stream: IO[bytes], size: int = 10) -> bytes:
     stream.seek(0)
-    start = stream.read(10)
+    start = stream.read(size)
     stream.seek(0)
     return start
 

@@ -3,43 +3,59 @@
 import codecs
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 from jaxvol.errors import InputError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_EAST_ASIAN = ("gb18030", "cp949", "cp950", "cp932")
+_DETECTED = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_SPELT = ("cp1252", "utf_8", "gb18030", "cp949", "cp950", "cp932")  # the first wins a tie
+_BEYOND_ASCII = bytes(range(128, 256))
 _QUOTED = re.compile(r'"[^"]*"')
 _INVISIBLE = dict.fromkeys(map(ord, "\0\ufeff\u200b\u200e\u200f"))
 
 
-def sniff_encoding(head: bytes, words: Sequence[str] = ()) -> str:
-    """The encoding of a file that starts with `head`.
+class Decoder:
+    """Decodes a file block by block. Its `encoding` stays None for as long as the file is plain ASCII."""
 
-    Legacy code pages agree on digits and ASCII. The East Asian ones decode each other's bytes without an
-    error, so they are told apart by which of them spells the most of the `words` that the file may hold.
+    def __init__(self, encoding: str | None, words: Sequence[str]) -> None:
+        try:
+            b"0000".decode(encoding or "ascii", "replace")  # which refuses codecs that are not for text
+        except (LookupError, ValueError):
+            raise InputError(
+                f"Unknown --encoding {encoding!r}. Use a name such as utf-8 or cp1252."
+            ) from None
+        self.encoding, self._words = encoding, words
+        self._decoder: codecs.IncrementalDecoder | None = None
+
+    def peek(self, data: bytes) -> str:
+        """The text of the file's first bytes, which stay unread."""
+        self._look_at(data)
+        return data.decode(self.encoding or "ascii", "replace")
+
+    def decode(self, data: bytes, is_last: bool = False) -> str:
+        self._look_at(data)
+        if self.encoding is None:
+            return data.decode("ascii")
+        self._decoder = self._decoder or codecs.getincrementaldecoder(self.encoding)("replace")
+        return self._decoder.decode(data, is_last)
+
+    def _look_at(self, data: bytes) -> None:
+        if self.encoding is None and (not data.isascii() or b"\0" in data):
+            self.encoding = _encoding_of(data, self._words)
+
+
+def _encoding_of(data: bytes, words: Sequence[str]) -> str:
+    """A Unicode encoding as charset-normalizer finds it, or else the code page that spells the most `words`.
+
+    Detectors confuse the East Asian code pages in a table, whose only words may be those for call and put.
     """
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    start = head[:200]
-    if start.count(0) > len(start) / 3:
-        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    text = codecs.getincrementaldecoder("utf-8")("replace").decode(head)
-    broken = text.count("\ufffd")
-    spelt = {page: sum(_spells(head, word, page) for word in words) for page in _EAST_ASIAN if broken}
-    if any(spelt.values()):
-        return max(spelt, key=spelt.__getitem__)
-    if broken <= (len(text) - len(text.encode("ascii", "ignore"))) / 4:  # UTF-8, give or take a stray byte
-        return "utf-8"
-    return "cp1252"
+    from charset_normalizer import from_bytes
+
+    end = len(data) // 4 * 4 if b"\0" in data else len(data.rstrip(_BEYOND_ASCII))  # not within a character
+    found = from_bytes(data[:end] if not data[:end].isascii() else data, cp_isolation=_DETECTED).best()
+    if found and found.encoding != "cp1252":
+        return found.encoding
+    return max(_SPELT, key=lambda page: sum(_spells(data, word, page) for word in ("\ufeff", *words)))
 
 
 def _spells(data: bytes, word: str, page: str) -> bool:
@@ -47,24 +63,6 @@ def _spells(data: bytes, word: str, page: str) -> bool:
         return word.encode(page) in data
     except UnicodeEncodeError:
         return False
-
-
-def _as_cp1252(error: Any) -> tuple[str, int]:
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
-
-
-# A legacy file looks like UTF-8 until its first accent, which may be far past what was sniffed.
-codecs.register_error("jaxvol-cp1252", _as_cp1252)
-
-
-def decoder(encoding: str) -> Callable[[bytes, bool], str]:
-    """Decodes a file block by block, given each block and whether it is the last."""
-    try:
-        b"0000".decode(encoding, "replace")  # which refuses codecs that are not for text
-    except (LookupError, ValueError):
-        raise InputError(f"Unknown --encoding {encoding!r}. Use a name such as utf-8 or cp1252.") from None
-    errors = "jaxvol-cp1252" if encoding.startswith("utf-8") else "replace"
-    return codecs.getincrementaldecoder(encoding)(errors).decode
 
 
 def sniff_separator(header: str) -> str:

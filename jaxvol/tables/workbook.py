@@ -1,4 +1,4 @@
-"""The first sheet of an xlsx workbook that holds the wanted table."""
+"""The sheets of an xlsx workbook that hold the wanted table."""
 
 import zipfile
 from collections.abc import Iterator
@@ -25,26 +25,31 @@ def open_workbook(name: str, stream: IO[bytes], title: str | None, find_header: 
     sheets = [sheet for sheet in book.worksheets if title is None or sheet.title.lower() == title.lower()]
     if not sheets:
         raise unknown_name("sheet", title, book.sheetnames)
-    errors = []
-    for sheet in sheets:
-        sheet.reset_dimensions()  # some writers record a wrong size, which would cut the table short
-        rows = _counted(name, sheet.iter_rows(values_only=True))
-        head = list(islice(rows, HEAD_ROWS + 1))
-        try:
-            at, header = find_header(head[:HEAD_ROWS])
-        except NoTable as error:
-            errors.append(error)
-            continue
-        if sheet is not sheets[-1] and at + 1 == len(head):
-            continue
-        table = Table.under(name, head[:at], header, _chunks(chain(head[at + 1 :], rows), header, at + 2))
-        table.titles.insert(0, (0, [sheet.title]))
-        if others := [shown(other) for other in book.sheetnames if other != sheet.title]:
-            table.notes.append(
-                f"Read sheet {shown(sheet.title)} only; --sheet picks another ({listed(others)})."
-            )
-        return table
-    raise errors[0]
+    errors: list[NoTable] = []
+
+    def tables() -> Iterator[Table]:
+        for sheet in sheets:
+            sheet.reset_dimensions()  # some writers record a wrong size, which would cut the table short
+            rows = _counted(name, sheet.iter_rows(values_only=True))
+            head = list(islice(rows, HEAD_ROWS + 1))
+            try:
+                at, header = find_header(head[:HEAD_ROWS])
+            except NoTable as error:
+                errors.append(error)
+                continue
+            if sheet is sheets[-1] or at + 1 < len(head):
+                chunks = _chunks(chain(head[at + 1 :], rows), header, at + 2)
+                table = Table.under(name, head[:at], header, chunks)
+                table.titles.insert(0, (0, [sheet.title]))
+                yield table
+
+    later = tables()
+    if (first := next(later, None)) is None:
+        raise errors[0]
+    first.later_sheets, (title,) = later, first.titles[0][1]
+    if others := [shown(other) for other in book.sheetnames if other != title]:
+        first.notes.append(f"Read sheet {shown(title)} only; --sheet picks another ({listed(others)}).")
+    return first
 
 
 def _check_size(name: str, stream: IO[bytes]) -> None:

@@ -155,7 +155,11 @@ def test_vols_show_trading_days_or_a_wrong_date(known, read):
     chain = read(q.drop(columns="expiry").assign(days=years * 252))
     known.check(chain)
     assert noted(chain, "trading days")
-    assert noted(read(q.assign(date="2024-01-15")), "times the file's own")
+    with pytest.raises(
+        InputError, match=r"0.79 times the file's own, with the date 2024-01-15.*columns='iv='"
+    ):
+        read(q.assign(date="2024-01-15"))
+    assert read(q.assign(date="2024-01-15"), columns="iv=").date.month == 1
     assert not noted(read(q), "file's own")
 
 

@@ -52,11 +52,11 @@ def test_following_one_refusal_gives_a_chain(known, read, case):
     table, expected = spoilt(known)[case]
     with pytest.raises(InputError) as refusal:
         read(table)
-    named = dict(
-        re.findall(r"\b([a-z_]+)=(?:'([^']*)')?", re.sub(r"(?<=columns=')[^']*", "", str(refusal.value)))
-    )
+    asked, _, columns_read = str(refusal.value).partition("Columns read: ")
+    assert "strike=" in columns_read
+    named = dict(re.findall(r"\b([a-z_]+)=(?:'([^']*)')?", re.sub(r"(?<=columns=')[^']*", "", asked)))
     assert set(named) == set(expected.split())
-    columns = re.search("columns='([^']*)'", str(refusal.value))
+    columns = re.search("columns='([^']*)'", asked)
     chain = read(table, **{name: columns[1] if name == "columns" else ANSWERS[name] for name in named})
     assert len(chain) >= 13
 

@@ -34,8 +34,8 @@ def attach_carry(quotes: Quotes, options: ReadOptions, american: bool) -> None:
             return np.full(len(quotes), np.nan)
         return quotes[name] if quotes.tidy else by_expiry(quotes[name])[expiry]
 
-    if "rate" in quotes and not (american or quotes.finished):
-        _check_rate(quotes, expiry, maturities)
+    if ("rate" in quotes or options.rate is not None) and not quotes.finished:
+        _check_rate(quotes, expiry, maturities, options.rate, american)
     spot, forward, dividend_yield = given("spot"), given("forward"), given("dividend_yield")
     discount = _first_known(given("discount"), np.exp(-given("rate") * maturity))
     if np.isnan(spot).any() and not np.isnan(spot).all():
@@ -93,7 +93,8 @@ def attach_carry(quotes: Quotes, options: ReadOptions, american: bool) -> None:
         if np.mean(gap > 0.002 * np.sqrt(maturity)) > 0.25:  # calls and puts would differ by half a vol point
             remedy = "--columns 'forward='" if stated and not options.forward else "leaving those out"
             check = f". Parity differs from them by up to {np.nanmax(gap):.2%}; {remedy} uses parity instead"
-        quotes.notes.append(f"Forwards are {origin}{check}.")
+        is_overridden = options.forward or options.dividend_yield is not None
+        (quotes.warn if check and is_overridden else quotes.notes.append)(f"Forwards are {origin}{check}.")
 
     if np.isnan(spot).any():
         discounts = by_expiry(discount)
@@ -107,32 +108,42 @@ def attach_carry(quotes: Quotes, options: ReadOptions, american: bool) -> None:
         and maturities[0] < 0.1
         and abs(np.log(gross(parity.forward, parity.rate)[0] / spot[0])) > 0.005 + maturities[0] / 10
     ):
-        quotes.notes.append(
-            f"The spot {spot[0]:.10g} looks stale: the nearest forward is {parity.forward[0]:.6g}."
-        )
+        quotes.warn(f"The spot {spot[0]:.10g} looks stale: the nearest forward is {parity.forward[0]:.6g}.")
     quotes["spot"], quotes["forward"], quotes["discount"] = spot, forward, discount
     if parity and options.american is None and "american" not in quotes and looks_american(quotes, expiry):
-        quotes.notes.append(
+        quotes.warn(
             "The quotes are read as European, but look American: far from the money they depart from "
             "put-call parity. If they are, give --american."
         )
 
 
-def _check_rate(quotes: Quotes, expiry: np.ndarray, maturities: np.ndarray) -> None:
-    """Compare the file's column of rates with those that parity gives, where it gives them firmly."""
-    parity = fit_parity(quotes, expiry, maturities, np.full(len(maturities), np.nan), None)
+def _check_rate(
+    quotes: Quotes, expiry: np.ndarray, maturities: np.ndarray, given: float | None, american: bool
+) -> None:
+    """Compare the given rate, or the file's, with those that parity gives, where it gives them firmly."""
+    parity = (
+        None if american else fit_parity(quotes, expiry, maturities, np.full(len(maturities), np.nan), None)
+    )
     if not parity or not (is_firm := ~parity.smoothed & (maturities > 0.1)).any():
         return
     implied = np.median(parity.rate[is_firm])
+    if given is not None:
+        if abs(implied - given) > 0.03:
+            quotes.warn(
+                f"The rate is {given:.2%} as given, but put-call parity gives {implied:.2%}. Check --rate."
+            )
+        return
     stated = np.median(group_median(quotes["rate"], expiry, len(maturities))[is_firm])
     if quotes.doubtful_rate and abs(implied - stated / 100) < 0.02:
         quotes.notes.append(f"{quotes.doubtful_rate} is in percent: put-call parity gives {implied:.2%}.")
         rates_in_percent(quotes)
     elif abs(implied - stated) > 0.03:
-        quotes.notes.append(
+        quotes.warn(
             f"The file's rate is {stated:.2%}, but put-call parity gives {implied:.2%}. Check --rate-unit, "
             "or use parity's with --columns 'rate='."
         )
+    else:
+        quotes.doubtful_rate = ""
 
 
 def _first_known(values: np.ndarray, fallback: np.ndarray | float) -> np.ndarray:

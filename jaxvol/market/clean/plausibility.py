@@ -24,14 +24,14 @@ def check_forwards(quotes: Quotes, has_spot: bool) -> None:
                 raise InputError(
                     f"{quotes.name} has forwards of {gap}, so it seems to mix underlyings. {how_to_split(quotes)}"
                 )
-            quotes.notes.append(f"The forwards {gap} are far apart. Check that they are of one underlying.")
+            quotes.warn(f"The forwards {gap} are far apart. Check that they are of one underlying.")
     spot = quotes["spot"][first[0]]
     if has_spot and (gap_to_spot := abs(np.log(forwards[0] / spot))) > 0.05 + 0.3 * maturities[0]:
         both = f"spot {spot:.10g} is far from the nearest forward, {forwards[0]:.6g}"
         if gap_to_spot > np.log(2) + maturities[0]:
             raise InputError(f"{quotes.name}: the {both}. Give the right one with --spot.")
         if not any("looks stale" in note for note in quotes.notes):
-            quotes.notes.append(f"The {both}. If it is wrong, give --spot.")
+            quotes.warn(f"The {both}. If it is wrong, give --spot.")
 
 
 def doubt_spot(quotes: Quotes) -> None:
@@ -56,7 +56,7 @@ def doubt_spot(quotes: Quotes) -> None:
     shift = float(
         np.median((sign * time_value)[evidence & (quotes["maturity"] == quotes["maturity"][evidence].min())])
     )
-    quotes.notes.append(
+    quotes.warn(
         f"The spot {quotes['spot'][0]:.10g} looks too {'high' if shift < 0 else 'low'} for these prices: those deep "
         f"in the money suggest about {quotes['spot'][0] * (1 + shift):.4g}, unless they are stale. "
         "Check --spot, --rate and --dividend-yield."
@@ -109,11 +109,11 @@ def check_result(quotes: Quotes, options: ReadOptions) -> None:
         cause = f"vols are typically {typical:.1%}, with {quotes.maturity_header} read as up to {days.max():.3g} days"
         if typical > 2 and days.max() < 5 and (np.round(days, 9) % 1).all():
             raise InputError(f"{quotes.name}: the {cause}. Say what its unit is with --maturity-unit.")
-        quotes.notes.append(f"The {cause}. If that is not its unit, give --maturity-unit.")
+        quotes.warn(f"The {cause}. If that is not its unit, give --maturity-unit.")
     count = sum(len(quotes.dropped.get(reason, ())) for reason in _INCONSISTENT)
     judged = len(quotes) + count
     if count > max(3, 0.25 * judged):
-        quotes.notes.append(
+        quotes.warn(
             f"{count:,} of {judged:,} quotes contradict the carry or their neighbours, and are dropped. So many "
             "suggest a wrong spot, rate, date or unit, stale prices, or several underlyings."
         )

@@ -17,10 +17,10 @@ from jaxvol.market.clean.groups import drop_foreign_groups
 from jaxvol.market.clean.outliers import find_arbitrage, find_outliers, vol_spread
 from jaxvol.market.clean.scale import settle_scale, underlying_level
 from jaxvol.market.clean.screen import screen
-from jaxvol.market.clean.stated_vols import USUAL_GAP, other_readings, vol_gaps
+from jaxvol.market.clean.stated_vols import USUAL_GAP, Gaps, check_stated_vols, other_readings, vol_gaps
 from jaxvol.market.clean.strikes import are_relative, attach_strikes
 from jaxvol.market.clean.windows import drop_by_maturity, drop_by_strike
-from jaxvol.market.options import ReadOptions
+from jaxvol.market.options import Question, ReadOptions
 from jaxvol.market.quotes import Quotes, straddles
 from jaxvol.numerics.black import black_implied_vol, black_price, intrinsic_value
 from jaxvol.tables.dates import to_date, to_days
@@ -34,28 +34,35 @@ _CHECK_CARRY = "Check the types, and the spot and rates (--spot, --rate, --divid
 def prepare(quotes: Quotes, options: ReadOptions) -> Chain:
     screen(quotes, options)
     cleaned = _clean(quotes.copy(), options)
-    if len(gaps := vol_gaps(cleaned)) and abs(gap := np.median(gaps)) > USUAL_GAP:
-        if reconciled := _reconciled(quotes, options, abs(gaps).max()):
-            cleaned = reconciled
-        elif abs(gap) > 2 * USUAL_GAP:
-            cleaned.notes.append(
-                f"Our vols are typically {np.exp(gap):.2f} times the file's own. Unless its vendor counts "
-                "differently, check the date, the expiries, the spot and the rates."
+    if len((gaps := vol_gaps(cleaned)).logs):
+        cleaned = _best_reading(quotes, cleaned, gaps, options)
+    if doubt := cleaned.doubtful_rate:
+        if not cleaned.has_own_rate_header:
+            raise Question(
+                f"{quotes.name}: {doubt} may be a percentage or a decimal, and the prices do not show which. "
+                "Say which with --rate-unit percent or --rate-unit decimal.",
+                rate_unit="percent",
             )
-    if cleaned.doubtful_rate:
-        cleaned.notes.append(f"{cleaned.doubtful_rate} is taken as a decimal; --rate-unit changes that.")
-    return _chain(cleaned)
+        cleaned.notes.append(f"{doubt} is taken as a decimal; --rate-unit changes that.")
+    check_stated_vols(cleaned)
+    if options.dividends == "":
+        cleaned.warn("--dividends has no rows, so no cash dividend is allowed for.")
+    return _chain(cleaned, options)
 
 
-def _reconciled(quotes: Quotes, options: ReadOptions, worst_gap: float) -> Quotes | None:
-    """The quotes under another unit, if that gives the file's own vols."""
+def _best_reading(quotes: Quotes, cleaned: Quotes, gaps: Gaps, options: ReadOptions) -> Quotes:
+    """The quotes under another unit, if only that gives the file's own vols. They may also confirm a rate's unit."""
+    if abs(gaps.typical) <= USUAL_GAP and not cleaned.doubtful_rate:
+        return cleaned
     for other, change in other_readings(quotes, options):
         with contextlib.suppress(InputError):
-            gaps = vol_gaps(cleaned := _clean(other, options))
-            if len(gaps) and abs(gaps).max() < min(USUAL_GAP, worst_gap / 4):
-                cleaned.notes.append(f"{change}: only then do the prices give the file's own vols.")
-                return cleaned
-    return None
+            others = vol_gaps(other_cleaned := _clean(other, options))
+            if others.are_far_closer_than(gaps):
+                other_cleaned.notes.append(f"{change}: only then do the prices give the file's own vols.")
+                return other_cleaned
+            if not other.doubtful_rate and gaps.are_far_closer_than(others):
+                cleaned.doubtful_rate = ""
+    return cleaned
 
 
 def _clean(quotes: Quotes, options: ReadOptions) -> Quotes:
@@ -233,7 +240,7 @@ def _text_column(texts: list[str], codes: np.ndarray) -> Any:
     return pd.array(texts, dtype=_TEXT).take(codes)
 
 
-def _chain(quotes: Quotes) -> Chain:
+def _chain(quotes: Quotes, options: ReadOptions) -> Chain:
     defaults = {"bid": np.nan, "ask": np.nan, "weight": 1.0}
     columns = {name: np.full(len(quotes), value) for name, value in defaults.items()} | quotes.columns
     columns["expiry"] = _text_column(*_labels(quotes))
@@ -242,5 +249,11 @@ def _chain(quotes: Quotes) -> Chain:
     date = to_date(quotes["date"][0]) if "date" in quotes else None
     latest = np.fmax.reduce(quotes["time"]) if "time" in quotes else np.nan
     time = datetime.time(*divmod(int(latest * 1440 + 1e-3) % 1440, 60)) if latest > 0 else None
-    notes = tuple(map(worded, quotes.notes))
-    return Chain(table, quotes.name, date, notes, quotes.dropped, quotes.dividends, time)
+    quotes.notes += filter(None, [quotes.columns_note])
+    notes, warnings = (tuple(map(worded, texts)) for texts in (quotes.notes, quotes.warnings))
+    return Chain(
+        *(table, quotes.name, date, notes, quotes.dropped, quotes.dividends, time),
+        warnings=warnings,
+        options=options.to_dict(),
+        underlying=quotes.underlying,
+    )

@@ -18,7 +18,7 @@ _EXPIRED = (
 def screen(quotes: Quotes, options: ReadOptions) -> None:
     """Leaves one quote per contract, with its mid in `price` (NaN where only a vol is given)."""
     if options.underlying:
-        _pick_underlying(quotes, options.underlying)
+        _pick_underlying(quotes, options.underlying, may_lack_it=bool(options.dividends))
     if "no option" in quotes:
         quotes.drop(quotes.columns.pop("no option"), "not an option")
     if "exotic" in quotes:
@@ -35,7 +35,13 @@ def screen(quotes: Quotes, options: ReadOptions) -> None:
     _drop_duplicates(quotes)
 
 
-def _pick_underlying(quotes: Quotes, wanted: str) -> None:
+def _pick_underlying(quotes: Quotes, wanted: str, may_lack_it: bool) -> None:
+    quotes.underlying = family(wanted)
+    if "underlying" not in quotes and may_lack_it:
+        quotes.notes.append(
+            f"No column names {shown(wanted)}, so --underlying picks only among the dividends."
+        )
+        return
     if "underlying" not in quotes:
         raise InputError(
             f"{quotes.name} has no column that names {shown(wanted)}. Leave out --underlying, or give a name "
@@ -55,6 +61,8 @@ def _require_one_underlying(quotes: Quotes) -> None:
             "Pick one with --underlying.",
             underlying=names[0],
         )
+    if "is stem" in quotes:  # part of a contract's name, which other files would not call the underlying
+        quotes.underlying = None if quotes.columns.pop("is stem").any() else next(iter(names), None)
 
 
 def _drop_faults(quotes: Quotes) -> None:

@@ -1,33 +1,91 @@
 """Our vols against those that the file states beside its prices, and the readings that might reconcile them."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxvol.errors import InputError
 from jaxvol.market.options import ReadOptions
 from jaxvol.market.quotes import Quotes, group_median
+from jaxvol.tables.dates import to_date
 
 #: Vendors differ in their rates, day counts and times of day, which moves a vol by up to this fraction of itself.
 USUAL_GAP = 0.05
+_DAYS_OF_DOUBT = 2
 _UNITS = {"days": 365.0, "trading days": 252.0, "months": 12.0, "years": 1.0}
 
 
-def vol_gaps(quotes: Quotes) -> np.ndarray:
-    """For each expiry, the log of our vol over the file's near the money; none if the file's are no guide."""
+class Gaps(NamedTuple):
+    """For each expiry, the log of our vol over the file's near the money, and the part that no day count explains."""
+
+    logs: np.ndarray = np.zeros(0)
+    unexplained: np.ndarray = np.zeros(0)
+    is_flat: bool = False  # the file gives one vol for quotes that have a smile, so it is not their own
+
+    @property
+    def typical(self) -> float:
+        return float(np.median(self.logs))
+
+    def are_far_closer_than(self, other: "Gaps") -> bool:
+        if not (len(self.logs) and len(other.logs)):
+            return False
+        worst = abs(self.unexplained).max()
+        return bool(worst < USUAL_GAP and 4 * abs(self.typical) < abs(other.typical) > USUAL_GAP)
+
+
+def vol_gaps(quotes: Quotes) -> Gaps:
+    """No gaps if the file's vols are no guide."""
     if "stated_iv" not in quotes:
-        return np.zeros(0)
+        return Gaps()
     distance = np.log(quotes["strike"] / quotes["forward"]) / quotes["iv"] / np.sqrt(quotes["maturity"])
     near = np.flatnonzero((abs(distance) < 1.5) & (quotes["stated_iv"] > 0.01))
     if len(near) < 3:
-        return np.zeros(0)
+        return Gaps()
     stated = quotes["stated_iv"][near]
-    logs = np.log(quotes["iv"][near] / stated * (100 if np.median(stated) > 4 else 1))
+    logs = np.log(quotes["iv"][near] / stated)
+    # In whichever unit is nearer to ours, so that neither 3 for 3% nor 5 for 500% looks like a contradiction.
+    logs += np.log(100) * (
+        np.median(logs) < -np.log(10) if 1 < np.median(stated) < 10 else np.median(stated) > 4
+    )
     maturities, expiry = np.unique(quotes["maturity"][near], return_inverse=True)
     gaps = group_median(logs, expiry, len(maturities))
     # Some vendors' vols are noise. Others ignore the carry, which raises calls' vols and lowers puts'.
     put, call = group_median(logs, quotes["is_call"][near].astype(int), 2)
-    is_noise = np.median(abs(logs - gaps[expiry])) > max(abs(np.median(gaps)) / 2, USUAL_GAP)
-    return np.zeros(0) if is_noise or (put * call < 0 and abs(put - call) > USUAL_GAP) else gaps
+    scatter = abs(logs - gaps[expiry])
+    is_noise = np.median(scatter) > max(abs(np.median(gaps)) / 2, USUAL_GAP)
+    if is_noise or (put * call < 0 and abs(put - call) > USUAL_GAP):
+        return Gaps()
+    # A vendor may count the hours of the first and last days, or skip a weekend, which tells on a short expiry.
+    allowed = np.log1p(_DAYS_OF_DOUBT / (365 * maturities)) / 2
+    is_flat = np.ptp(stated) == 0 and scatter.max() > USUAL_GAP / 2 and not np.isnan(put + call)
+    return Gaps(gaps, np.sign(gaps) * np.maximum(abs(gaps) - allowed, 0), bool(is_flat))
+
+
+def check_stated_vols(quotes: Quotes) -> None:
+    """Refuse a reading whose vols are far from the file's own."""
+    if not len((gaps := vol_gaps(quotes)).logs) or abs(gaps.typical) <= 2 * USUAL_GAP:
+        return
+    doubt = f"vols are typically {np.exp(gaps.typical):.2f} times the file's own"
+    if gaps.is_flat or abs(np.median(gaps.unexplained)) <= 2 * USUAL_GAP:
+        quotes.warn(
+            f"Our {doubt}. Unless its vendor counts differently, check the date, the spot and the rates."
+        )
+        return
+    days = np.unique(
+        np.round(quotes["maturity"][[quotes["maturity"].argmin(), quotes["maturity"].argmax()]] * 365, 1)
+    )
+    facts = [f"the date {to_date(quotes['date'][0])}"] if "date" in quotes else []
+    facts += [
+        f"{' to '.join(f'{day:g}' for day in days)} days to expiry",
+        f"a spot of {quotes['spot'][0]:.6g}",
+    ]
+    rate = np.median(-np.log(quotes["discount"]) / quotes["maturity"])
+    raise InputError(
+        f"{quotes.name}: our {doubt}, with {', '.join(facts)} and a rate of {rate:z.2%}. Correct what is wrong, with "
+        f"--date, --expiry, {'--maturity-unit, ' * bool(quotes.maturity_header)}--spot, --rate or --dividend-yield. "
+        f"If the file's vols are at fault, ignore them with {quotes.offers['without iv']}."
+    )
 
 
 def other_readings(quotes: Quotes, options: ReadOptions) -> Iterator[tuple[Quotes, str]]:

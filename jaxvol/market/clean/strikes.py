@@ -49,7 +49,8 @@ def attach_strikes(quotes: Quotes, options: ReadOptions, has_spot: bool) -> None
 
 
 def _from_deltas(quotes: Quotes, options: ReadOptions) -> None:
-    convention, atm = options.delta_convention or "spot", options.atm_convention or "delta-neutral"
+    convention = options.delta_convention or "spot"
+    atm = options.atm_convention or ("forward" if quotes["at forward"].any() else "delta-neutral")
     forward, total_vol, sign = (
         quotes["forward"],
         quotes["iv"] * np.sqrt(quotes["maturity"]),

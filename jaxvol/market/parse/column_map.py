@@ -1,7 +1,8 @@
 """Which column holds what: one quote per row, or a call beside a put."""
 
+import contextlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,28 @@ from jaxvol.errors import InputError, unknown_name
 from jaxvol.market.options import Question, ReadOptions
 from jaxvol.market.parse.by_values import Survey, survey_columns
 from jaxvol.market.parse.by_values.shapes import Sample, holds_codes, holds_types
-from jaxvol.market.parse.headers import BARE_SIDE, BY_VALUES, KEY, PER_SIDE, PRICES, TIMES, Header, recognise
-from jaxvol.market.parse.symbols import family, parse_symbol
+from jaxvol.market.parse.columns_line import (
+    as_flag,
+    as_mapping,
+    columns_note,
+    positions,
+    showing,
+    shown_with,
+    spelling,
+)
+from jaxvol.market.parse.headers import (
+    BARE_SIDE,
+    BY_VALUES,
+    KEY,
+    PER_SIDE,
+    PRICES,
+    TIMES,
+    Header,
+    hints,
+    recognise,
+)
+from jaxvol.market.parse.layouts import unread_layout
+from jaxvol.market.parse.symbols import family, parse_symbol, type_within
 from jaxvol.market.parse.synonyms import SYNONYMS
 from jaxvol.tables.columns import Chunk, Column, NoTable, Table, texts_of
 from jaxvol.tables.dates import is_date, parse_dates
@@ -21,10 +42,13 @@ from jaxvol.tables.text import clean, listed, shown
 
 #: A row is known by the first of these that its table has.
 KEYS = ("strike", "symbol", "moneyness", "delta")
+_INTERNAL = ("row", "dividends", "jaxvol_format")
 _MAPPABLE = [
-    *(name for name in SYNONYMS if name not in ("row", "dividends", "jaxvol_format")),
-    *(f"{side}_{name}" for side in ("call", "put") for name in PRICES),
+    *(name for name in SYNONYMS if name not in _INTERNAL),
+    "stamp",
+    *(f"{side}_{name}" for side in ("call", "put") for name in PER_SIDE),
 ]
+_RATES = {"rate", "dividend_yield"}
 
 
 @dataclass(frozen=True)
@@ -36,6 +60,7 @@ class ColumnMap:
     by_values: dict[int, str]  # the columns that were known by their cells
     spare: dict[str, list[int]]  # unused columns, by what they look like
     first: Chunk  # the table's first chunk, with its unused columns
+    given: dict[str, str]  # what the user's --columns says
 
     def __contains__(self, name: str) -> bool:
         return name in self.blocks[0]
@@ -46,9 +71,26 @@ class ColumnMap:
 
     def offer(self, kind: str, name: str) -> str:
         """A remedy that names the unused columns of a kind, or nothing if there are none."""
-        if not (headers := [self.headers[i] for i in self.spare.get(kind, ()) if self.headers[i]]):
+        if not (columns := [i for i in self.spare.get(kind, ()) if self.headers[i]]):
             return ""
-        return f" If {' or '.join(map(shown, headers[:4]))} holds it, say so, as in --columns '{name}={headers[0]}'."
+        headers = " or ".join(shown(self.headers[i]) for i in columns[:4])
+        remedy = as_flag(self.given | {name: spelling(columns[:1], self.headers)})
+        return f" If {headers} holds it, say so, as in {remedy}."
+
+    def mapping(self, without: Sequence[int] = ()) -> dict[str, str]:
+        """The value of `--columns` that gives this reading, but for the columns `without`."""
+        taken: dict[str, list[int]] = {}
+        for block, side in zip(self.blocks, self.sides, strict=True):
+            for name, i in block.items():
+                is_shared = len(self.blocks) > 1 and self.blocks[0].get(name) == self.blocks[1].get(name)
+                is_in_code = name != "strike" and i == block.get("strike")
+                ours = f"{side}_{name}" if side and name in PER_SIDE and not is_shared else name
+                if not (name in _INTERNAL or is_in_code or i in without or i in taken.get(ours, ())):
+                    taken.setdefault(ours, []).append(i)
+        return as_mapping(taken, self.headers) | {name: "" for name, text in self.given.items() if not text}
+
+    def note(self, without: Sequence[int] = ()) -> str:
+        return columns_note(self.mapping(without), [self.headers[i] for i in self.spare.get("prices", ())])
 
     @property
     def anchor(self) -> int:
@@ -67,10 +109,9 @@ def identify(cells: Sequence[Any], mapping: dict[str, str]) -> dict[int, Header]
         # Naming a price column asks for it to be fitted, so it displaces the bid and ask too.
         displaced = PRICES if theirs and name in ("price", "last", "iv") else (name,)
         found = {i: h for i, h in found.items() if h.rank < 0 or h.field not in displaced}
-        for i, text in enumerate(headers):
-            if theirs and text.casefold() == clean(theirs).casefold():
-                guess = recognise(text)
-                found[i] = Header(name, -1, side, guess.unit if guess else "")
+        for i in positions(theirs, headers):
+            guess = recognise(headers[i])
+            found[i] = Header(name, -1, side, guess.unit if guess else "")
     return found
 
 
@@ -101,7 +142,10 @@ def no_header(
 
     best = max(rows, key=promise, default=[])
     _check_mapping(name, best, mapping)
-    fields = {header.field for header in (survey.found if survey else identify(best, mapping)).values()}
+    found = survey.found if survey else identify(best, mapping)
+    fields, note = {header.field for header in found.values()}, _note_so_far(found, list(map(clean, best)))
+    if needs_prices and "strike" not in fields and (cause := unread_layout(best)):
+        return shown_with(NoTable(f"{name} has no strike column. {cause}"), note)
     fields |= {name for name in ("date", "expiry") if survey and getattr(survey.options, name)}
     missing = {} if "strike" in fields or (survey and "symbol" in fields) else {"strike": "strike=HEADER"}
     if needs_prices and fields.isdisjoint(("price", "last", "iv")) and not {"bid", "ask"} <= fields:
@@ -117,16 +161,26 @@ def no_header(
         for kind in ("strikes", "prices", "dates")
         if survey and (columns := survey.spare.get(kind))
     )
-    return NoTable(
+    message = (
         f"{name} has {'; '.join(f'no {lack} column' for lack in missing) or 'no quotes'} (its headers: {seen}).{alike} "
         f"Add what is missing, or name yours with --columns '{','.join(missing.values())}'{others}."
     )
+    return shown_with(NoTable(message), note)
+
+
+def _note_so_far(found: dict[int, Header], headers: list[str]) -> str:
+    """For a refusal that comes before the columns are settled: the likeliest one for each field."""
+    taken: dict[str, list[int]] = {}
+    for i, header in sorted(found.items(), key=lambda item: (item[1].rank, item[0])):
+        name = f"{header.side}_{header.field}" if header.side else header.field
+        if name in _MAPPABLE and header.rank != BARE_SIDE:
+            taken.setdefault(name, [i])
+    return columns_note(as_mapping(taken, headers))
 
 
 def _check_mapping(name: str, cells: Sequence[Any], mapping: dict[str, str]) -> None:
-    headers = [clean(cell).casefold() for cell in cells]
     for theirs in mapping.values():
-        if theirs and clean(theirs).casefold() not in headers:
+        if theirs and not positions(theirs, cells):
             seen = listed([shown(cell) for cell in cells if clean(cell)], 30)
             raise NoTable(f"{name} has no column {shown(theirs)}. In --columns, choose from: {seen}.")
 
@@ -135,6 +189,19 @@ def map_columns(
     table: Table, chunk: Chunk, options: ReadOptions, *, needs_prices: bool = True, skips_blank: bool = False
 ) -> ColumnMap:
     """What the table's columns hold. The cells of its first `chunk` settle headers that can mean two things."""
+    mapping = options.column_map()
+    if needs_prices and len(mapping) > 1:
+        # Our own line, pasted back, must change nothing, though a named column is otherwise taken on trust.
+        with contextlib.suppress(InputError):
+            own = _map_columns(table, chunk, replace(options, columns=None), needs_prices, skips_blank)
+            if mapping.items() <= own.mapping().items() and own.mapping().keys() - mapping.keys() <= _RATES:
+                return own
+    return _map_columns(table, chunk, options, needs_prices, skips_blank)
+
+
+def _map_columns(
+    table: Table, chunk: Chunk, options: ReadOptions, needs_prices: bool, skips_blank: bool
+) -> ColumnMap:
     name, headers, mapping = table.name, [clean(header) for header in table.headers], options.column_map()
     _check_mapping(name, headers, mapping)
     found = {}
@@ -147,21 +214,52 @@ def map_columns(
         if not is_skipped and (settled := _settled(header, chunk.columns[i], headers[i])):
             found[i] = settled
     found = _in_context(found, headers, chunk, options)
-    _check_width(table, chunk, found)
-    survey = survey_columns(found, headers, chunk, options) if needs_prices else None
-    blocks, sides, units = _blocks(found, headers, chunk, name, mapping)
+    with showing(_note_so_far(found, headers)):
+        _check_width(table, chunk, found)
+        survey = survey_columns(found, headers, chunk, options) if needs_prices else None
+        blocks, sides, units = _blocks(_with_true_sides(found, chunk), headers, chunk, name, mapping)
     if blocks[0].keys().isdisjoint(KEYS if needs_prices else KEYS[:2]) or (
         needs_prices and blocks[0].keys().isdisjoint(PRICES)
     ):
         raise no_header(name, [headers], mapping, needs_prices, survey)
     used = {i for block in blocks for i in block.values()}
     by_values = {i: h.field for i, h in found.items() if h.rank == BY_VALUES and i in used}
-    spare = (
-        {kind: [i for i in columns if i not in used] for kind, columns in survey.spare.items()}
-        if survey
-        else {}
-    )
-    return ColumnMap(headers, blocks, sides, units, by_values, spare, chunk)
+    spare = dict(survey.spare) if survey else {}
+    if survey:
+        named = [
+            i for i in chunk.columns if _names_a_price(headers[i]) and survey.samples[i].kind == "numbers"
+        ]
+        spare["prices"] = sorted({*spare.get("prices", ()), *named})
+    spare = {kind: [i for i in columns if i not in used] for kind, columns in spare.items()}
+    return ColumnMap(headers, blocks, sides, units, by_values, spare, chunk, mapping)
+
+
+def _names_a_price(header: str) -> bool:
+    if header.startswith(PARENT):
+        return False
+    if known := recognise(header):
+        return known.field in PRICES[:-1]
+    named = hints(header).keys() - {"call", "put"}
+    return bool(named) and named <= set(PRICES[:-1])
+
+
+def _with_true_sides(found: dict[int, Header], chunk: Chunk) -> dict[int, Header]:
+    """Whether calls stand beside puts, as far as the columns of types settle it."""
+    fields = [header.field for header in found.values()]
+    if fields.count("strike") == 2 or any(fields.count(field) == 2 for field in PRICES):
+        # The calls' tickers, such as "XYZ 4 C900", are no column of types for the puts beside them.
+        found = {
+            i: header
+            for i, header in found.items()
+            if header[:2] != ("type", BY_VALUES)
+            or len({kind for cell in chunk.columns[i].sample() if (kind := type_within(cell)) >= 0}) > 1
+        }
+    sided = [header for header in found.values() if header.field in PRICES and header.side]
+    plain = {header.field for header in found.values() if not header.side}
+    is_typed = not plain.isdisjoint(("type", "is_call", "symbol"))
+    if is_typed and len({header.side for header in sided}) == 1 and plain.isdisjoint(h.field for h in sided):
+        return {i: header._replace(side="") for i, header in found.items()}  # the P of "PBid" is not for put
+    return found
 
 
 def _check_width(table: Table, chunk: Chunk, found: dict[int, Header]) -> None:
@@ -229,12 +327,9 @@ def _blocks(
     if doubts:
         listing = "; ".join(f"{field}, {' and '.join(map(shown, names))}" for field, names in doubts.items())
         problem = f"{name} has more than one column for the {listing}, and they differ."
-        if any(len(set(names)) == 1 for names in doubts.values()):
-            raise InputError(f"{problem} Rename or remove one.")
-        choice = ",".join(
-            f"{f}={h}" for f, h in (mapping | {f: names[0] for f, names in doubts.items()}).items()
-        )
-        raise Question(f"{problem} Choose, as in --columns '{choice}'.", columns=choice)
+        choice = mapping | {field: spelling(best(field)[:1], headers) for field in doubts}
+        trial = ",".join(f"{ours}={theirs}" for ours, theirs in choice.items())
+        raise Question(f"{problem} Choose, as in {as_flag(choice)}.", columns=trial)
     if units.get("strike") == "code":
         shared.setdefault("type", shared["strike"])
         if "underlying" not in shared:  # with no expiries to part them, each month's series stands alone
@@ -272,9 +367,6 @@ def _in_context(
     key = next((key for key in KEYS if any(header.field == key for header in found.values())), None)
     is_by_vol = fields & set(PRICES) == {"iv"}
     found = {i: h for i, h in found.items() if h.field not in KEYS[2:] or (h.field == key and is_by_vol)}
-    sides = {header.side for header in found.values() if header.field in PRICES}
-    if len(sides) == 1 and not fields.isdisjoint(("type", "is_call")):  # the P of "PBid" is not for put
-        found = {i: header._replace(side="") for i, header in found.items()}
     if "rd" in (keys := [header.lower().replace("_", "") for header in headers]) and "rf" in keys:
         found[keys.index("rf")] = Header("dividend_yield")  # the foreign rate, beside the domestic one
     return found

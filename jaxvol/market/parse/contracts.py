@@ -12,6 +12,7 @@ from jaxvol.market.parse.option_type import read_types
 from jaxvol.market.parse.symbols import is_coin_symbol
 from jaxvol.market.parse.timing import read_timing
 from jaxvol.market.quotes import Quotes, straddles
+from jaxvol.tables.numbers import parse_numbers
 from jaxvol.tables.text import clean
 
 _EXOTIC = re.compile("asia|barrier|binary|digital|knock|lookback|quanto|touch")
@@ -100,6 +101,8 @@ def _read_levels(cells: Cells, quotes: Quotes) -> None:
                 cells.complain(~(parsed.values > 0), name, "a number above zero")
             if cells.are_priced or (parsed.values > 0).any():
                 quotes[target] = np.where(parsed.values > 0, parsed.values, np.nan)
+    if options.spot and not cells.are_priced:
+        _compare_spots(cells, quotes, options.spot)
     if "spot" in quotes or options.spot:
         return
     if spot := cells.decide(
@@ -107,6 +110,16 @@ def _read_levels(cells: Cells, quotes: Quotes) -> None:
     ):
         quotes["spot"] = spot
         quotes.notes.append(f"The spot {spot:.10g} is from the file's title.")
+
+
+def _compare_spots(cells: Cells, quotes: Quotes, given: float) -> None:
+    name = next((name for name in ("spot", "underlying_price") if name in cells), None)
+    own = parse_numbers(cells[name], cells.decimal_mark(name)).values if name else np.zeros(0)
+    if name and (own > 0).any() and not (abs(own / given - 1) < 0.01).any():
+        quotes.warn(
+            f"The spot is {given:.10g} as given, but the file's {cells.header(name)} is "
+            f"{np.median(own[own > 0]):.10g}. Leave out --spot to use the file's."
+        )
 
 
 def _read_rates(cells: Cells, quotes: Quotes) -> None:
@@ -119,6 +132,7 @@ def _read_rates(cells: Cells, quotes: Quotes) -> None:
         is_stated = cells.options.rate_unit or unit == "percent" or percent.any()
         if not is_stated and np.mean(abs(values) >= _HIGH_RATE) > 0.5:
             quotes.doubtful_rate = f"{cells.header(name)}, about {np.nanmedian(values):.3g},"
+            quotes.has_own_rate_header = cells.header(name) == repr(name)
         quotes[name] = np.where(percent, values, values / 100) if unit == "percent" else values
         cells.complain(abs(quotes[name]) > 1, name, "a rate such as 0.05 (--rate-unit sets its unit)")
         if quotes.tidy and not cells.are_priced:

@@ -19,6 +19,7 @@ _KINDS = {
 }
 _KIND = "(?P<kind>" + "|".join(_KINDS.values()) + ")"
 _SIZE = r"(?P<size>\d*\.?\d+) ?%? ?(?:d|delta|δ)? ?"
+_FORWARD = "(?:atm ?(?:f|fwd|forward)|at the money forward)"
 _PAIR = r"(?:[a-z]{3} |[a-z]{6} )?"
 _SPELLINGS = [
     re.compile(spelling)
@@ -30,13 +31,15 @@ _SPELLINGS = [
 ]
 
 
+def _words(cell: Any) -> str:
+    return re.sub(r"[\s_-]+", " ", clean(cell).lower())
+
+
 def parse_delta(cell: Any) -> tuple[str, float] | None:
     """A label's kind and its delta from 0 to 1. A bare delta is a call's, or a put's if it is negative."""
     if (value := any_number(cell)) == value:
         kind, size = "put" if value < 0 else "", abs(value)
-    elif re.fullmatch(
-        rf"{_PAIR}(atmf?|at the money|dns?|平[价值價])", text := re.sub(r"[\s_-]+", " ", clean(cell).lower())
-    ):
+    elif re.fullmatch(rf"{_PAIR}(atm|{_FORWARD}|at the money|dns?|平[价值價])", text := _words(cell)):
         return "atm", 0.0
     elif match := next(filter(None, (spelling.fullmatch(text) for spelling in _SPELLINGS)), None):
         kind = next((kind for kind, words in _KINDS.items() if re.fullmatch(words, match["kind"])), "")
@@ -62,6 +65,7 @@ def read_deltas(cells: Cells, quotes: Quotes, vols: np.ndarray) -> np.ndarray:
         )
     quotes["delta"] = np.where(is_put, -size, size)
     quotes["strike"] = 2 + quotes["delta"]  # which tells quotes apart until the carry gives the real one
+    quotes["at forward"] = cells["delta"].map(lambda cell: bool(re.search(_FORWARD, _words(cell))), bool)
     is_spread = np.isin(kind, ("reversal", "butterfly"))
     if not is_spread.any():
         return vols
@@ -77,7 +81,7 @@ def read_deltas(cells: Cells, quotes: Quotes, vols: np.ndarray) -> np.ndarray:
     given: dict[Any, float] = dict(
         zip(zip(smiles, kind.tolist(), size.tolist(), strict=True), vols.tolist(), strict=True)
     )
-    vols = vols.copy()
+    vols, quotes["has wings"] = vols.copy(), True
     for i in np.flatnonzero(is_spread):
         atm, butterfly, reversal = (
             given.get((smiles[i], *part), np.nan)

@@ -10,6 +10,8 @@ import pandas as pd
 
 from jaxvol.errors import InputError
 from jaxvol.market.options import ReadOptions
+from jaxvol.market.parse.headers import recognise
+from jaxvol.market.parse.symbols import family
 from jaxvol.tables.columns import Column, NoTable, Row, Table, texts_of
 from jaxvol.tables.dates import is_date, parse_dates, to_date
 from jaxvol.tables.numbers import any_number, decimal_marks, parse_numbers
@@ -17,6 +19,12 @@ from jaxvol.tables.sources import open_source, open_table
 from jaxvol.tables.text import clean, listed, shown
 
 MAX_DIVIDENDS = 2_000
+_MOST_ROWS = 200_000  # of all stocks
+_STOCK = re.compile(
+    r"ticker|symbol|permno|cusip|isin|\bric\b|^(stock|company|issuer|security|name|code)\b|代码|代號"
+)
+_NOT_A_STOCK = re.compile(r"type|kind|freq|curr|period|quarter|status|price|date|div|amount")
+_TICKER = re.compile(r"(?![QH][1-4]|FY)[A-Z][A-Z0-9.]{0,9}|\d{4,6}\.[A-Z]{1,2}")
 _FORM = "Give a file with the columns date and amount, or pairs such as 2025-03-27=1.0,2025-06-26=1.0."
 _PAIRS = re.compile(r"\s*[\d-]*\s*=[^\n/\\]*\s*")
 _HEADERS = {
@@ -26,12 +34,13 @@ _HEADERS = {
 
 
 def read_dividends(
-    source: object, date_order: str | None = None, decimal: str | None = None
+    source: object, date_order: str | None = None, decimal: str | None = None, underlying: str | None = None
 ) -> dict[datetime.date, float]:
     """The cash paid on each ex-dividend date, in date order.
 
     `source` is a path, an open file or a DataFrame of dates and amounts; a mapping, a Series or a list of pairs;
-    or text as `as_text` writes it. `date_order` and `decimal` settle what a table leaves ambiguous.
+    or text as `as_text` writes it. `date_order` and `decimal` settle what a table leaves ambiguous, and `underlying`
+    picks among its tickers.
     """
     if isinstance(source, str) and (not source.strip() or _PAIRS.fullmatch(source)):
         return from_text(source)
@@ -44,6 +53,7 @@ def read_dividends(
         table, lines = Table("--dividends", ["date", "amount"], iter(())), list(range(1, len(rows) + 1))
     else:
         table, rows, lines = _read_table(source)
+        rows, lines = _of_one_stock(table, rows, lines, underlying)
     if not rows:
         return {}
     if len(rows) > MAX_DIVIDENDS:
@@ -70,7 +80,10 @@ def read_dividends(
 
 
 def uploaded_dividends(
-    content: str | bytes, date_order: str | None = None, decimal: str | None = None
+    content: str | bytes,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    underlying: str | None = None,
 ) -> str:
     """A table or pairs from someone who may not name this machine's files, rewritten by `as_text`."""
     settled = ReadOptions(date_order=date_order, decimal=decimal)
@@ -79,7 +92,7 @@ def uploaded_dividends(
         return as_text(from_text(content).items())
     table = io.BytesIO(content.encode(errors="replace") if isinstance(content, str) else content)
     table.name = "The field dividends"
-    return as_text(read_dividends(table, date_order, decimal).items())
+    return as_text(read_dividends(table, date_order, decimal, underlying).items())
 
 
 def as_text(paid: Iterable[tuple[datetime.date, float]]) -> str:
@@ -106,9 +119,51 @@ def _read_table(source: object) -> tuple[Table, list[list[str]], list[int]]:
                 )
             rows += map(list, zip(*(column.texts() for column in chunk.columns.values()), strict=True))
             lines += chunk.lines.tolist()
-            if len(rows) > MAX_DIVIDENDS:
-                break
+            if len(rows) > _MOST_ROWS:
+                raise InputError(
+                    f"{table.name} has over {_MOST_ROWS:,} dividends. Keep those of one underlying."
+                )
     return table, rows, lines
+
+
+def _of_one_stock(
+    table: Table, rows: list[list[str]], lines: list[int], underlying: str | None
+) -> tuple[list[list[str]], list[int]]:
+    """The rows of the `underlying`, where a column names several stocks."""
+    columns = [_stocks(header, [row[i] for row in rows], i) for i, header in enumerate(table.headers)]
+    named = [names for names in columns if any(names)]
+    if not named or not all(len(set(names) - {""}) > 1 for names in named):  # a stock may be renamed
+        return rows, lines
+    for names in named:
+        if underlying and (wanted := _ticker(underlying)) in names:
+            kept = [i for i, name in enumerate(names) if name == wanted]
+            return [rows[i] for i in kept], [lines[i] for i in kept]
+    stocks = listed([shown(name) for name in sorted(set(named[0]) - {""})])
+    lack = f" None is {shown(underlying)}." if underlying else ""
+    raise InputError(
+        f"{table.name} has the dividends of several stocks: {stocks}.{lack} Pick one with --underlying, "
+        "or remove the others' rows."
+    )
+
+
+def _ticker(cell: str) -> str:
+    """The first word, since "AAPL US Equity" and "Acme Holdings, class A" may also be written without the rest."""
+    return family(next(iter(clean(cell).replace(",", " ").split()), ""))
+
+
+def _stocks(header: str, cells: list[str], position: int) -> list[str]:
+    """Each row's stock, if this column names stocks: by its header, or else as a first column of tickers."""
+    known, text = recognise(header), clean(header).lower()
+    if _NOT_A_STOCK.search(text):
+        return []
+    is_named = _STOCK.search(text) or (known and known.field in ("underlying", "root"))
+    are_tickers = position == 0 and all(_TICKER.fullmatch(clean(cell)) for cell in cells if clean(cell))
+    if not (is_named or are_tickers):
+        return []
+    names = [""]
+    for cell in cells:
+        names.append(_ticker(cell) or names[-1])  # a blank cell repeats the one above
+    return names[1:]
 
 
 def _has_values(row: Row) -> bool:

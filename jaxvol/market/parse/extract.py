@@ -1,5 +1,7 @@
 """From a table to a chain's quotes: the contracts, with their prices, names and weights."""
 
+import re
+
 import numpy as np
 
 from jaxvol.errors import InputError
@@ -7,22 +9,58 @@ from jaxvol.market.chain import FORMAT
 from jaxvol.market.options import ReadOptions
 from jaxvol.market.parse import titles
 from jaxvol.market.parse.cells import Cells
+from jaxvol.market.parse.columns_line import as_flag, showing
 from jaxvol.market.parse.contracts import read_strikes, read_terms
 from jaxvol.market.parse.header_row import open_quotes
+from jaxvol.market.parse.labelled import add_labelled_facts
 from jaxvol.market.parse.matrix import Matrix
 from jaxvol.market.parse.missing_dates import trade_days
 from jaxvol.market.parse.rows import gather
+from jaxvol.market.parse.sheets import is_a_sheet_an_expiry, stack_sheets
 from jaxvol.market.parse.symbols import family, stem, type_within
 from jaxvol.market.parse.vols import read_vols
 from jaxvol.market.quotes import Quotes
+from jaxvol.tables.columns import Table
 from jaxvol.tables.numbers import parse_numbers
 from jaxvol.tables.sources import Source
 from jaxvol.tables.text import clean, listed, shown
 
+_SAVED_FIT = re.compile(rb'\W*format":\s*\d+,\s*"(model|fits)"')
+
 
 def extract(source: Source, options: ReadOptions) -> Quotes:
+    if _SAVED_FIT.match(source.start(100)):
+        raise InputError(
+            f"{source.name} is a saved fit, not a chain. Give a file of option quotes, and this one as --prior "
+            "if the new fit should stay near it."
+        )
     table = open_quotes(source, options)
-    cells = Cells(table, *gather(table, options), options)
+    if stacked := stack_sheets(table):
+        try:
+            if is_a_sheet_an_expiry(quotes := _from_table(stacked[0], options), stacked[1]):
+                return quotes
+            cause = "they are not one expiry each, of the same day and underlying"
+        except InputError as error:
+            cause = str(error).removesuffix(".")
+        quotes = _from_table(open_quotes(source, options), options)
+        quotes.notes.append(f"The sheets are not read as one chain: {cause}.")
+        return quotes
+    return _from_table(table, options)
+
+
+def _from_table(table: Table, options: ReadOptions) -> Quotes:
+    columns, chunk = gather(table, options)
+    not_columns = add_labelled_facts(table, columns, chunk, options)
+    not_columns += table.made if isinstance(table, Matrix) else []
+    with showing(columns.note(not_columns)):
+        cells = Cells(table, columns, chunk, options)
+        quotes = _from_cells(cells)
+    _account_for_columns(cells, quotes, not_columns)
+    return quotes
+
+
+def _from_cells(cells: Cells) -> Quotes:
+    table = cells.table
     if (version := cells.optional("jaxvol_format")) and (version.values > FORMAT).any():
         raise InputError(
             f"{table.name} is in format {np.nanmax(version.values):g}, and this jaxvol reads up to "
@@ -38,7 +76,6 @@ def extract(source: Source, options: ReadOptions) -> Quotes:
     read_vols(cells, quotes)
     _read_names(cells, quotes)
     _mark_idle_rows(cells, quotes)
-    _account_for_columns(cells, quotes)
     if "american" not in quotes and titles.american(cells):
         quotes["american"] = True
     if weight := cells.optional("weight"):
@@ -54,7 +91,7 @@ def extract(source: Source, options: ReadOptions) -> Quotes:
     if cells.complaints:
         is_bad = np.logical_or.reduce([complaint.mask for complaint in cells.complaints])
         quotes["fault"], quotes.describe_fault = np.where(is_bad, np.arange(len(quotes)), -1), cells.describe
-    if skipped := [str(line) for line, _ in table.titles if line > 0]:
+    if skipped := [str(line) for line in sorted({line for line, _ in table.titles if line > 0})]:
         quotes.notes.append(f"Rows that are titles or footers, not quotes: {listed(skipped)}.")
     return quotes
 
@@ -107,9 +144,9 @@ def _read_names(cells: Cells, quotes: Quotes) -> None:
             lambda c: (root := clean(c).upper())[-1:].isdigit() and root[:-1] in known
         )
     if names := cells.get("underlying") or cells.roots:
-        quotes["underlying"] = names.map(
-            stem if cells.columns.units.get("underlying") == "stem" else family, object
-        )
+        is_stem = cells.columns.units.get("underlying") == "stem"
+        quotes["underlying"] = names.map(stem if is_stem else family, object)
+        quotes["is stem"] = is_stem or cells.columns.units.get("strike") == "code"
 
 
 def _mark_idle_rows(cells: Cells, quotes: Quotes) -> None:
@@ -130,10 +167,14 @@ def _mark_idle_rows(cells: Cells, quotes: Quotes) -> None:
     quotes["untraded"] = idle
 
 
-def _account_for_columns(cells: Cells, quotes: Quotes) -> None:
-    """Say which columns were known by their values, and which unused ones look as if they might matter."""
+def _account_for_columns(cells: Cells, quotes: Quotes, not_columns: list[int]) -> None:
+    """Say which column was taken for what, which by its values, and which unused ones look as if they matter."""
     columns = cells.columns
     unread = {name for name in ("rate", "dividend_yield") if name not in quotes} | {"stamp", "volume"}
+    idle = [
+        i for i, name in columns.by_values.items() if name in ("rate", "dividend_yield") and name in unread
+    ]
+    quotes.columns_note = columns.note(not_columns + idle)
     told = [
         f"{shown(columns.headers[i])} as {name}"
         for i, name in sorted(columns.by_values.items())
@@ -141,7 +182,7 @@ def _account_for_columns(cells: Cells, quotes: Quotes) -> None:
     ]
     if told:
         quotes.notes.append(f"Columns known by their values: {listed(told, 12)}; --columns changes that.")
-    spare = {kind: columns.spare.get(kind, []) for kind in ("dates", "prices", "rate", "dividend_yield")}
+    spare = {kind: columns.spare.get(kind, []) for kind in ("dates", "rate", "dividend_yield")}
     spare["rate"] = spare["rate"] + [
         i for i, name in columns.by_values.items() if name == "rate" and name in unread
     ]
@@ -150,6 +191,7 @@ def _account_for_columns(cells: Cells, quotes: Quotes) -> None:
             f"These columns are not read: {listed(unused)}. --columns names one, as in 'rate=HEADER'."
         )
     quotes.offers = {name: columns.offer(name, name) for name in ("rate", "dividend_yield", "spot")}
+    quotes.offers["without iv"] = as_flag(columns.given | {"iv": ""})
     quotes.offers["date"] = columns.offer("dates", "date")
     for i in columns.spare.get("names", [])[:3]:
         names = listed([shown(name) for name in columns.first.columns[i].distinct[1]])

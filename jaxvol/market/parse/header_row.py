@@ -1,11 +1,14 @@
 """Finding the header among a table's first rows. Titles may stand above it, and it may take two rows."""
 
+import contextlib
 from collections.abc import Iterable
 from functools import partial
 from itertools import zip_longest
 
+from jaxvol.errors import InputError
 from jaxvol.market.options import ReadOptions
 from jaxvol.market.parse.column_map import KEYS, PRICES, has_prices, identify, is_header, no_header
+from jaxvol.market.parse.columns_line import positions
 from jaxvol.market.parse.headers import BARE_SIDE, Header
 from jaxvol.market.parse.matrix import unpivot
 from jaxvol.market.parse.matrix_axes import find_matrix, is_matrix
@@ -28,7 +31,7 @@ def open_quotes(source: Source, options: ReadOptions, needs_prices: bool = True)
     mapping = options.column_map()
     opened = partial(open_table, source, sheet=options.sheet, encoding=options.encoding, words=_WORDS)
     try:
-        table = opened(lambda rows: _find_header(source.name, rows, mapping, needs_prices))
+        table = opened(partial(_find_named_header, source.name, mapping, needs_prices))
     except NoTable as error:
         if not needs_prices:
             raise
@@ -37,6 +40,19 @@ def open_quotes(source: Source, options: ReadOptions, needs_prices: bool = True)
     if needs_prices and not any(is_header(found, key) for key in KEYS) and is_matrix(table.headers, mapping):
         return unpivot(table, options)
     return table
+
+
+def _find_named_header(
+    name: str, mapping: dict[str, str], needs_prices: bool, rows: Iterable[Row]
+) -> tuple[int, Row]:
+    """A user may name headers as we showed them, such as "call Bid" for a header that takes two rows."""
+    if mapping:
+        rows = list(rows)
+        with contextlib.suppress(InputError):
+            at, header = _find_header(name, rows, {}, needs_prices)
+            if header is not rows[at] and all(positions(text, header) for text in mapping.values() if text):
+                return at, header
+    return _find_header(name, rows, mapping, needs_prices)
 
 
 def _find_header(

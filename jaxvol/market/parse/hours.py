@@ -86,6 +86,16 @@ def settlement_days(expiry: np.ndarray) -> np.ndarray:
     return expiry - is_saturday - (is_saturday & np.isin(expiry + 1, easters))
 
 
+def before_the_stamp(expiry: Dates, morning: np.ndarray, zone: str | None) -> np.ndarray:
+    """The days by which each option settles before its time of expiry, since vendors stamp all with the close."""
+    time = on_clock(expiry, zone).days % 1
+    if (
+        zone is None and (expiry.offset == 0).any()
+    ):  # on an unknown clock, the close is the other series' time
+        return MORNING_DAYS * (morning & np.isin(np.round(time, 6), np.round(time[~morning], 6)))
+    return np.where(morning & (time > 0.5), time - (CLOSE - MORNING_DAYS), 0.0)
+
+
 def settle_in_the_morning(cells: Cells) -> np.ndarray:
     if "settlement" in cells:
         words = cells["settlement"].map(lambda cell: clean(cell).lower().removesuffix(".0").replace(".", ""))

@@ -4,29 +4,34 @@ One axis is of maturities or expiry dates, and the other of strikes, moneyness o
 Other columns, and rows headed by a name such as "Forward", give their value to each vol beside them.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from jaxvol.errors import InputError
 from jaxvol.market.options import ReadOptions
 from jaxvol.market.parse.column_map import TIMES, identify
+from jaxvol.market.parse.columns_line import as_mapping, columns_note, showing
 from jaxvol.market.parse.headers import recognise
+from jaxvol.market.parse.layouts import recipe
 from jaxvol.market.parse.matrix_axes import CARRY, OWN_HEADERS, STRIKES, Label, find_axes, kind_of, labels_of
 from jaxvol.market.parse.rows import is_total
 from jaxvol.tables import limits
 from jaxvol.tables.columns import Chunk, Column, Row, Table, texts_of
 from jaxvol.tables.numbers import any_number, is_blank
-from jaxvol.tables.text import clean
+from jaxvol.tables.text import clean, shown
 
 _SAID_ONCE = ("date", "spot", "underlying_price", "underlying", "rate", "dividend_yield")
 
 
 @dataclass
 class Matrix(Table):
-    """A table that was a matrix. `units` are those that its layout implies."""
+    """A table that was a matrix. `units` are those that its layout implies, and `made` the columns of ours."""
 
     units: dict[str, str] = field(default_factory=dict)
+    made: Sequence[int] = ()
 
 
 def unpivot(table: Table, options: ReadOptions) -> Table:
@@ -37,7 +42,9 @@ def unpivot(table: Table, options: ReadOptions) -> Table:
     fields = {
         i: header.field for i, header in identify(table.headers, options.column_map()).items() if i in beside
     }
-    key, down, across = find_axes(table, labels, beside, fields, rows, options)
+    with showing(columns_note(as_mapping({name: [i] for i, name in fields.items()}, table.headers))):
+        _check_one_matrix(table, labels, rows, lines)
+        key, down, across = find_axes(table, labels, beside, fields, rows, options)
 
     along: dict[str, np.ndarray] = {}  # the rows such as "Forward", which have a value for each column
     is_quotes = np.ones(len(rows), bool)
@@ -58,13 +65,16 @@ def unpivot(table: Table, options: ReadOptions) -> Table:
     labels, vols = _mids(labels, rows)
     r, c = np.nonzero(~Column(vols.ravel()).map(is_blank, bool).reshape(vols.shape))
     texts = np.array([label.text for label in labels], object)
+    axes = {down: down, across: across}
     for name, axis in ((down, rows[:, key]), (across, texts)):
-        if name in ("moneyness", "strike"):  # "ATM" among percentages
+        if name.lower() in ("moneyness", "strike"):  # "ATM" among percentages
             is_atm = np.array([clean(cell).lower() in ("atm", "atmf") for cell in axis], bool)
+            if "atmf" in (clean(cell).lower() for cell in axis):
+                axes[name] = "forward moneyness"
             axis[is_atm] = (
                 "100" if kind_of(axis) == "number" and max(map(any_number, axis[~is_atm])) > 5 else "100%"
             )
-    headers = [down if i == key else table.headers[i] for i in beside] + [*along, across]
+    headers = [axes[down] if i == key else table.headers[i] for i in beside] + [*along, axes[across]]
     columns = [rows[r, i] for i in beside]
     columns += [*(row[[label.column for label in labels]][c] for row in along.values()), texts[c], vols[r, c]]
     is_own = table.headers[:4] == OWN_HEADERS
@@ -76,9 +86,37 @@ def unpivot(table: Table, options: ReadOptions) -> Table:
     chunk = Chunk(dict(enumerate(map(Column, columns))), lines[r], ragged[r])
     units = {"maturity": "years", "iv": "decimal"} if is_own and _are_own(rows[:, 0], vols) else {}
     chunks = iter([chunk] if len(r) else [])
+    made = [at for at in range(len(columns)) if at >= len(beside) or headers[at] != table.headers[beside[at]]]
     return Matrix(
-        table.name, [*headers, holds], chunks, table.titles, table.notes, table.separator, units=units
+        table.name,
+        [*headers, holds],
+        chunks,
+        table.titles,
+        table.notes,
+        table.separator,
+        units=units,
+        made=made,
     )
+
+
+def _check_one_matrix(table: Table, labels: list[Label], rows: np.ndarray, lines: np.ndarray) -> None:
+    """Refuse several matrices, side by side or one below another."""
+    names = {label.name.lower(): table.headers[label.column] for label in labels}
+    if len(names) > 1 and len({(label.text, label.side) for label in labels}) < len(labels):
+        raise InputError(
+            f"{table.name} has several columns for each strike or delta, such as "
+            f"{' and '.join(map(shown, list(names.values())[:2]))}, where a matrix has one. "
+            f"{recipe('Several columns for each delta')}"
+        )
+    header = texts_of(table.headers)
+    for row, line in zip(rows, lines, strict=True):
+        if texts_of(row) == header or (
+            clean(row[0]) == clean(table.headers[0]) != "" and not kind_of(row[:1])
+        ):
+            raise InputError(
+                f"{table.name} has several matrices, one below another: its header comes again at row {line}. "
+                f"{recipe('A block for each day')}"
+            )
 
 
 def _are_strikes(cells: list[Any]) -> bool:

@@ -12,10 +12,11 @@ from jaxvol.market.options import ReadOptions
 from jaxvol.market.parse.column_map import TIMES, identify
 from jaxvol.market.parse.deltas import parse_delta
 from jaxvol.market.parse.headers import recognise
+from jaxvol.market.parse.layouts import recipe
 from jaxvol.market.parse.tenors import parse_tenor
 from jaxvol.tables import limits
-from jaxvol.tables.columns import Row, Table, texts_of
-from jaxvol.tables.dates import is_date
+from jaxvol.tables.columns import Column, Row, Table, texts_of
+from jaxvol.tables.dates import is_date, parse_dates
 from jaxvol.tables.numbers import any_number, is_blank
 from jaxvol.tables.text import clean, listed, shown
 
@@ -156,11 +157,15 @@ def find_axes(
     if not (
         keys := (strikes + unnamed if across == "time" and not is_pillars else times + strikes + unnamed)
     ):
+        if "date" in fields.values():
+            raise _history(table)
         raise InputError(
             f"{table.name} looks like a matrix of vols, but no column gives each row's maturity or strike. "
             "Add one at the left, or name yours with --columns 'maturity=HEADER'."
         )
     key = keys[0]
+    if key not in times and _are_daily(rows[:, key]):
+        raise _history(table)
     down, corner = kinds[key], clean(table.headers[key]).lower()
     about = " ".join(
         [corner, labels[0].name.lower(), *(text.lower() for _, texts in table.titles for text in texts)]
@@ -186,6 +191,22 @@ def find_axes(
         key,
         own or _strike_axis(table.name, rows[:, key], about + " strike" * (upper == "strike"), options),
         time,
+    )
+
+
+def _are_daily(cells: np.ndarray) -> bool:
+    """Whether these are one trading day after another, as expiries seldom are."""
+    if len(cells) < 4 or not all(map(_is_day, cells[:4])):
+        return False
+    gaps = (abs(np.diff(parse_dates(Column(cells), order).days)) for order in ("mdy", "dmy"))
+    return any(np.mean(each <= 4) > 0.95 for each in gaps)
+
+
+def _history(table: Table) -> InputError:
+    return InputError(
+        f"{table.name} has a row for each day, and no column gives the maturity. If its rows are expiries, head "
+        "their column Expiry. Otherwise it is a history, whose tenor may be in the sheet's name or a title. "
+        f"{recipe('A sheet for each tenor')}"
     )
 
 

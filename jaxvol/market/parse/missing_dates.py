@@ -1,5 +1,7 @@
 """The expiry and the quote date of a table that has no column for them: from titles, trades or the file's name."""
 
+import re
+
 import numpy as np
 
 from jaxvol.errors import InputError
@@ -10,7 +12,15 @@ from jaxvol.market.parse.hours import NEW_YORK, on_clock
 from jaxvol.market.parse.symbols import is_listed_in_the_us
 from jaxvol.market.quotes import Quotes
 from jaxvol.tables.columns import Column, texts_of
-from jaxvol.tables.dates import depends_on_order, parse_date, parse_dates, to_date, to_days, weekday
+from jaxvol.tables.dates import (
+    complete_dates,
+    depends_on_order,
+    parse_date,
+    parse_dates,
+    to_date,
+    to_days,
+    weekday,
+)
 from jaxvol.tables.text import listed, shown
 
 A_DATE = "a date such as 2024-06-21"
@@ -43,18 +53,29 @@ def expiry_from_outside(cells: Cells, quotes: Quotes, order: str | None) -> np.n
         raise InputError(cells.describe(0))
     if given:
         return to_days(given)
-    if not ("date" in cells or cells.are_priced) and (
-        named := _one_date(quotes, quotes.name, order, "--expiry")
-    ):
-        quotes.notes.append(f"The expiry {to_date(named)} is from the file's name; --expiry overrides it.")
-        return named
+    named = complete_dates(quotes.name, order)
+    if not cells.are_priced and (expiry := _named_expiry(cells, named)) is not None:
+        quotes.notes.append(f"The expiry {to_date(expiry)} is from the file's name; --expiry overrides it.")
+        return expiry
     dated = cells.options.date or (cells["date"].sample(1)[0] if "date" in cells else "")
     start = np.nan_to_num((parse_date(dated, order or "mdy") or (np.nan,))[0], nan=to_days("2040-01-01"))
+    offers = (cells.columns.offer(*pair) for pair in (("dates", "expiry"), ("days",) * 2, ("maturity",) * 2))
+    in_name = " The date in its name may be the expiry or the day of the quotes." * bool(named)
     raise Question(
-        f"{quotes.name} has no maturity, days or expiry column. Add one, or give a single expiry with "
-        f"--expiry YYYY-MM-DD.{cells.columns.offer('dates', 'expiry') or cells.columns.offer('maturity', 'maturity')}",
+        f"{quotes.name} has no maturity, days or expiry column.{in_name} Add a column, or give a single expiry with "
+        f"--expiry YYYY-MM-DD.{''.join(offers)}",
         expiry=str(to_date(start + 60)),
     )
+
+
+def _named_expiry(cells: Cells, named: dict[float, int]) -> float | None:
+    """The date that the file's name calls its expiry, or its only date if the user gave an earlier day of quotes."""
+    name, given = cells.table.name.lower(), cells.options.date
+    labelled = [day for day, at in named.items() if re.search(r"(?<![a-z])exp(ir[a-z]+)?[\W_]*$", name[:at])]
+    if len(labelled) == 1:
+        return labelled[0]
+    is_dated = any(field in cells for field in ("date", "last_trade", "stamp"))
+    return min(named) if len(named) == 1 and given and to_days(given) < min(named) and not is_dated else None
 
 
 def _from_months(cells: Cells, quotes: Quotes) -> np.ndarray | float:
@@ -140,28 +161,46 @@ def _implied(
         return titled, "the date in the file's title or footer"
     if trades:
         return latest, "the day of the latest trade"
-    named = titles.dates_in(quotes.name, order)
-    if ("expiry" in cells or "symbol" in cells or cells.options.expiry) and len(named) == 1:
-        date = named.pop()
-        if date <= np.nanmin(expiry) and date < np.nanmax(expiry):
-            return date, "the date in the file's name"
+    named = [
+        day for day in complete_dates(quotes.name, order) if day not in expiry or day < np.nanmax(expiry)
+    ]
+    named = [day for day in named if day not in expiry] or named
+    if len(named) == 1 and named[0] <= np.nanmin(expiry):
+        return named[0], "the date in the file's name"
     return None
 
 
 def _titled_date(cells: Cells, quotes: Quotes, order: str | None) -> float | None:
-    texts = titles.quote_date_texts(cells, labelled="symbol" not in cells)
-    dates = sorted({date for text in texts if (date := _one_date(quotes, text, order, "--date")) is not None})
+    texts, expiry = titles.quote_date_texts(cells, labelled="symbol" not in cells), quotes["expiry"]
+    found = [(date, text) for text in texts if (date := _one_date(quotes, text, order, "--date")) is not None]
     # An expiry's date is a section's heading, unless it is labelled as the day of the quotes.
-    dates = [date for date in dates if date not in quotes["expiry"]] or dates[
-        : any(map(titles.is_labelled, texts))
-    ]
+    dates = {date for date, _ in found if date not in expiry}
+    dates = dates or set(sorted(date for date, text in found if titles.is_labelled(text))[:1])
     if len(dates) > 1:
         raise Question(
             f"The titles and footers of {quotes.name} have several dates: "
-            f"{listed([str(to_date(date)) for date in dates])}. Give the day of the quotes with --date.",
-            date=str(to_date(dates[0])),
+            f"{listed([str(to_date(date)) for date in sorted(dates)])}. Give the day of the quotes with --date.",
+            date=str(to_date(min(dates))),
         )
-    return dates[0] if dates else None
+    if dates:
+        return dates.pop()
+    # A title needs no label if its date is the only one, and cannot be an expiry's heading.
+    date, first = titles.only_date(cells, order), np.fmin.reduce(expiry)
+    has_own_expiries = "expiry" in cells or "symbol" in cells
+    is_early = date is not None and (date < first or (has_own_expiries and date == first < np.nanmax(expiry)))
+    return date if is_early and first - (date or 0) < 1100 else None
+
+
+def date_beside_tenors(cells: Cells, quotes: Quotes) -> float | None:
+    """The labelled date of a table whose maturities need none, unless it is in doubt."""
+    texts = titles.quote_date_texts(cells, labelled=True)
+    dates = {date for text in texts for date in titles.dates_in(text, cells.options.date_order)}
+    if len(dates) > 1:
+        quotes.notes.append("The titles leave the quote date in doubt, so there is none; --date gives it.")
+    if len(dates) != 1:
+        return None
+    quotes.notes.append(f"The quote date {to_date(min(dates))} is in the file's title; --date overrides it.")
+    return min(dates)
 
 
 def _hour(cell: object) -> str:

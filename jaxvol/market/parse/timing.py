@@ -7,12 +7,27 @@ from jaxvol.market.options import Question
 from jaxvol.market.parse import hours
 from jaxvol.market.parse.cells import Cells
 from jaxvol.market.parse.date_order import read_dates
-from jaxvol.market.parse.missing_dates import A_DATE, expiry_from_outside, infer_date, trade_days
+from jaxvol.market.parse.missing_dates import (
+    A_DATE,
+    date_beside_tenors,
+    expiry_from_outside,
+    infer_date,
+    trade_days,
+)
 from jaxvol.market.parse.months import parse_month
 from jaxvol.market.parse.symbols import names_only_the_month
 from jaxvol.market.parse.tenors import PER_YEAR, is_tenor, read_years, stated_unit, unit_by_dates
 from jaxvol.market.quotes import Quotes
-from jaxvol.tables.dates import Dates, depends_on_order, is_date, parse_date, parse_dates, to_date, to_days
+from jaxvol.tables.dates import (
+    Dates,
+    complete_dates,
+    depends_on_order,
+    is_date,
+    parse_date,
+    parse_dates,
+    to_date,
+    to_days,
+)
 from jaxvol.tables.numbers import parse_numbers
 from jaxvol.tables.text import clean
 
@@ -70,6 +85,8 @@ def read_timing(cells: Cells, quotes: Quotes) -> None:
         left = None if days is None or counted in (None, "trading-days") else days * (365 / PER_YEAR[counted])
         if date := cells.decide("date", lambda: infer_date(cells, quotes, order, left)):
             quotes["date"] = date
+    elif not cells.are_priced and (date := date_beside_tenors(cells, quotes)):
+        quotes["date"] = date
 
     moment = (dates | given).get("date")
     if moment is None and "stamp" in cells and "date" in quotes:
@@ -94,7 +111,9 @@ def read_timing(cells: Cells, quotes: Quotes) -> None:
                 f"Maturity is from the column {cells.header(numeric)}, with {basis} a year{unused}."
             )
     elif "date" not in quotes:
-        raise undated(quotes, cells.columns.offer("single days", "date"))
+        raise undated(
+            quotes, cells.columns.offer("single days", "date") or cells.columns.offer("dates", "last_trade")
+        )
     else:
         moments = given | {
             role: each for role, each in dates.items() if _is_timed(cells, quotes, role, local)
@@ -109,22 +128,28 @@ def read_timing(cells: Cells, quotes: Quotes) -> None:
 
 def undated(quotes: Quotes, offer: str = "") -> Question:
     first = np.nanmin(quotes["expiry"], initial=np.inf) if "expiry" in quotes else np.inf
+    doubt = " Its name may mean more than one day." * (len(complete_dates(quotes.name, None)) > 1)
     return Question(
-        f"{quotes.name} does not say when it was quoted. Give the day with --date YYYY-MM-DD.{offer}",
+        f"{quotes.name} does not say when it was quoted.{doubt} Give the day with --date YYYY-MM-DD.{offer}",
         date=str(to_date(min(first - 14, to_days("2100-01-01")))),
     )
 
 
 def _compare_days(cells: Cells, quotes: Quotes, days: np.ndarray) -> None:
-    """Note if a column of days counts from another date than ours, and its own count is not of trading days."""
+    """Whether a column of days counts from another date than ours. Its own count may be of trading days."""
     between = quotes["expiry"] - quotes["date"]
     gaps = (between - days)[(days > 1) & (between > 0)]
     is_shifted = len(gaps) and np.ptp(gaps) <= 2 and abs(gap := np.median(gaps)) > 3
     if is_shifted and not 1.25 < np.nanmedian(between / days) < 1.6:
-        quotes.notes.append(
-            f"{cells.header('days')} counts from {abs(gap):.0f} days {'after' if gap > 0 else 'before'} the quote "
-            "date. Check the date."
-        )
+        side = "after" if gap > 0 else "before"
+        doubt = f"{cells.header('days')} counts from {abs(gap):.0f} days {side} the quote date"
+        if cells.options.date or "date" in cells:
+            quotes.warn(f"{doubt}. Check the date.")
+        else:
+            raise Question(
+                f"{quotes.name}: {doubt} that was inferred, {to_date(quotes['date'][0])}. Give the day with --date.",
+                date=str(to_date(quotes["date"][0] + gap)),
+            )
 
 
 def _given(cells: Cells, text: str) -> Dates:
@@ -222,13 +247,16 @@ def _between_dates(cells: Cells, quotes: Quotes, moments: dict[str, Dates], zone
         }
     if len(moments) == 2 and len({np.isnan(each.offset).all() for each in moments.values()}) == 1:
         start, end = (moments[role].days - np.nan_to_num(moments[role].offset) for role in ("date", "expiry"))
-        quotes["maturity"] = (end - _snapshot(cells, quotes, start)) / 365
+        quotes["morning"] = morning = hours.settle_in_the_morning(cells)
+        early = hours.before_the_stamp(moments["expiry"], morning, zone)
+        quotes["maturity"] = (end - early - _snapshot(cells, quotes, start)) / 365
+        less = " Those that settle in the morning (AM) expire at the open." * bool(early.any())
         origin = (
             "the quote's time and the expiry at 08:00 UTC"
             if quotes.coin
             else "the file's quote and expiry times"
         )
-        quotes.notes.append(f"Maturity is the time between {origin}, over 365 days.")
+        quotes.notes.append(f"Maturity is the time between {origin}, over 365 days.{less}")
         return
 
     # A tidy file's Saturday is taken at its word, unless it has quotes and is the one after a third Friday.

@@ -1,4 +1,4 @@
-"""Facts in titles, section headings, footers and the file's name."""
+"""Facts in titles, section headings and footers."""
 
 import re
 from collections.abc import Callable
@@ -6,11 +6,12 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxvol.market.parse.cells import Cells
+from jaxvol.tables.columns import Table
 from jaxvol.tables.dates import find_date
 from jaxvol.tables.numbers import parse_number
 
 _SPOT = re.compile(
-    r"\b(?:spot|last|underlying)(?: (?:price|index|value))?\s*[:=|]?\s*"
+    r"\b(?:spot|last|underlying)(?: (?:price|index|value))?\s*[:=]?\s*\|?\s*"
     r"(?:[A-Z]+ )?\$?(\d[\d.,]*\d)(?![\d/:-])",
     re.IGNORECASE,
 )
@@ -19,6 +20,10 @@ _DATE_WORD = re.compile(
     r"\b(as of|as on|date|quote|download|export|generated|created|updated)|@", re.IGNORECASE
 )
 _EXPORT_WORD = re.compile(r"\b(download|export|generated|created)", re.IGNORECASE)
+_TIME = re.compile(r"(?<![\d:])(?!00:00)\d?\d:\d\d")
+_OTHER_DATE = re.compile(
+    r"\b(ex[- ]?div|ex[- ]date|earnings|since\b|listed|listing|inception)", re.IGNORECASE
+)
 _LONGEST = 300
 
 
@@ -65,8 +70,25 @@ def quote_date_texts(cells: Cells, labelled: bool) -> list[str]:
 
 
 def is_labelled(text: str) -> bool:
-    """Whether the text says in words that its date is that of the quotes."""
-    return bool(_DATE_WORD.search(text))
+    """Whether the text says that its date is that of the quotes, in words or by a time of day."""
+    return bool(_DATE_WORD.search(text) or _TIME.search(text))
+
+
+def labelled_dates(table: Table) -> set[float]:
+    """The days that a table's titles may give as that of the quotes."""
+    texts = (_EXPIRY_WORD.split(" | ".join(row)[:_LONGEST])[0] for _, row in table.titles)
+    return {day for text in texts if is_labelled(text) for day in dates_in(text, None)}
+
+
+def only_date(cells: Cells, order: str | None) -> float | None:
+    """The date above the header, if no other title, heading or footer has one and no word says that it is another's."""
+    dated = [(line, text) for line, text in _lines(cells) if dates_in(text, None)]
+    if len(dated) != 1 or dated[0][0] > cells.rows[0]:
+        return None
+    days = dates_in(text := dated[0][1], order)
+    return (
+        min(days) if len(days) == 1 and not (_EXPIRY_WORD.search(text) or _OTHER_DATE.search(text)) else None
+    )
 
 
 def expiry_text(text: str) -> str:

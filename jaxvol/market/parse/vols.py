@@ -56,7 +56,8 @@ def _unit(cells: Cells, quotes: Quotes, vols: np.ndarray) -> str:
         cells.notes.append(f"{header} is in percent: its median is {typical:.3g}.")
         return "percent"
     is_narrow = typical > 0.3 and reach < 0.02
-    if typical > 2 or stated or is_narrow:
+    may_be_pegged = typical > 0.3 and "has wings" in quotes  # FX quotes, which are usually in percent
+    if typical > 2 or stated or is_narrow or may_be_pegged:
         raise Question(
             f"{quotes.name}: {header} is typically {typical:.3g}, which may mean {typical:.3g}% or {typical:.0%}"
             f"{'; the strikes are close enough together for the first' * is_narrow}. "

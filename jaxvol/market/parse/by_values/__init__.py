@@ -25,4 +25,6 @@ def survey_columns(
         prices.find_prices(survey)
         levels.find_levels(survey)
         names.find_underlyings(survey)
+        levels.correct_spots(survey)  # again, since a spot is steady only within one underlying
+        dates.offer_maturities(survey)
     return survey

@@ -43,6 +43,17 @@ def find_dates(survey: Survey) -> None:
     ]
 
 
+def offer_maturities(survey: Survey) -> None:
+    """Unused numbers that many rows share may be days or years. They are only suggested, as they may count anything."""
+    if not survey.lacks("symbol", *TIMES):
+        return
+    shared = [i for i in survey.unused("numbers") if survey.count(i) <= max(survey.rows / 3, 1)]
+    able = [i for i in shared if 0 < survey.samples[i].numbers.min() < 10_000]
+    able = survey.spare.get("maturity") or sorted(able, key=lambda i: survey.count(i) == 1)
+    numbers = survey.samples[able[0]].numbers if able else np.zeros(1)
+    survey.spare["days" if (numbers % 1 == 0).all() and numbers.max() > 50 else "maturity"] = able
+
+
 def _agree(days: np.ndarray, others: np.ndarray, within: int = 1) -> bool:
     return bool(np.mean(abs(days - others) <= within) > 0.9)
 

@@ -4,7 +4,6 @@ import numpy as np
 
 from jaxvol.market.parse.by_values.shapes import is_level
 from jaxvol.market.parse.by_values.survey import Survey
-from jaxvol.tables.numbers import any_number
 
 
 def may_be_spot(survey: Survey, i: int) -> bool:
@@ -15,8 +14,7 @@ def may_be_spot(survey: Survey, i: int) -> bool:
 def correct_spots(survey: Survey) -> None:
     """Beside the options' own prices, "Price" or "Close" may be the underlying's."""
     for i in survey.having("price", "last"):
-        cells = list(survey.samples[i].column.sample(8))
-        is_repeated = len(set(cells)) <= len(cells) / 2 and any_number(cells[-1]) > 0
+        is_repeated = survey.count(i) <= survey.rows / 2
         if survey.found[i].rank >= 0 and is_repeated and may_be_spot(survey, i):
             survey.take(i, "spot")
 

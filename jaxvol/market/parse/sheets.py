@@ -1,0 +1,67 @@
+"""A workbook with a sheet for each expiry, as one table."""
+
+import dataclasses
+from collections.abc import Iterator
+from itertools import chain
+
+import numpy as np
+
+from jaxvol.market.parse.titles import labelled_dates
+from jaxvol.market.quotes import Quotes
+from jaxvol.tables import limits
+from jaxvol.tables.columns import Chunk, Table
+from jaxvol.tables.text import clean, listed, shown
+
+
+def stack_sheets(first: Table) -> tuple[Table, list[int]] | None:
+    """The sheets that have the first one's headers and day, one below another, and the line after which each starts.
+
+    None if there is only one such sheet. Each sheet's name and titles become headings above its rows.
+    """
+    wanted, chunks, titles, starts, names, end = _places(first), [], [], [], [], 0
+    alike = (
+        sheet
+        for sheet in first.later_sheets
+        if _places(sheet).keys() >= wanted.keys() and labelled_dates(sheet) in (set(), labelled_dates(first))
+    )
+    if (second := next(alike, None)) is None:
+        return None
+    for sheet in chain([first, second], alike):
+        starts.append(start := end)
+        names.append(shown(sheet.titles[0][1][0]) + f" from row {start + 1}" * bool(start))
+        titles += [(start + max(line, bool(start)), texts) for line, texts in sheet.titles]
+        places = _places(sheet)
+        for chunk in sheet.chunks:
+            own = {wanted[key]: chunk.columns[places[key]] for key in wanted}
+            columns = {i: own.get(i, chunk.columns.get(i, own[min(own)])) for i in range(len(first.headers))}
+            chunks.append(Chunk(columns, chunk.lines + start, chunk.ragged))
+            end = _next_round_number(int(chunks[-1].lines[-1]))
+            limits.check(first.name, rows=end, cells=end * len(first.headers))
+    note = f"These sheets, and no others, are read as one chain: {listed(names, 12)}."
+    return dataclasses.replace(first, chunks=iter(chunks), titles=titles, notes=[note]), starts
+
+
+def _next_round_number(line: int) -> int:
+    """So that row 1,012 is row 12 of its sheet."""
+    return (line // 1000 + 1) * 1000
+
+
+def _places(table: Table) -> dict[tuple[str, int], int]:
+    """Each column's position, by its header and by how many to its left have the same one."""
+    names = [clean(header).casefold() for header in table.headers]
+    return {(name, names[:i].count(name)): i for i, name in enumerate(names) if name}
+
+
+def _by_sheet(values: np.ndarray, sheet: np.ndarray) -> Iterator[frozenset[object]]:
+    for number in np.unique(sheet):
+        yield frozenset(value for value in values[sheet == number].tolist() if value == value and value != "")
+
+
+def is_a_sheet_an_expiry(quotes: Quotes, starts: list[int]) -> bool:
+    """Whether each sheet has one expiry of its own, and all have the same days and underlyings."""
+    sheet = np.searchsorted(starts, quotes["row"])
+    if any(len(set(_by_sheet(quotes[name], sheet))) > 1 for name in ("date", "underlying") if name in quotes):
+        return False
+    expiries = list(_by_sheet(quotes["expiry" if "expiry" in quotes else "maturity"], sheet))
+    maturities = list(_by_sheet(quotes["maturity"], sheet))  # a morning's expiry may have a sheet to itself
+    return all(len(own) == 1 for own in expiries) and len(set(maturities)) == len(maturities) > 1
