@@ -10,12 +10,10 @@ import jax
 import numpy as np
 
 import jaxvol
-from jaxvol.calibration.earlier import earlier_model
 from jaxvol.calibration.record import FitRecord, json_ready
-from jaxvol.calibration.request import Request
+from jaxvol.calibration.request import Request, earlier_model
 from jaxvol.calibration.shared import fit_shared
-from jaxvol.calibration.single import fit_chain
-from jaxvol.calibration.update import update_state
+from jaxvol.calibration.single import fit_chain, update_state
 from jaxvol.errors import InputError
 from jaxvol.market.chain import Chain
 from jaxvol.runtime.side_by_side import stream, together

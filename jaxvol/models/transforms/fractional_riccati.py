@@ -27,13 +27,14 @@ from jax import Array, lax
 
 from jaxvol.numerics.kernels import complex_math
 from jaxvol.numerics.kernels.partials import with_forward_partials
+from jaxvol.runtime.devices import is_cpu
 from jaxvol.runtime.process import with_default_settings
 
 _GRADING = 3
 _NEAR_DEGREE, _FAR_DEGREE = 5, 7
 _ORDERS = 0.75 + 0.25 * np.cos(np.linspace(0, np.pi, 12))  # Chebyshev points of α
 _BLOCK = 8  # steps whose earlier history is one matrix product
-_POINTS = {"cpu": 768}  # solved at once: within a processor's cache, or else a bound on memory
+_CPU_POINTS = 768  # solved at once: within a processor's cache, or else a bound on memory
 _MOST_POINTS = 2**17
 _Parts = list[Any]  # real and imaginary, each (step, point)
 
@@ -48,7 +49,7 @@ def fractional_integrals(linear: Array, quadratic: Array, order: Array, steps: i
     def solve(linear: Array, quadratic: Array, order: Array) -> Array:
         weights = _interpolated(_tables(steps), order)
         count = linear.size
-        blocks = -(-count // _POINTS.get(jax.default_backend(), _MOST_POINTS))
+        blocks = -(-count // (_CPU_POINTS if is_cpu() else _MOST_POINTS))
         if blocks <= 1:
             return _march(weights, linear.ravel(), quadratic.ravel()).reshape(2, *linear.shape)
         points = [jnp.pad(x.ravel(), (0, -count % blocks)).reshape(blocks, -1) for x in (linear, quadratic)]
