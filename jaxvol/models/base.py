@@ -15,7 +15,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvol.errors import InputError
-from jaxvol.models.dynamics import Dynamics, ExtendedDynamics, as_pieces
+from jaxvol.models import from_dynamics
+from jaxvol.models.dynamics import Dynamics, as_pieces
 from jaxvol.models.fields import Fields, OnClassOrModel
 from jaxvol.models.parameters import Held as Held
 from jaxvol.runtime.process import with_default_settings
@@ -23,6 +24,9 @@ from jaxvol.runtime.process import with_default_settings
 MODELS: dict[str, type[Model]] = {}
 #: Classes that had no name of their own when they were made. cloudpickle gives a class its name afterwards.
 NAMELESS: weakref.WeakSet[type[Model]] = weakref.WeakSet()
+#: The two names of the coarse transform, and the hooks that describe it and so go with it.
+_COARSE = "coarse_log_lewis", "rough_log_lewis"
+_WITH_COARSE = "_finer_log_lewis", "_slope_error", "_is_slow"
 
 
 def _is_costly(kind: type[Model], model: Model | None) -> bool:
@@ -35,19 +39,21 @@ def _is_costly(kind: type[Model], model: Model | None) -> bool:
 class Model(Fields):
     """Base of all models. A subclass becomes a frozen, keyword-only dataclass and a pytree.
 
-    It declares `name` and its parameters, and writes `log_cf` and, if it can, `dynamics`; the other hooks
-    have defaults. A field may hold another model, whose parameters then count as "field.kappa" and so on.
+    It declares `name` and its parameters, and writes `dynamics`, from which its transform follows. A model
+    that `Dynamics` cannot describe writes `log_cf` instead. The other hooks have defaults.
+    A field may hold another model, whose parameters then count as "field.kappa" and so on.
     Any other field is static: compiled code is specialised to its value.
     Methods take one parameter set, and `jax.vmap` makes them take a population.
 
     Example:
         >>> import jaxvol
+        >>> from jaxvol.models.dynamics import Dynamics
         >>> from jaxvol.models.parameters import V0
         >>> class Flat(jaxvol.Model):
         ...     name = "flat"
         ...     variance: float = V0.field()
-        ...     def log_cf(self, u, maturity):
-        ...         return -self.variance * maturity * u * (u + 1j) / 2
+        ...     def dynamics(self):
+        ...         return Dynamics(constant_variance=self.variance)
         >>> print(f"{jaxvol.price(Flat(variance=0.04), spot=100.0, strike=100.0, maturity=0.5):.4f}")
         5.6372
     """
@@ -61,11 +67,15 @@ class Model(Fields):
     interchangeable: ClassVar[tuple[str, ...]] = ()
     #: Whether a fit keeps humps out of the modulus of a formula that `can_rebound`.
     _limits_humps: ClassVar[bool] = False
+    #: False for a paper's formula that takes the expectation over the regimes as if their order did not matter.
+    _keeps_time_order: ClassVar[bool] = True
     is_costly = OnClassOrModel(_is_costly)
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(cls, frozen=True, kw_only=True, eq=False, repr=False)
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten_with_keys, cls._unflatten)
+        if _needs_a_transform(cls):
+            _follow_dynamics(cls)
         _settle_shortcuts(cls)
         if "name" not in vars(cls):
             NAMELESS.add(cls)
@@ -78,7 +88,7 @@ class Model(Fields):
             MODELS[cls.name] = cls
 
     def log_cf(self, u: Array, maturity: Array) -> Array:
-        """The logarithm of `cf`, which every model writes. It is best if continuous in `u`.
+        """The logarithm of `cf`, best continuous in `u`. It follows from `dynamics` unless the class writes it.
 
         Args:
             u: Complex frequencies, per unit of log price.
@@ -86,11 +96,22 @@ class Model(Fields):
 
         Returns:
             ln E exp(iu ln(S_T/F_T)), where F_T is the forward.
+
+        Raises:
+            InputError: If the class writes neither method, or its dynamics are not affine.
         """
-        raise NotImplementedError
+        raise InputError(
+            f"{type(self).__name__} has no transform. Give the class a `dynamics` or a `log_cf` method."
+        )
+
+    @property
+    def has_log_cf(self) -> bool:
+        """Whether `log_cf` works. It does not for a model that only states dynamics which are not affine."""
+        is_written = self.has_transform and type(self).log_cf is not Model.log_cf
+        return is_written and all(model.has_log_cf for model in self.submodels().values())
 
     def dynamics(self) -> Dynamics:
-        """The stochastic differential equations that the transform solves, for simulation and swaps.
+        """The model's stochastic differential equations, for its transform, simulation, swaps and contracts.
 
         Returns:
             The variance factors, and any constant variance, jumps and regimes. Or a `Piecewise`, for one
@@ -128,8 +149,7 @@ class Model(Fields):
         Raises:
             InputError: In that case.
         """
-        family = type(self).__mro__
-        owner, writer = (next(kind for kind in family if name in vars(kind)) for name in (hook, "log_cf"))
+        family, owner, writer = type(self).__mro__, _writer(type(self), hook), _writer(type(self), "log_cf")
         if owner is not Model and family.index(writer) < family.index(owner):
             raise InputError(
                 f"{writer.__name__} replaces `log_cf` but inherits `{hook}` from {owner.__name__}, so this would "
@@ -259,7 +279,7 @@ class Model(Fields):
 
     def feller_sides(self) -> tuple[Array, Array] | None:
         """2κθ and σ² of each square-root factor, regime and piece, or None if the model has no such factor."""
-        core = ExtendedDynamics.of(self.dynamics()).core
+        core = from_dynamics.tidied(self, self.dynamics()).core
         factors = [pieces.factor for pieces in as_pieces(core) if pieces.factor.power == 0.5]
         sides = [jnp.broadcast_arrays(2 * f.kappa * f.theta, f.sigma**2) for f in factors]
         if not sides:
@@ -358,14 +378,52 @@ class Model(Fields):
         return {"model": self.name, **self._plain_values()}
 
 
+def _writer(kind: type, hook: str) -> type:
+    """The class from which `kind` takes a hook."""
+    return next(parent for parent in kind.__mro__ if hook in vars(parent))
+
+
+def _needs_a_transform(kind: Any) -> bool:
+    """Whether a class has no `log_cf` for its dynamics: it has none at all, or inherits one for other dynamics."""
+    family = kind.__mro__
+    since_written = family[: family.index(_writer(kind, "log_cf")) + 1]
+    # `Model` itself is among these if no class wrote a `log_cf`, and its placeholder counts as other dynamics.
+    return len({vars(parent)["dynamics"] for parent in since_written if "dynamics" in vars(parent)}) > 1
+
+
+def _follow_dynamics(kind: Any) -> None:
+    """Give a class the transform of its `dynamics`, in each hook that was not written for this class.
+
+    The hooks keep to this class's dynamics even in a subclass, so that `super().log_cf` there is still the parent's.
+    """
+
+    def is_own(hook: str) -> bool:
+        writer: Any = _writer(kind, hook)
+        is_for_another_model = any(
+            getattr(writer, name, vars(Model)[name]) is not vars(Model)[name]
+            for name in ("dynamics", "log_cf")
+        )
+        return writer is kind or not (writer in Model.__mro__ or is_for_another_model)
+
+    hooks = from_dynamics.hooks(lambda model: kind.dynamics(model)) | {"grid_nodes": Model.grid_nodes}
+    if any(map(is_own, _COARSE)):
+        hooks = {name: hook for name, hook in hooks.items() if name not in (*_COARSE, *_WITH_COARSE)}
+    if kind.__module__.startswith(
+        "jaxvol."
+    ):  # the domains of their parameters already keep the dynamics valid
+        del hooks["is_valid"]
+    for name in [name for name in hooks if not is_own(name)]:
+        setattr(kind, name, hooks[name])
+    kind.dynamics = kind.dynamics  # even from a mixin, it now belongs with this `log_cf`
+
+
 def _settle_shortcuts(kind: Any) -> None:
     """Drop the inherited shortcuts to a `log_cf` that has been replaced, and give the coarse one both its names."""
-    coarse = "coarse_log_lewis", "rough_log_lewis"
     for names, sources in (
         (("log_lewis",), ()),
-        (coarse, ()),
-        (("_finer_log_lewis",), coarse),
-        (("_slope_error",), coarse),
+        (("has_log_cf",), ()),
+        (_COARSE, ()),
+        *(((name,), _COARSE) for name in _WITH_COARSE),
     ):
         replaced = {"log_cf", *names, *sources}
         nearest = next(vars(parent) for parent in kind.__mro__ if vars(parent).keys() & replaced)

@@ -2,22 +2,10 @@
 
 from typing import Self
 
-import jax.numpy as jnp
-from jax import Array
-
 from jaxvol.models.base import Model
 from jaxvol.models.dynamics import Dynamics, Factor, Jumps
 from jaxvol.models.heston import Heston
 from jaxvol.models.parameters import KAPPA, NON_NEGATIVE, REAL, RHO, SIGMA, THETA, V0, Parameter, Value
-from jaxvol.models.transforms.square_root import log_factor
-from jaxvol.numerics.kernels.elementary import sincos
-from jaxvol.numerics.kernels.riccati import lewis_factor
-
-
-def log_jumps(u: Array, maturity: Array, jumps: Jumps) -> Array:
-    """Log transform of compensated jumps."""
-    one_jump = jnp.expm1(1j * u * jumps.mean - (u * jumps.vol) ** 2 / 2)
-    return jumps.rate * maturity * (one_jump - 1j * u * jnp.expm1(jumps.mean + jumps.vol**2 / 2))
 
 
 class Bates(Model):
@@ -57,6 +45,7 @@ class Bates(Model):
 
     name = "bates"
     inner = Heston
+    can_rebound = False
     v0: Value = V0.field()
     kappa: Value = KAPPA.field()
     theta: Value = THETA.field()
@@ -68,35 +57,10 @@ class Bates(Model):
         "standard deviation of a jump", NON_NEGATIVE, (0.01, 1.0), powers=(0.5, 0.5)
     ).field()
 
-    def log_cf(self, u: Array, maturity: Array) -> Array:
-        diffusion = log_factor(u, maturity, self.v0, self.kappa, self.theta, self.sigma, self.rho)
-        return diffusion + log_jumps(u, maturity, self._jumps)
-
-    def log_lewis(self, w: Array, maturity: Array) -> tuple[Array, Array]:
-        real, imaginary = lewis_factor(w, maturity, self.v0, self.kappa, self.theta, self.sigma, self.rho)
-        size, (sin, cos) = self._jump_modulus(w), sincos(w * self._jump_frequency)
-        count, drift = self.jump_rate * maturity, jnp.expm1(self.jump_mean + self.jump_vol**2 / 2)
-        return real + count * (size * cos - 1 - drift / 2), imaginary + count * (size * sin - w * drift)
-
-    def revival(self, w: Array, maturity: Array) -> tuple[Array, Array]:
-        # Many jumps of nearly one size make the law almost a lattice, whose transform is periodic.
-        depth = 2 * self.jump_rate * maturity * self._jump_modulus(w)
-        return depth, jnp.where(depth > 2, 3 / abs(self._jump_frequency), jnp.inf)
-
     def dynamics(self) -> Dynamics:
-        return Dynamics((Factor(self.v0, self.kappa, self.theta, self.sigma, self.rho),), jumps=self._jumps)
+        factor = Factor(self.v0, self.kappa, self.theta, self.sigma, self.rho)
+        return Dynamics((factor,), jumps=Jumps(self.jump_rate, self.jump_mean, self.jump_vol))
 
     @classmethod
     def from_inner(cls, model: Heston) -> Self:
         return cls(**vars(model), jump_rate=0.0, jump_mean=-0.1, jump_vol=0.1)
-
-    @property
-    def _jumps(self) -> Jumps:
-        return Jumps(self.jump_rate, self.jump_mean, self.jump_vol)
-
-    @property
-    def _jump_frequency(self) -> Array:
-        return jnp.asarray(self.jump_mean + self.jump_vol**2 / 2)
-
-    def _jump_modulus(self, w: Array) -> Array:
-        return jnp.exp(self.jump_mean / 2 + self.jump_vol**2 * (0.25 - w * w) / 2)

@@ -2,14 +2,10 @@
 
 from typing import Self
 
-from jax import Array
-
 from jaxvol.models.base import Model
 from jaxvol.models.dynamics import Dynamics, Factor
 from jaxvol.models.heston import Heston
 from jaxvol.models.parameters import KAPPA, RHO, SIGMA, THETA, V0, Value
-from jaxvol.models.transforms.square_root import log_factor
-from jaxvol.numerics.kernels.riccati import lewis_factor
 
 
 class DoubleHeston(Model):
@@ -45,6 +41,7 @@ class DoubleHeston(Model):
 
     name = "double-heston"
     inner = Heston
+    can_rebound = False
     interchangeable = ("v0", "kappa", "theta", "sigma", "rho")
     v0: Value = V0.field(2)
     kappa: Value = KAPPA.field(2)
@@ -52,20 +49,11 @@ class DoubleHeston(Model):
     sigma: Value = SIGMA.field(2)
     rho: Value = RHO.field(2)
 
-    def log_cf(self, u: Array, maturity: Array) -> Array:
-        return log_factor(u, maturity, *self._factor(0)) + log_factor(u, maturity, *self._factor(1))
-
-    def log_lewis(self, w: Array, maturity: Array) -> tuple[Array, Array]:
-        first, second = (lewis_factor(w, maturity, *self._factor(index)) for index in range(2))
-        return first[0] + second[0], first[1] + second[1]
-
     def dynamics(self) -> Dynamics:
-        return Dynamics((Factor(*self._factor(0)), Factor(*self._factor(1))))
+        factors = zip(self.v0, self.kappa, self.theta, self.sigma, self.rho, strict=True)
+        return Dynamics(tuple(Factor(*factor) for factor in factors))
 
     @classmethod
     def from_inner(cls, model: Heston) -> Self:
         empty = {"v0": 0.0, "kappa": 10.0, "theta": 0.0, "sigma": 1.0, "rho": -0.5}
         return cls(**{name: [getattr(model, name), value] for name, value in empty.items()})
-
-    def _factor(self, index: int) -> tuple[Value, Value, Value, Value, Value]:
-        return self.v0[index], self.kappa[index], self.theta[index], self.sigma[index], self.rho[index]

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple, NoReturn, Protocol
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxvol.errors import InputError
+from jaxvol.models.parameters import numeric_array
 
 __all__ = ["Dynamics", "Factor", "Jumps", "Piecewise", "Regimes"]
 
@@ -17,13 +19,28 @@ _HAS_PARTS = "This needs a model without a clock, events or local vol, such as h
 
 
 class Factor(NamedTuple):
-    """An independent variance factor, which adds √v dW to the return, with dW·dW' = rho dt:
+    """One variance factor. It adds √v dW to the price's return, and is independent of the other factors.
 
-        dv = kappa (level − v) dt + sigma v^power dW' + noise dZ
-        level = theta + a shift that starts at 0 and moves by level_drift dt + level_vol dB
+        dv = kappa (level − v) dt + sigma v^power dW′ + noise dZ,  dW dW′ = rho dt
+        d level = level_drift dt + level_vol dB,  from theta
 
-    theta, sigma, noise, level_drift and level_vol are scalars, or one value per regime.
-    `power` is a Python float: 0.5 for the square-root factor, 1 for the GARCH diffusion.
+    With `Regimes`, each of theta, sigma, noise, level_drift and level_vol may be a pair, with one value per
+    regime. The factor is affine, and so has a transform, if its power is 0.5 and its sigma is one number.
+
+    Args:
+        v0: Variance now, per year: 0.04 is a volatility of 20%.
+        kappa: Speed of mean reversion, per year.
+        theta: Long-run variance now, per year.
+        sigma: Volatility of variance.
+        rho: Correlation of the price's noise W with the variance's W′, from −1 to 1.
+        power: A plain number, not a parameter: 0.5 for Heston's square root, or 1 for the GARCH diffusion.
+        noise: Additive noise in the variance, in variance per √year.
+        level_drift: Drift of the long-run variance, in variance per year.
+        level_vol: Volatility of the long-run variance, in variance per √year.
+
+    Example:
+        >>> from jaxvol.models.dynamics import Dynamics, Factor
+        >>> heston = Dynamics((Factor(v0=0.04, kappa=2.0, theta=0.04, sigma=0.5, rho=-0.7),))
     """
 
     v0: Any
@@ -36,9 +53,26 @@ class Factor(NamedTuple):
     level_drift: Any = None
     level_vol: Any = None
 
+    @property
+    def has_gaussian_terms(self) -> bool:
+        """Whether it has additive noise or a moving level, either of which lets the variance go below zero."""
+        return any(term is not None for term in (self.noise, self.level_drift, self.level_vol))
+
 
 class Jumps(NamedTuple):
-    """Compensated Poisson jumps, normal in log price."""
+    """Poisson jumps, normal in the log price. The drift makes up for them, so they leave the forward as it is.
+
+    With `Regimes`, each argument may be a pair, with one value per regime.
+
+    Args:
+        rate: Expected jumps per year.
+        mean: Mean of a jump, in log price: −0.1 is a fall of about 10%.
+        vol: Standard deviation of a jump, in log price.
+
+    Example:
+        >>> from jaxvol.models.dynamics import Dynamics, Jumps
+        >>> merton = Dynamics(constant_variance=0.04, jumps=Jumps(rate=0.5, mean=-0.1, vol=0.15))
+    """
 
     rate: Any
     mean: Any
@@ -46,19 +80,66 @@ class Jumps(NamedTuple):
 
 
 class Regimes(NamedTuple):
-    """A two-state Markov chain with rates [λ12, λ21] that starts in regime 1 with probability p1."""
+    """A Markov chain with two states, independent of every other noise. A pair of values follows its state.
+
+    Args:
+        switch_rates: The rates of leaving regime 1 and of leaving regime 2, per year.
+        p1: The probability of being in regime 1 now.
+
+    Example:
+        >>> from jaxvol.models.dynamics import Dynamics, Regimes
+        >>> calm_or_wild = Dynamics(constant_variance=[0.02, 0.16], regimes=Regimes([1.0, 4.0], p1=1.0))
+    """
 
     switch_rates: Any
     p1: Any
 
+    def share_at(self, time: ArrayLike) -> Array:
+        """The probability of being in regime 1 at each time."""
+        settled, speed = self._settling()
+        return settled + (self.p1 - settled) * jnp.exp(-speed * time)
+
+    def average(self, values: Any, time: ArrayLike) -> Array:
+        """The regimes' two values, weighted by the time that the chain expects to spend in each up to `time`."""
+        settled, speed = self._settling()
+        elapsed = speed * time + 1e-12
+        share = settled + (self.p1 - settled) * -jnp.expm1(-elapsed) / elapsed
+        return share * values[0] + (1 - share) * values[1]
+
+    def _settling(self) -> tuple[Array, Array]:
+        """The long-run probability of regime 1, and the rate at which today's tends to it."""
+        leave, enter = self.switch_rates[0], self.switch_rates[1] + 1e-12
+        return enter / (leave + enter), leave + enter
+
 
 class Dynamics(NamedTuple):
-    """The log price's parts, which are independent given the regimes' path."""
+    """The equations of a model, as its `dynamics` method returns them. The log price is the sum of these parts.
+
+    Args:
+        factors: Any number of `Factor`s.
+        constant_variance: A variance per year that does not diffuse. With `regimes`, it may be a pair.
+        jumps: `Jumps`, if the price has them.
+        regimes: `Regimes`, if any value is a pair. Given the regimes' path, the parts are independent.
+
+    Example:
+        >>> from jaxvol.models.dynamics import Dynamics, Factor, Jumps
+        >>> bates = Dynamics((Factor(0.04, 2.0, 0.04, 0.5, -0.7),), jumps=Jumps(0.5, -0.1, 0.15))
+    """
 
     factors: tuple[Factor, ...] = ()
     constant_variance: Any = 0.0
     jumps: Jumps | None = None
     regimes: Regimes | None = None
+
+
+def is_by_regime(core: Dynamics | Piecewise, values: Any) -> bool:
+    """Whether any of these values of the dynamics, such as `core.jumps`, differs between the regimes."""
+    return core.regimes is not None and any(jnp.ndim(leaf) for leaf in jax.tree.leaves(values))
+
+
+def regime_average(core: Dynamics | Piecewise, value: Any, time: ArrayLike) -> Any:
+    """The expected average, from today to `time`, of a value that may differ between the regimes."""
+    return core.regimes.average(value, time) if core.regimes and jnp.ndim(value) else value
 
 
 class Piecewise(NamedTuple):
@@ -179,8 +260,8 @@ class ExtendedDynamics(NamedTuple):
 
     @classmethod
     def of(cls, dynamics: AnyDynamics) -> ExtendedDynamics:
-        """Any model's dynamics in this form."""
-        return dynamics if isinstance(dynamics, ExtendedDynamics) else cls(dynamics)
+        """The dynamics of one parameter set in this form, or an error that names a field no engine can honour."""
+        return dynamics if isinstance(dynamics, ExtendedDynamics) else cls(_checked(dynamics))
 
     @property
     def factors(self) -> NoReturn:
@@ -204,3 +285,98 @@ class ExtendedDynamics(NamedTuple):
 
 
 AnyDynamics = Dynamics | Piecewise | ExtendedDynamics
+
+#: The fields that may have one value per regime.
+_BY_REGIME = {
+    Factor: ("theta", "sigma", "noise", "level_drift", "level_vol"),
+    Jumps: Jumps._fields,
+}
+
+
+def _checked(core: object) -> Dynamics | Piecewise:
+    """The same dynamics with arrays for lists, once every field has a type and a shape that the engines take."""
+    if isinstance(core, Piecewise):
+        return _checked_pieces(core)
+    if not isinstance(core, Dynamics):
+        raise InputError(f"`dynamics` must return a jaxvol.models.dynamics.Dynamics, not {core!r:.80}.")
+    factors, jumps, regimes = core.factors, core.jumps, core.regimes
+    if not isinstance(factors, list | tuple) or isinstance(factors, Factor):
+        factors = (factors,)
+
+    def one_or_pair(label: str, value: Any, may_switch: bool) -> Any:
+        value = _numbers(label, value)
+        if not jnp.ndim(value) or (may_switch and regimes is not None and value.shape == (2,)):
+            return value
+        if not may_switch:
+            remedy = "It cannot differ by regime, and each factor needs a Factor of its own"
+        elif regimes is None:
+            remedy = "For one value per regime, give the Dynamics `regimes`"
+        else:
+            remedy = "There are two regimes, so it may also be a pair"
+        raise InputError(f"{label} must be one number, but has shape {value.shape}. {remedy}.")
+
+    def part(label: str, value: Any, kind: Any) -> Any:
+        _require_type(label, value, kind)
+        return value._replace(
+            **{
+                name: one_or_pair(f"{label}.{name}", field, name in _BY_REGIME[kind])
+                for name, field in value._asdict().items()
+                if name != "power" and not (field is None and name in kind._field_defaults)
+            }
+        )
+
+    factors = tuple(part(f"factors[{index}]", factor, Factor) for index, factor in enumerate(factors))
+    for index, factor in enumerate(factors):
+        if not (isinstance(factor.power, int | float) and factor.power in (0.5, 1)):
+            raise InputError(
+                f"factors[{index}].power must be the plain number 0.5 or 1, but is {factor.power!r:.80}. For "
+                "another power, write `log_cf` and leave out `dynamics`."
+            )
+    if regimes is not None:
+        _require_type("regimes", regimes, Regimes)
+        rates = _numbers("regimes.switch_rates", regimes.switch_rates)
+        if jnp.shape(rates) != (2,):
+            raise InputError(
+                f"regimes.switch_rates must be a pair, but has shape {jnp.shape(rates)}. There are two regimes, "
+                "and it holds the rate of leaving each."
+            )
+        regimes = Regimes(rates, one_or_pair("regimes.p1", regimes.p1, False))
+    constant = one_or_pair("constant_variance", core.constant_variance, True)
+    return Dynamics(factors, constant, None if jumps is None else part("jumps", jumps, Jumps), regimes)
+
+
+def _checked_pieces(core: Piecewise) -> Piecewise:
+    _require_type("factor", factor := core.factor, Factor)
+    unsupported = [
+        name for name in ("noise", "level_drift", "level_vol") if getattr(factor, name) is not None
+    ]
+    if unsupported or not (isinstance(factor.power, float) and factor.power == 0.5):
+        raise InputError(
+            f"A Piecewise factor is Heston's, so it takes no {', '.join(unsupported) or 'power'}. Leave that out."
+        )
+    breaks = _numbers("breaks", core.breaks) if np.size(core.breaks) else ()
+    if isinstance(breaks, jax.core.Tracer) or not (np.diff(np.append(0.0, breaks)) > 0).all():
+        raise InputError(f"breaks must be plain, increasing times above 0, but is {core.breaks!r:.80}.")
+    count, values = np.size(breaks) + 1, {}
+    for name in Factor._fields[:5]:
+        value, shape = _numbers(f"factor.{name}", getattr(factor, name)), () if name == "v0" else (count,)
+        if jnp.shape(value) not in ((), shape):
+            allowed = f" or {count}, one for each piece" if shape else ""
+            raise InputError(f"factor.{name} must be one number{allowed}, but has shape {value.shape}.")
+        values[name] = value + np.zeros(shape, np.int8) if jnp.shape(value) != shape else value
+    return Piecewise(tuple(np.ravel(breaks).tolist()), Factor(**values))
+
+
+def _numbers(label: str, value: Any) -> Any:
+    """A float, or an array of them. An array of one value becomes that value."""
+    if not (
+        isinstance(value, float) or (hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jnp.floating))
+    ):
+        value = numeric_array(label, value)
+        value = float(value) if isinstance(value, np.ndarray) and not value.ndim else value
+    return value.reshape(()) if jnp.ndim(value) and value.size == 1 else value
+
+
+def _require_type(label: str, value: object, kind: type) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"{label} must be a jaxvol.models.dynamics.{kind.__name__}, not {value!r:.80}.")

@@ -3,7 +3,6 @@
 import math
 
 import jax.numpy as jnp
-from jax import Array
 
 from jaxvol.models.base import Held, Model
 from jaxvol.models.dynamics import Dynamics, Factor
@@ -20,22 +19,22 @@ from jaxvol.models.parameters import (
     Parameter,
     Value,
 )
-from jaxvol.models.transforms.square_root import log_factor
-from jaxvol.numerics.kernels.riccati import lewis_factor
 
 _POSITIVE = Domain(1e-30, math.inf, "finite and above 0")
 
 
 class FractionalDoubleHeston(Model):
-    """Constant variance, a Heston factor, and a factor driven by approximative fractional noise.
+    """Chang's model without its memory term: constant variance, a Heston factor, and a perfectly correlated one.
 
         dS/S = (r − q)dt + σ_s dW + ξ√v₁ dB + √v₂ dW₂
         dv₁ = κ₁(θ₁ − v₁)dt + σ₁√v₁ dB
         dv₂ = κ₂(θ₂ − v₂)dt + σ₂√v₂ dW₂′,  dW₂ dW₂′ = ρ dt
 
-    The noise B has variance e = ε^(2H−1) per year and moves the price too, so the first factor is
-    a Heston factor with correlation sign(ξ), in the variance ξ²e·v₁. The first four arguments have one
-    value per factor.
+    The paper's approximative fractional noise is ψ dt + dB, where ψ depends on the whole past. It sets ψ to 0
+    before it prices, and so does this class, which therefore has no long memory and is not rough.
+    What is left, B, is a Brownian motion with variance e = ε^(2H−1) per year. It moves the price too, so the
+    first factor is a Heston factor with correlation sign(ξ), in the variance ξ²e·v₁. The first four arguments
+    have one value per factor.
 
     Args:
         v0: Variance now, per year: 0.04 is a volatility of 20%.
@@ -66,6 +65,7 @@ class FractionalDoubleHeston(Model):
     """
 
     name = "fractional-double-heston"
+    can_rebound = False
     v0: Value = V0.field(2)
     kappa: Value = KAPPA.field(2)
     theta: Value = THETA.field(2)
@@ -77,14 +77,6 @@ class FractionalDoubleHeston(Model):
     ).field()
     epsilon: Value = Parameter("approximation factor of the fractional noise", _POSITIVE, (1e-8, 1.0)).field()
     hurst: Value = Parameter("Hurst index", PROBABILITY, (0.5, 0.99)).field()
-
-    def log_cf(self, u: Array, maturity: Array) -> Array:
-        first, second = (log_factor(u, maturity, *factor[:5]) for factor in self.dynamics().factors)
-        return first + second - self.sigma_s**2 * maturity * u * (u + 1j) / 2
-
-    def log_lewis(self, w: Array, maturity: Array) -> tuple[Array, Array]:
-        first, second = (lewis_factor(w, maturity, *factor[:5]) for factor in self.dynamics().factors)
-        return first[0] + second[0] - self.sigma_s**2 * maturity * (w * w + 0.25) / 2, first[1] + second[1]
 
     def dynamics(self) -> Dynamics:
         noise_variance = self.epsilon ** (2 * self.hurst - 1)

@@ -1,12 +1,8 @@
 """Heston (1993)."""
 
-from jax import Array
-
 from jaxvol.models.base import Model
 from jaxvol.models.dynamics import Dynamics, Factor
 from jaxvol.models.parameters import KAPPA, RHO, SIGMA, THETA, V0, Value
-from jaxvol.models.transforms.square_root import log_factor
-from jaxvol.numerics.kernels.riccati import lewis_factor
 
 
 class Heston(Model):
@@ -38,17 +34,12 @@ class Heston(Model):
 
     name = "heston"
     grid_nodes = 48
+    can_rebound = False  # stated, so that a single price need not read it off the dynamics
     v0: Value = V0.field()
     kappa: Value = KAPPA.field()
     theta: Value = THETA.field()
     sigma: Value = SIGMA.field()
     rho: Value = RHO.field()
-
-    def log_cf(self, u: Array, maturity: Array) -> Array:
-        return log_factor(u, maturity, self.v0, self.kappa, self.theta, self.sigma, self.rho)
-
-    def log_lewis(self, w: Array, maturity: Array) -> tuple[Array, Array]:
-        return lewis_factor(w, maturity, self.v0, self.kappa, self.theta, self.sigma, self.rho)
 
     def dynamics(self) -> Dynamics:
         return Dynamics((Factor(self.v0, self.kappa, self.theta, self.sigma, self.rho),))

@@ -16,7 +16,6 @@ from jaxvol.models.moving_level import (
 )
 from jaxvol.models.ndh import NDH, noisy_factors
 from jaxvol.models.parameters import KAPPA, P1, RHO, SIGMA, SWITCH_RATES, V0, Value, formula_field
-from jaxvol.models.transforms.time_integral import TimeRule
 
 
 class MRSNDH(MovingLevelModel):
@@ -66,7 +65,6 @@ class MRSNDH(MovingLevelModel):
     name = "mrsndh"
     inner = NDH
     interchangeable = NDH.interchangeable
-    coarse_rule = TimeRule(steps=2, nodes=3, grading=0.15, moments=3)
     v0: Value = V0.field(2)
     kappa: Value = KAPPA.field(2)
     v_bar: Value = V_BAR.field(2)

@@ -15,7 +15,6 @@ from jaxvol.models.moving_level import (
     MovingLevelModel,
 )
 from jaxvol.models.parameters import KAPPA, P1, RHO, SIGMA, SWITCH_RATES, V0, Value, formula_field
-from jaxvol.models.transforms.time_integral import TimeRule
 
 
 class RegimeHeChen(MovingLevelModel):
@@ -61,7 +60,6 @@ class RegimeHeChen(MovingLevelModel):
 
     name = "regime-he-chen"
     inner = HeChen
-    coarse_rule = TimeRule(steps=3, nodes=3, grading=0.3, moments=3)
     v0: Value = V0.field()
     kappa: Value = KAPPA.field()
     v_bar: Value = V_BAR.field(2)

@@ -8,7 +8,7 @@ A path enters through the time it spends in regime 1 within each of many short c
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,6 @@ from jax.typing import ArrayLike
 
 from jaxvol.engines.fourier.forward_transform import (
     before_return,
-    log_independent_parts,
     require_affine,
     second_moment_explodes,
 )
@@ -29,7 +28,8 @@ from jaxvol.errors import InputError
 from jaxvol.inputs.swap_terms import checked_observations, checked_terms
 from jaxvol.inputs.vanillas import as_contracts, refuse_invalid, single_model
 from jaxvol.models.base import Model
-from jaxvol.models.dynamics import Dynamics, Regimes
+from jaxvol.models.dynamics import Dynamics, ExtendedDynamics, Factor, Regimes
+from jaxvol.models.transforms import affine
 from jaxvol.models.transforms.square_root import riccati
 from jaxvol.models.transforms.time_integral import Factors
 from jaxvol.numerics.black import black_price
@@ -121,7 +121,12 @@ def _checked(
     """The dynamics, the length of one return, and the rate less the dividend yield."""
     dynamics = require_affine(single_model(model)).dynamics()
     if dynamics.regimes is None:
-        raise InputError(f"The {model.name} model has no regimes to simulate. Use regime-he-chen or mrsndh.")
+        name = getattr(model, "name", type(model).__name__)
+        raise InputError(f"The {name} model has no regimes to simulate. Use regime-he-chen or mrsndh.")
+    core: Any = ExtendedDynamics.of(dynamics).core
+    dynamics = core._replace(
+        factors=core.factors or (Factor(0.0, 1.0, 0.0, 0.0, 0.0),)
+    )  # one that stays at 0
     years, carry = checked_terms(maturity, rate, dividend_yield)
     if years.ndim:
         raise InputError("The semi-Monte Carlo check takes one maturity, rate and dividend yield at a time.")
@@ -168,10 +173,8 @@ def _frequency_rule(dynamics: Dynamics, period: Array, observations: int) -> tup
     for Black's control, and the error that stopping there leaves."""
     scan = jnp.concatenate([jnp.zeros(1), jnp.geomspace(0.5, 1e4, 63) / jnp.sqrt(period)])
     base, gap = _tables(dynamics, period, observations, scan - 0.5j)
-    (leave, enter), p1 = dynamics.regimes  # type: ignore[misc]
-    total = leave + enter + 1e-12
     times = (jnp.arange(len(gap)) + 0.5) * period * observations / len(gap)
-    shares = enter / total + (p1 - enter / total) * jnp.exp(-total * times)
+    shares = dynamics.regimes.share_at(times)  # type: ignore[union-attr]
     by_return = (base + jnp.tensordot(shares, gap, 1)).real
     modulus = by_return.max(0)
     last = (before_rebound(modulus, 0) & (jnp.roll(modulus, 1) > -25).at[0].set(True)).sum() - 1
@@ -201,6 +204,8 @@ def _tables(dynamics: Dynamics, period: Array, observations: int, u: Array) -> t
     value, integral = riccati(u, jnp.minimum(lag, period), *shape)
     rates = factors.exponent_rate(*before_return(factors, value, integral, jnp.maximum(lag - period, 0.0)))
     areas = jnp.tensordot(length * _GAUSS[1] / 2, rates, (0, 1))
+    if (source := affine.source(dynamics, u)) is not None:  # jumps count only during the return itself
+        areas += length * source[:, None] * (jnp.arange(cells) < per_return)[:, None]
 
     counts = per_return * jnp.arange(1, observations + 1)
     starts = period * jnp.arange(observations)[:, None]
@@ -208,7 +213,7 @@ def _tables(dynamics: Dynamics, period: Array, observations: int, u: Array) -> t
     base = (factors.v0 * today).sum((0, 1)) + jnp.cumsum(areas[1], 0)[counts - 1]
     back = counts - 1 - jnp.arange(cells)[:, None]
     gap = jnp.where(back[..., None] >= 0, (areas[0] - areas[1])[back], 0.0)
-    return base + log_independent_parts(dynamics, u, period), gap
+    return base + (affine.log_independent_parts(dynamics, u, period) if source is None else 0.0), gap
 
 
 def _average(

@@ -14,11 +14,11 @@ from jax.typing import ArrayLike
 
 from jaxvol.errors import InputError
 from jaxvol.models.base import Model
-from jaxvol.models.bates import log_jumps
 from jaxvol.models.dynamics import AnyDynamics, Dynamics, ExtendedDynamics, Piecewise, Regimes
-from jaxvol.models.moving_level import exact_rule, is_time_ordered
 from jaxvol.models.parameters import Value, data_field
 from jaxvol.models.parts import unwrap
+from jaxvol.models.transforms import affine
+from jaxvol.models.transforms.affine import log_independent_parts as log_independent_parts
 from jaxvol.models.transforms.piecewise import (
     lewis_segments,
     log_forward_transform,
@@ -31,6 +31,7 @@ from jaxvol.models.transforms.time_integral import (
     Factors,
     Progress,
     Solver,
+    TimeRule,
     beginning,
     integrate,
     log_transform,
@@ -45,19 +46,16 @@ _MEAN_DECAY = tuple((-1) ** n / math.factorial(n + 1) for n in reversed(range(9)
 
 
 def is_affine(model: Model) -> bool:
-    whole = ExtendedDynamics.of(model.dynamics())
-    if whole.leverage is not None:
-        return False
-    if isinstance(whole.core, Piecewise):
-        return True
-    return not any(factor.power != 0.5 or jnp.ndim(factor.sigma) for factor in whole.core.factors)
+    return affine.obstacle(ExtendedDynamics.of(model.dynamics())) is None
 
 
 def require_affine(model: Model, contracts: str = "swaps", remedy: str = "jaxvol.simulate_swaps") -> Model:
     model.refuse_inherited("dynamics")
-    if not is_affine(model):
+    if reason := affine.obstacle(ExtendedDynamics.of(model.dynamics())):
         name = getattr(model, "name", type(model).__name__)
-        raise InputError(f"The {name} model is not affine, so its {contracts} have no formula. Use {remedy}.")
+        raise InputError(
+            f"The {name} model is not affine, so its {contracts} have no formula: {reason}. Use {remedy}."
+        )
     return model
 
 
@@ -83,8 +81,8 @@ class ForwardReturn(Model):
         return exponent.real, exponent.imag
 
     def revival(self, w: Array, maturity: Array) -> tuple[ArrayLike, ArrayLike]:
-        period = ExtendedDynamics.of(self.model.dynamics()).business_span(maturity - self.period, self.period)
-        return unwrap(self.model)[0].revival(w, period)
+        whole = ExtendedDynamics.of(self.model.dynamics())
+        return affine.revival(whole.core, w, whole.business_span(maturity - self.period, self.period))
 
     def _log_transform(self, solve: Solver, frequency: Array, u: Array, end: Array) -> Array:
         whole, start = ExtendedDynamics.of(self.model.dynamics()), jnp.maximum(end - self.period, 0.0)
@@ -109,25 +107,21 @@ class ForwardReturn(Model):
             cut = segments if solve is riccati else lewis_segments
             during = cut(core, frequency, core.spans(start, start + period, len(shape)))
             return log_forward_transform(core, during, start, self.in_shares)
-        exponent = log_independent_parts(core, u, period + 0 * start)
-        if not core.factors:
-            return exponent
-        factors, regimes = on_grid(core, len(shape))
+        closed, integrated = affine.Split.of(core)
+        exponent = log_independent_parts(closed, u, period + 0 * start, start)
         # Without a clock the returns have one length, so one pass over it serves every starting date.
-        frequency = jnp.expand_dims(frequency, range(len(shape) - frequency.ndim))
-        rule, is_ordered = exact_rule(self.model), is_time_ordered(self.model)
-        progress = over_return(factors, regimes, solve, frequency, period, rule, is_ordered)
-        progress = jax.tree.map(
-            lambda x: jnp.broadcast_to(x, x.shape[: x.ndim - len(shape)] + shape), progress
-        )
-        progress = _back_to_today(self.model, progress, factors, regimes, start, self.in_shares)
-        return exponent + log_transform(progress, factors, regimes, start + period)
-
-
-def log_independent_parts(dynamics: Dynamics, u: Array, period: Array) -> Array:
-    """Log transform of the constant variance and the jumps, which do not depend on when a return starts."""
-    exponent = -dynamics.constant_variance * period * u * (u + 1j) / 2
-    return exponent + log_jumps(u, period, dynamics.jumps) if dynamics.jumps else exponent
+        frequency, u = (jnp.expand_dims(x, range(len(shape) - x.ndim)) for x in (frequency, u))
+        for part in (part for part in (Dynamics(closed.factors), integrated) if part.factors):
+            factors, regimes = on_grid(part, len(shape))
+            rule, is_ordered = _time_steps(self.model, part)
+            source = affine.source(part, u)
+            progress = over_return(factors, regimes, solve, frequency, period, rule, is_ordered, source)
+            progress = jax.tree.map(
+                lambda x: jnp.broadcast_to(x, x.shape[: x.ndim - len(shape)] + shape), progress
+            )
+            progress = _back_to_today(rule, progress, factors, regimes, start, self.in_shares)
+            exponent += log_transform(progress, factors, regimes, start + period)
+        return exponent
 
 
 def expected_variance(model: Model, dynamics: Dynamics, time: Array) -> Array:
@@ -138,9 +132,10 @@ def expected_variance(model: Model, dynamics: Dynamics, time: Array) -> Array:
     step = 1e-10
     if not dynamics.factors:
         return jnp.zeros_like(time)
-    factors, regimes = on_grid(dynamics, time.ndim)
-    start = beginning(factors, time.shape, is_time_ordered(model))
-    end = _back_to_today(model, start._replace(value=start.value + 1j * step), factors, regimes, time)
+    dynamics = dynamics._replace(regimes=affine.Split.of(dynamics).integrated.regimes)
+    (factors, regimes), (rule, is_ordered) = on_grid(dynamics, time.ndim), _time_steps(model, dynamics)
+    start = beginning(factors, time.shape, is_ordered)
+    end = _back_to_today(rule, start._replace(value=start.value + 1j * step), factors, regimes, time)
     return log_transform(end, factors, regimes, time).imag / step
 
 
@@ -182,8 +177,14 @@ def before_return(factors: Factors, value: Array, integral: Array, time: Array) 
     return decayed * complex_math.reciprocal(1 + z), integral + linear * log_ratio(z)
 
 
+def _time_steps(model: Model, dynamics: Dynamics) -> tuple[TimeRule, bool]:
+    """The rule of the time integral, and whether it keeps the regimes in time order."""
+    keeps_order = unwrap(model)[0]._keeps_time_order
+    return affine.time_rule(dynamics, keeps_order), keeps_order and dynamics.regimes is not None
+
+
 def _back_to_today(
-    model: Model,
+    rule: TimeRule,
     start: Progress,
     factors: Factors,
     regimes: Regimes | None,
@@ -196,4 +197,4 @@ def _back_to_today(
         return before_return(reverting, start.value, start.integral, time)
 
     speed = lax.stop_gradient(abs(reverting.kappa) + factors.sigma**2 * abs(start.value) / 2).max(0)[0]
-    return integrate(start, factors, regimes, solve, duration, speed, exact_rule(model))
+    return integrate(start, factors, regimes, solve, duration, speed, rule)

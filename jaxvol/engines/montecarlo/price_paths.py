@@ -5,7 +5,7 @@ opposite signs, and they share their regimes and jump times.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,8 @@ from jax import Array
 
 from jaxvol.engines.montecarlo.leverage import over_step, scaled_step
 from jaxvol.engines.montecarlo.regime_paths import RegimePaths, advance_paths, start_paths
-from jaxvol.engines.montecarlo.variance_paths import Step, normals_needed, step_factor
-from jaxvol.models.dynamics import AnyDynamics, ExtendedDynamics, Jumps, Regimes, as_pieces
+from jaxvol.engines.montecarlo.variance_paths import Step, normals_needed, over_regimes, step_factor
+from jaxvol.models.dynamics import AnyDynamics, ExtendedDynamics, Jumps, Regimes, as_pieces, is_by_regime
 from jaxvol.models.transforms.piecewise import averaged
 from jaxvol.numerics.kernels.elementary import fusion_barrier
 
@@ -27,7 +27,7 @@ class State(NamedTuple):
     #: For each factor, its variance and how far its long-run level has moved since today.
     factors: tuple[tuple[Array, Array], ...]
     regimes: RegimePaths | None
-    #: The wait for the next Poisson jump.
+    #: The wait for the next Poisson jump. Jumps that depend on the regime have a wait for each, (regime, path).
     jumps: RegimePaths | None
     #: 1 on paths where a variance has been negative, and otherwise 0.
     is_negative: Array
@@ -71,10 +71,11 @@ def start(dynamics: AnyDynamics, key: Array, shape: tuple[int, int]) -> State:
     """Today's state."""
     whole = ExtendedDynamics.of(dynamics)
     core, (regime_key, jump_key), zero = whole.core, jax.random.split(key), jnp.zeros(shape)
+    waits = (2, shape[1]) if is_by_regime(core, core.jumps) else shape[1:]
     return State(
         tuple((zero + factor.v0, zero) for _, factor in as_pieces(core)),
         start_paths(regime_key, core.regimes, shape[1]) if core.regimes else None,
-        start_paths(jump_key, _poisson_process(core.jumps), shape[1]) if core.jumps else None,
+        start_paths(jump_key, _poisson_process(core.jumps), *waits) if core.jumps else None,
         zero,
         None if whole.leverage is None else zero,
     )
@@ -111,7 +112,8 @@ def step(
     count = sum(map(normals_needed, core.factors)) + is_drawn * for_price
     draws = iter(normals(normal_key, count, is_negative.shape))
 
-    none, constant = Move.none(state), core.constant_variance * dt + jnp.zeros_like(is_negative)
+    none = Move.none(state)
+    constant = over_regimes(core.constant_variance, in_regime_1) * dt + jnp.zeros_like(is_negative)
     move, factors = none._replace(conditional_variance=constant, integrated_variance=constant), []
     for factor, (v, shift) in zip(core.factors, state.factors, strict=True):
         own_draws = [next(draws) for _ in range(normals_needed(factor))]
@@ -132,6 +134,9 @@ def step(
     if core.jumps and jumps:
         if whole.jump_clock is not None:
             dt = whole._replace(clock=whole.jump_clock).business_span(time, span)
+        if in_regime_1 is not None and is_by_regime(core, core.jumps):
+            # Each regime has a Poisson process of its own, which runs only while the path is in that regime.
+            dt = dt * jnp.stack([in_regime_1, 1 - in_regime_1])
         jumps, _, arrivals = advance_paths(jump_key, _poisson_process(core.jumps), jumps, dt)
         move = move.then(_jump_move(none, core.jumps, dt, arrivals, next(draws, 0.0)))
     if whole.events is not None:
@@ -152,7 +157,7 @@ def normals(key: Array, count: int, shape: tuple[int, ...]) -> Array:
 def variance(dynamics: AnyDynamics, state: State, time: Array) -> Array:
     """The instantaneous variance of the price's diffusion, per calendar year."""
     whole = ExtendedDynamics.of(dynamics)
-    constant = whole.core.constant_variance + jnp.zeros_like(state.is_negative)
+    constant = _now(whole.core.constant_variance, state) + jnp.zeros_like(state.is_negative)
     total = sum((jnp.maximum(v, 0.0) for v, _ in state.factors), constant)
     if whole.leverage is not None and state.log_moneyness is not None:
         total *= whole.leverage.mean_square(time, time, state.log_moneyness)
@@ -170,18 +175,22 @@ def expected_variance(
     span = jnp.maximum(whole.business_span(time, horizon), 0.0)
     core = averaged(whole.core, whole.business_time(time), span)
     from_jumps = core.jumps.rate * (core.jumps.mean**2 + core.jumps.vol**2) if core.jumps else 0.0
-    total = (core.constant_variance + from_jumps) * span + jnp.full_like(state.is_negative, 1e-12)
+    total = _now(core.constant_variance + from_jumps, state) * span + jnp.full_like(state.is_negative, 1e-12)
     for factor, (v, shift) in zip(core.factors, state.factors, strict=True):
-        level = factor.theta
-        if state.regimes and jnp.ndim(level):
-            level = jnp.where(state.regimes.is_first, level[0], level[1])
-        level += shift
+        level = _now(factor.theta, state) + shift
         total += jnp.maximum(level * span + (v - level) * _reverting_time(factor.kappa, span), 0.0)
     if whole.leverage is not None and state.log_moneyness is not None:
         total = total * over_step(whole.leverage, time, time + horizon)(state.log_moneyness) ** 2 + 1e-12
     if whole.events is not None:
         total += whole.event_variance(time + horizon) - whole.event_variance(time)
     return total
+
+
+def _now(value: Any, state: State) -> Any:
+    """On each path, a value that may differ by regime."""
+    return (
+        jnp.where(state.regimes.is_first, value[0], value[1]) if state.regimes and jnp.ndim(value) else value
+    )
 
 
 def _factor_move(none: Move, moved: Step, dt: Array, reverting_time: Array) -> Move:
@@ -219,17 +228,23 @@ def _scaled(move: Move, leverage: Callable[[Array], Array], log_moneyness: Array
 
 
 def _jump_move(none: Move, jumps: Jumps, dt: Array, arrivals: Array, draw: Array | float) -> Move:
-    rate, mean, vol = jumps
-    compensation = -rate * dt * jnp.expm1(mean + vol**2 / 2)
-    jump = arrivals * mean + jnp.sqrt(arrivals) * vol * draw
+    """`dt` and `arrivals` are (regime, path) for jumps that depend on the regime."""
+    rate, mean, vol = map(_as_column, jumps)
+
+    def total(values: Array) -> Array:
+        return values.sum(0) if arrivals.ndim == 2 else values
+
+    compensation = total(-rate * dt * jnp.expm1(mean + vol**2 / 2))
+    drift, variance = total(arrivals * mean), total(arrivals * vol**2)
+    jump = drift + jnp.sqrt(variance) * draw
     return none._replace(
-        log_growth=arrivals * (mean + vol**2 / 2) + compensation,
-        conditional_variance=arrivals * vol**2,
+        log_growth=drift + variance / 2 + compensation,
+        conditional_variance=variance,
         log_return=jump + compensation,
         jump=jump,
-        jump_count=arrivals,
-        noise=jump - rate * dt * mean,
-        noise_variance=rate * dt * (mean**2 + vol**2),
+        jump_count=total(arrivals),
+        noise=jump - total(rate * dt * mean),
+        noise_variance=total(rate * dt * (mean**2 + vol**2)),
     )
 
 
@@ -248,4 +263,9 @@ def _reverting_time(kappa: Array, time: Array) -> Array:
 
 def _poisson_process(jumps: Jumps) -> Regimes:
     """The switches of a Markov chain whose two rates are equal are a Poisson process."""
-    return Regimes((jumps.rate, jumps.rate), 1.0)
+    return Regimes((_as_column(jumps.rate),) * 2, 1.0)
+
+
+def _as_column(value: Any) -> Any:
+    """One value per regime, shaped to broadcast against (regime, path)."""
+    return value[:, None] if jnp.ndim(value) else value

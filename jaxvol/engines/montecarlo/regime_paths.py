@@ -16,9 +16,9 @@ class RegimePaths(NamedTuple):
     wait: Array
 
 
-def start_paths(key: Array, regimes: Regimes, count: int) -> RegimePaths:
+def start_paths(key: Array, regimes: Regimes, *shape: int) -> RegimePaths:
     regime_key, wait_key = jax.random.split(key)
-    is_first = jax.random.uniform(regime_key, (count,)) < regimes.p1
+    is_first = jax.random.uniform(regime_key, shape) < regimes.p1
     return RegimePaths(is_first, _holding_time(wait_key, regimes, is_first))
 
 

@@ -37,6 +37,11 @@ def normals_needed(factor: Factor) -> int:
     return 1 + (factor.level_vol is not None) + (factor.noise is not None)
 
 
+def over_regimes(values: Array, share: Array | None) -> Array:
+    """The mean of a value over a step, of which each path spends the fraction `share` in regime 1."""
+    return values if share is None or not jnp.ndim(values) else share * values[0] + (1 - share) * values[1]
+
+
 def step_factor(
     factor: Factor, v: Array, shift: Array, share: Array | None, dt: Array, normals: list[Array]
 ) -> Step:
@@ -46,9 +51,7 @@ def step_factor(
     """
 
     def mean(values: Array) -> Array:
-        return (
-            values if share is None or not jnp.ndim(values) else share * values[0] + (1 - share) * values[1]
-        )
+        return over_regimes(values, share)
 
     def root_mean_square(values: Array) -> Array:
         return jnp.sqrt(mean(values**2))

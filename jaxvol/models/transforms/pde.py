@@ -124,10 +124,7 @@ def log_transform(
 
 def time_average(values: Array, regimes: Regimes, maturity: Array) -> Array:
     """The regimes' values, weighted by the time that the chain expects to spend in each."""
-    leave, enter = regimes.switch_rates
-    total = leave + enter + 1e-8
-    elapsed = total * maturity + 1e-8
-    share = jnp.clip(enter / total + (regimes.p1 - enter / total) * -jnp.expm1(-elapsed) / elapsed, 0.0, 1.0)
+    share = jnp.clip(regimes.average((1.0, 0.0), maturity), 0.0, 1.0)
     share = lax.stop_gradient(share)  # any weights serve the solver, so long as it keeps to them
     return share * values[0] + (1 - share) * values[1]
 

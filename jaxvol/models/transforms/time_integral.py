@@ -5,6 +5,7 @@ expectation, over the regimes' path, of exp ∫ p dτ. Summed over the factors,
 
     p = theta·κD + level_drift·E + level_vol²·E²/2 + noise²·D²/2.
 
+Jumps and a constant variance that depend on the regime add a term to p that is constant in τ, their `source`.
 This is the affine solution of He and Lin (2024) and of Yuan, Zhang and Hong (2026). Only the first term
 has an elementary integral. D settles within about 1/√(κ² + σ²|u|²) years of τ = 0 and is smooth after
 that, so time is cut into steps that grow geometrically, with edges
@@ -144,10 +145,12 @@ def over_return(
     duration: Array,
     rule: TimeRule,
     is_ordered: bool,
+    source: Array | None = None,
     at_once: bool = False,
 ) -> Progress:
     """Integrate from the end of a return back to its start.
 
+    `source` is (regime, *grid).
     Sampling every node `at_once` takes more memory, but fewer steps, and halves the cost of reverse mode.
     """
 
@@ -156,7 +159,7 @@ def over_return(
 
     start = beginning(factors, jnp.broadcast_shapes(frequency.shape, duration.shape), is_ordered)
     method = _integrate_at_once if at_once or few_steps.value else integrate
-    return method(start, factors, regimes, riccati, duration, factors.settling_speed(frequency), rule)
+    return method(start, factors, regimes, riccati, duration, factors.settling_speed(frequency), rule, source)
 
 
 def integrate(
@@ -167,6 +170,7 @@ def integrate(
     duration: Array,
     speed: Array,
     rule: TimeRule,
+    source: Array | None = None,
 ) -> Progress:
     """Go on from `start` for `duration`, over which D changes at up to `speed` per year."""
     shape = start.value.shape[2:]
@@ -182,9 +186,13 @@ def integrate(
         value, integral = riccati(edge(index) + length * fractions)
         samples = [left, *jnp.moveaxis(varying.exponent_rate(value, integral), -1 - len(shape), 0)]
         area = length * _weighted(to_legendre[0], samples)
+        if source is not None:
+            area += length * source
         if regimes and isinstance(total, Expectation):
             gaps = [(sample[0] - sample[1]) * (length / 4) for sample in samples]
             gap = [_weighted(row, gaps) for row in to_legendre[: rule.moments]]
+            if source is not None:
+                gap[0] += (source[0] - source[1]) * (length / 4)
             total = regime_step.advance(total, regimes.switch_rates, length, (area[0] + area[1]) * 0.5, gap)
         else:
             total += area
@@ -202,6 +210,7 @@ def _integrate_at_once(
     duration: Array,
     speed: Array,
     rule: TimeRule,
+    source: Array | None = None,
 ) -> Progress:
     """`integrate` from the `beginning`, where p is 0, with the nodes of all the steps along one axis."""
     shape, (nodes, to_legendre) = start.value.shape[2:], _lobatto(rule.nodes)
@@ -223,12 +232,16 @@ def _integrate_at_once(
     rates = _less_mean_level(factors).exponent_rate(value, integral)
     per_node = jnp.tensordot(jnp.asarray(weights[0, :, 1:].T, length.dtype), length, 1, precision="highest")
     total: Any = stored((rates * per_node).sum(-1 - len(shape)))
+    if source is not None:
+        total += duration * source
     if regimes and isinstance(start.total, Expectation):
         # As a matrix product, since reverse mode through slices of the nodes is several times slower.
         matrix = jnp.asarray(weights[..., 1:] / 4, rates.dtype)
-        gaps = length * jnp.tensordot(matrix, rates[0] - rates[1], 1, precision="highest")
+        gaps = [*(length * jnp.tensordot(matrix, rates[0] - rates[1], 1, precision="highest"))]
+        if source is not None:
+            gaps[0] += (source[0] - source[1]) * (length / 4)
         first = start.total._replace(log_scale=(total[0] + total[1]) * 0.5)
-        total = regime_step.after_all(first, regime_step.step(regimes.switch_rates, length, [*gaps]))
+        total = regime_step.after_all(first, regime_step.step(regimes.switch_rates, length, gaps))
     return Progress(value[:, -1:], integral[:, -1:], total)
 
 
