@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -9,7 +11,7 @@ from jax import Array
 from jaxvol.errors import InputError
 from jaxvol.models.base import Model
 from jaxvol.models.dynamics import ExtendedDynamics, as_pieces, regime_average
-from jaxvol.models.parameters import Parameter
+from jaxvol.models.parameters import V0, Parameter
 
 _VARIANCE, _VOLATILITY, _NO_UNIT = (1, 0), (0.5, 0), (0, 0)
 
@@ -59,6 +61,10 @@ def _from_dynamics(model: Model) -> tuple[list[str], tuple[Array, dict[str, Arra
 def _from_units(model: Model) -> tuple[list[str], tuple[Array, dict[str, Array]]]:
     """As `_from_dynamics`, if just one parameter is declared as today's variance or volatility."""
     levels = {name: spec for name, spec in model.parameters().items() if _is_a_level(spec)}
+    if (
+        v0 := model.parameters().get("v0")
+    ) and v0.powers == _NO_UNIT:  # the field's own name for today's variance
+        levels["v0"] = dataclasses.replace(V0, shape=v0.shape)
     levels = {name: spec for name, spec in levels.items() if spec.is_state} or levels
     name = "v0" if "v0" in levels else next(iter(levels)) if len(levels) == 1 else None
     # Several values are one per factor, which add up, or else perhaps one per period, which do not.
