@@ -30,7 +30,7 @@ from jaxvol.inputs.curve import Curve, log_carry, without_dividends
 from jaxvol.inputs.swap_terms import check_payoff, check_returns, checked_observations, checked_terms
 from jaxvol.inputs.vanillas import NO_RATE, Contracts, single_model
 from jaxvol.models.base import Model
-from jaxvol.models.dynamics import Dynamics, Events, ExtendedDynamics, Piecewise, as_pieces
+from jaxvol.models.dynamics import Dynamics, Events, ExtendedDynamics, Piecewise, as_pieces, regime_average
 from jaxvol.models.parts import unwrap
 from jaxvol.runtime.compiled import Program
 from jaxvol.runtime.process import with_default_settings
@@ -323,7 +323,8 @@ def _continuous(swap: _Swap, returns: str) -> tuple[Array, Array]:
     time = whole.business_time(swap.maturity)
     total, code = _integrated_variance(swap.model, whole.core, time)
     if jumps := whole.core.jumps:
-        total += jumps.rate * time * _squared_jump(jumps.mean, jumps.vol**2, returns)
+        per_year = jumps.rate * _squared_jump(jumps.mean, jumps.vol**2, returns)
+        total += time * regime_average(whole.core, per_year, time)
     return 1e4 * (total + _from_events(whole.events, swap.maturity, returns)) / swap.maturity, code
 
 
@@ -358,7 +359,8 @@ def _integrated_variance(model: Model, core: Dynamics | Piecewise, time: Array) 
     stretch = lax.stop_gradient(jnp.log1p(1 + speed * time)) / 2
     nodes, weights = np.polynomial.legendre.leggauss(48)
     growth, span = jnp.exp(stretch * (nodes + 1)), jnp.expm1(2 * stretch)
-    variance = expected_variance(model, core, time * (growth - 1) / span) + core.constant_variance
+    variance = expected_variance(model, core, time * (growth - 1) / span)
+    variance += regime_average(core, core.constant_variance, time)
     code = jnp.where(variance.min() < -1e-12, Refusal.NEGATIVE.value, 0)
     return time * (weights * stretch * growth / span) @ variance, code
 

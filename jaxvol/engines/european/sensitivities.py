@@ -21,15 +21,14 @@ from jaxvol.inputs.curve import Curve, Moves, moves_with_rates, moves_with_time
 from jaxvol.inputs.vanillas import (
     NO_RATE,
     Europeans,
-    dynamics_if_any,
     on_driven_price,
     refuse_invalid,
     single_model,
     user_contracts,
 )
 from jaxvol.models.base import Model
-from jaxvol.models.dynamics import ExtendedDynamics, as_pieces
 from jaxvol.models.parts.ageing import Ageing, ageing
+from jaxvol.models.vega import vega_weights
 from jaxvol.runtime.compiled import Program
 from jaxvol.runtime.process import with_default_settings
 
@@ -40,6 +39,7 @@ class Greeks(NamedTuple):
     delta and gamma are by the spot, and rho by the rate. theta is by the time that passes from today, per year,
     with the same spot and state. vega is by today's instantaneous volatility, moved by scaling `v0`: for Heston
     it is ∂/∂√v0, and for Black-Scholes the usual vega. With a local vol, it is by a parallel shift of that.
+    It is NaN for a user's model whose dynamics and units do not say which parameters make that volatility.
     `parameters` has the derivative by each parameter, with that parameter's axes last.
     """
 
@@ -159,7 +159,7 @@ def _greek_rows(model: Model | Marginals, rows: Europeans, method: str) -> tuple
         elif isinstance(by_model, Ageing):
             by_time, by_model = by_time - by_model.passed, by_model.model
         parameters = {name: getattr(by_model, name) for name in model.parameters()}
-        vega = _vega(model, parameters, value * jnp.nan)
+        vega = _vega(model, parameters, value)
     results = Greeks(value, delta, gamma, -by_time, rho, vega, parameters)
     missing = jnp.where(jnp.isnan(value), jnp.nan, jnp.zeros_like(value))
     return jax.tree.map(
@@ -224,16 +224,10 @@ def _by_differentiation(model: Model, rows: Europeans, method: str) -> tuple[Any
     return value, delta, gamma, by_time, by_model, by_rates
 
 
-def _vega(model: Any, parameters: dict[str, Array], missing: Array) -> Array:
-    if "v0" not in parameters:
-        by_sigma = parameters.get("sigma", missing)
-        return by_sigma if by_sigma.shape == missing.shape else missing
-    whole = dynamics_if_any(model)
-    dynamics = ExtendedDynamics.of(whole).core if whole else None
-    stochastic = sum(factor.v0 for _, factor in as_pieces(dynamics)) if dynamics else model.v0.sum()
-    vol = jnp.sqrt(stochastic + (dynamics.constant_variance if dynamics else 0.0))
-    by_log_v0 = jnp.tensordot(parameters["v0"], model.v0, model.v0.ndim)
-    return 2 * vol * by_log_v0 / jnp.where(stochastic > 0, stochastic, 1)
+def _vega(model: Model, parameters: dict[str, Array], value: Array) -> Array:
+    if (weights := vega_weights(model)) is None:
+        return value * jnp.nan
+    return sum(jnp.tensordot(parameters[name], x, x.ndim) for name, x in weights.items())  # type: ignore[return-value]
 
 
 _pricer = RowPricer(_greek_rows, has_derivatives=True)
