@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NoReturn, Self, TypeGuard
 
 import jax
@@ -94,6 +95,8 @@ class LocalVol(SurfaceModel):
         times: Increasing times in years. Row i holds up to `times[i]`, and the last goes on after it.
         knots: A row of increasing values of x for each time.
         vols: The local vol at each knot: 0.2 is 20%.
+        far_wings: Price European options on a finer mesh, which gives vols out to eight standard deviations in place
+            of five, and takes ten times as long. A fit sets it if it has quotes that far out.
 
     Raises:
         InputError: If the shapes differ, the times or knots do not increase, or a vol is not above 0.
@@ -110,8 +113,11 @@ class LocalVol(SurfaceModel):
     times: Value = data_field()
     knots: Value = data_field()
     vols: Value = data_field()
+    far_wings: bool = False
 
     def __post_init__(self) -> None:
+        if not isinstance(self.far_wings, bool):
+            raise InputError(f"far_wings must be true or false, but is {self.far_wings!r:.80}.")
         self._check_table("times", "knots", "vols")
         super().__post_init__()
 
@@ -155,6 +161,10 @@ class LocalVol(SurfaceModel):
         kept, times = periods_left(self.times, years)
         return self.replace(times=times, knots=self.knots[kept], vols=self.vols[kept])
 
+    def held_in_price(self, log_move: Callable[[Value], Value]) -> LocalVol:
+        """The surface that has the same vol at each price, once the log of the forward at each time has moved."""
+        return self.replace(knots=self.knots - log_move(self.times)[:, None])
+
     def extent(self, time: ArrayLike) -> Array:
         """The |x| beyond which the local vol has been flat, up to this time."""
         return widest_knot(self.times, self.knots, time)
@@ -181,6 +191,9 @@ class LocalVol(SurfaceModel):
 
     def feller_sides(self) -> None:
         return None
+
+    def _plain_values(self) -> dict[str, Any]:
+        return {name: x for name, x in super()._plain_values().items() if name != "far_wings" or x}
 
     def __repr__(self) -> str:
         return f"LocalVol(<{' by '.join(map(str, np.shape(self.vols)))} knots>)"

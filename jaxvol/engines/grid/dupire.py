@@ -26,6 +26,9 @@ CELLS = 2048
 _WIDTH, _REACH = 1e-3, 30.0
 #: Of the rational approximation of exp, whose error is then 4e-12 of the largest time value.
 DEGREE = 12
+#: For a surface with `far_wings`, the mesh has this many times the cells, and a period takes this many steps. A
+#: step's error then stays near the prices that caused it, so that even a price of 1e-16 keeps some digits.
+FINER = 4
 
 
 class Periods(NamedTuple):
@@ -91,11 +94,22 @@ class Strikes(NamedTuple):
         )
         return apply_stencil(weights, time_values) + kink
 
-    def advance(self, time_values: Array, variance: Array, degree: int = DEGREE) -> Array:
+    @property
+    def has_far_wings(self) -> bool:
+        return len(self.nodes) > CELLS + 1
+
+    def advance(
+        self, time_values: Array, variance: Array, degree: int = DEGREE, steps: int | None = None
+    ) -> Array:
         """The time values after a period with this total variance, σ²·Δt, at each node."""
-        weights, solve = self._resolvents(variance, degree)
-        source = (variance * self.curvature(time_values))[:, None] + 0j * weights
-        return time_values + (weights * solve(source)).real.sum(-1)
+        steps = steps or (FINER if self.has_far_wings else 1)
+        weights, solve = self._resolvents(variance / steps, degree)
+
+        def step(_: int, time_values: Array) -> Array:
+            source = (variance / steps * self.curvature(time_values))[:, None] + 0j * weights
+            return time_values + (weights * solve(source)).real.sum(-1)
+
+        return step(0, time_values) if steps == 1 else lax.fori_loop(0, steps, step, time_values)
 
     def advance_with_slopes(
         self, time_values: Array, variance: Array, directions: Array, degree: int

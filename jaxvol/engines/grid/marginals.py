@@ -19,7 +19,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxvol.engines.fourier.lewis_derivatives import Derivatives
-from jaxvol.engines.grid.dupire import CELLS, Periods, Strikes
+from jaxvol.engines.grid.dupire import CELLS, FINER, Periods, Strikes
 from jaxvol.engines.grid.fokker_planck import Plane
 from jaxvol.engines.status import Status, error_limit
 from jaxvol.inputs.arguments import any_traced
@@ -75,6 +75,13 @@ class Slices(NamedTuple):
         """Options (row, column) on a forward of 1, from what `at` gave."""
         return jax.vmap(self.mesh.prices)(time_values, strike, is_call)
 
+    def log_contract(self, time_values: Array) -> Array:
+        """−2 E ln(price / forward) for each row: the strip of options that replicates a variance swap."""
+        nodes = self.mesh.nodes
+        # The chance of each node is the jump in the prices' slope there. Summing by parts keeps the tails' digits.
+        slopes = jnp.diff(jnp.log(nodes)) / jnp.diff(nodes)
+        return -2 * time_values[:, 1:-1] @ jnp.diff(slopes)
+
     def density(self, time_values: Array, strike: Array) -> Array:
         """The second derivative of the prices by the strike."""
 
@@ -105,7 +112,7 @@ class Marginals(NamedTuple):
         value, other = (each.prices(each.at(maturity), strike, is_call) for each in (self.fine, self.coarse))
         # The floors cover a difference that passes through 0, and the error of the exponential.
         error = jnp.maximum(abs(value - other) / 3, 4e-5 * (value - intrinsic_value(1.0, strike, is_call)))
-        error += 1e-11 * value[:, -1:]
+        error += (1e-19 * jnp.sqrt(strike) if self.fine.mesh.has_far_wings else 1e-11) * value[:, -1:]
         status = jnp.where(error <= _ERROR_LIMIT * value[:, -1:], Status.OK.value, Status.NOT_CONVERGED.value)
         is_covered = maturity <= self.horizon
         error = jnp.where(is_covered, error, jnp.maximum(value[:, -1:], 2 * error_limit(value.dtype)))
@@ -182,6 +189,7 @@ def _remembered(program: Program, static: int | None, model: SurfaceModel) -> An
         program,
         static,
         digest,
+        jax.tree.structure(model),
         *(leaf.shape for leaf in leaves),
         active_devices(),
         is_cpu(),
@@ -232,7 +240,7 @@ def _slices(split: int, model: SurfaceModel) -> Slices:
     """`split` is 1 for the coarser solution, and 2 for the finer."""
     core, _, part = unwrap(model)
     assert isinstance(core, SurfaceModel)
-    mesh = Strikes.for_pricing(CELLS * split // 2)
+    mesh = Strikes.for_pricing(CELLS * split // 2 * (FINER if core.surface.far_wings else 1))
     periods = Periods.of(core.times, None if part is None else Events(part.times, part.moves**2))
     variances = lax.map(lambda each: core.surface.mean_square(each.start, each.end, mesh.x), periods)
     if isinstance(core, Leveraged):

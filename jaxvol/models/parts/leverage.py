@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -121,6 +122,11 @@ class Leveraged(SurfaceModel):
         ]
         variances = self.variances[after] * np.exp((after - place)[:, None] * (earlier - logs[after]))
         return self.replace(surface=surface, times=times, knots=self.knots[after], variances=variances)
+
+    def held_in_price(self, log_move: Callable[[Value], Value]) -> Leveraged:
+        """The model that has the same leverage at each price, once the log of the forward at each time has moved."""
+        knots = self.knots - log_move(self.times)[:, None]
+        return self.replace(surface=self.surface.held_in_price(log_move), knots=knots)
 
     def extent(self, time: ArrayLike) -> Array:
         """The |x| beyond which the leverage has been flat, up to this time."""
