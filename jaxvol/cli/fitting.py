@@ -8,7 +8,7 @@ import typer
 
 from jaxvol.cli.common import check_outputs, model_flag, on_device
 from jaxvol.cli.terminal import print_json, print_line, print_table, progress
-from jaxvol.files import check_suffix, write_text
+from jaxvol.files import check_suffix, is_stream, write_text
 
 if TYPE_CHECKING:
     from jaxvol.fit.fit import Fit
@@ -89,7 +89,7 @@ def _fit_paths(out: str | None, names: Sequence[str]) -> list[str]:
     if out is None:
         return []
     path = Path(out)
-    if len(names) == 1 or path.is_char_device() or path.is_fifo():
+    if len(names) == 1 or is_stream(path):
         return [out] * len(names)
     return [str(path.with_stem(f"{path.stem}.{name}")) for name in names]
 
@@ -99,7 +99,7 @@ def _print_fits(fits: Sequence["Fit"], earlier: Sequence[Any]) -> None:
 
     data = fits[0].data
     print_line(tables.headline(data), style="bold")
-    for note in data["notes"]:
+    for note in tables.notes(fits):
         print_line(f"  {note}", style="dim")
     if data["dropped"]:
         reasons = "; ".join(f"{reason}: {count:,}" for reason, count in data["dropped"].items())

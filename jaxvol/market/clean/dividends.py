@@ -58,12 +58,13 @@ def attach_dividends(quotes: Quotes, options: ReadOptions) -> None:
         quotes.notes.append(f"Cash dividends are escrowed: {len(due)} from {due[0].date} on.")
 
 
-def with_cash_until(chain: Chain, years: float | None) -> Chain:
-    """The chain with its dividends as cash up to so many years, or the default, and in proportion after that.
+def with_cash_until(chain: Chain, quotes: Quotes, options: ReadOptions) -> Chain:
+    """The chain with the `cash_until` of the options, or of a tidy file, or else the default.
 
     The price cannot fall below the cash that is still to come, so no model reaches a put that is worth more than
     its strike's excess over that cash. Such quotes are dropped.
     """
+    years: float | None = getattr(options, "cash_until", None)
     if not chain.dividends:
         unused = (
             ()
@@ -71,9 +72,14 @@ def with_cash_until(chain: Chain, years: float | None) -> Chain:
             else (worded("--cash-until has no effect, since no dividend is still to come."),)
         )
         return replace(chain, notes=(*chain.notes, *unused))
-    chain = replace(chain, cash_until=DEFAULT_CASH_UNTIL if years is None else years)
+    if years is None and "cash_until" not in quotes:
+        return chain
+    if years is None:
+        stored = quotes["cash_until"][0] if "cash_until" in quotes else np.nan
+        years = DEFAULT_CASH_UNTIL if np.isnan(stored) else float(stored)
+    chain = replace(chain, cash_until=years)
     notes = list(chain.notes)
-    if chain.dividends[-1].maturity > chain.cash_until:  # type: ignore[operator]
+    if chain.dividends[-1].maturity > years:
         notes.append(
             f"Dividends after {chain.cash_until:g} years are in proportion to the price; --cash-until changes that."
         )
@@ -150,7 +156,7 @@ def note_missing_dividends(
         sign = f"calls in the money at {days:.0f} days are dearer than early exercise under a yield explains"
     else:
         return
-    quotes.notes.append(
+    quotes.warn(
         f"The stock seems to pay cash dividends: {sign}. Taking them as a yield can put vols out by whole "
         "points, so give their ex-dates and amounts with --dividends."
     )
