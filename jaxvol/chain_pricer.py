@@ -2,27 +2,29 @@
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jax.typing import ArrayLike
 
 from jaxvol.calibration.objective.layout import Layout, lay_out
 from jaxvol.engines.european.by_maturity import row_bytes
+from jaxvol.engines.european.missing import standing_in, with_zero_slopes
+from jaxvol.engines.european.populations import flattened
 from jaxvol.engines.european.prices import price
 from jaxvol.engines.fourier.fixed_grid import Grid, Rule, build_rule, sample, sampling_error
 from jaxvol.engines.status import error_limit
-from jaxvol.inputs.arguments import any_traced, namespace, real_array
+from jaxvol.inputs.arguments import any_traced
 from jaxvol.inputs.vanillas import single_model
 from jaxvol.market.chain import Chain
 from jaxvol.models.base import Model
+from jaxvol.runtime.blocks import map_by_blocks
 from jaxvol.runtime.compiled import Program
 from jaxvol.runtime.devices import active_devices, is_cpu, sharded
 from jaxvol.runtime.process import with_default_settings
-from jaxvol.runtime.shapes import padded
 
 _CPU_BLOCK = 256  # parameter sets at a time: enough to share among the cores, and few enough for the cache
 _BLOCK_BYTES = 2**31
@@ -71,12 +73,14 @@ class ChainPricer:
         self._quotes: dict[tuple[int, bool], _Quotes] = {}
 
     @with_default_settings
-    def __call__(self, model: Model) -> Array:
+    def __call__(self, model: Model, *, missing: ArrayLike | None = None) -> Array:
         """The chain's prices. This works under jit, vmap and grad.
 
         Args:
             model: One parameter set, or a population: a model whose parameters have leading axes, which
                 broadcast. A population is shared among the cores or the devices.
+            missing: Stands for each price that would be NaN, and has a derivative of 0, so that a gradient
+                survives it. A number, or an array that broadcasts to the result, such as the market's prices.
 
         Returns:
             Discounted prices in the chain's currency: the population's axes, then one for the rows of
@@ -86,17 +90,17 @@ class ChainPricer:
             InputError: If `model` is not a model.
         """
         shape = model.population_shape() if isinstance(model, Model) else ()
-        models = _flattened(model, shape) if shape else single_model(model)
+        models = flattened(model) if shape else single_model(model)
         if not models.has_transform:
-            by_formula: Callable[[Model], Array] = functools.partial(price, **chain_contracts(self.chain))
-            return jax.vmap(by_formula)(models).reshape(*shape, -1) if shape else by_formula(models)
+            return price(model, **chain_contracts(self.chain), missing=missing)
         key = (models.grid_nodes, bool(jax.enable_x64.value))
         if key not in self._quotes:
             with jax.ensure_compile_time_eval():  # the first call may be a traced one
                 self._quotes[key] = jax.device_put(_sorted_quotes(self._layout, models.grid_nodes))
         quotes, devices, is_traced = self._quotes[key], active_devices(), any_traced(models)
         devices = devices[:1] if is_traced or math.prod(shape) < len(devices) else devices
-        return _chain_prices((shape, devices), quotes, models)
+        is_masked = is_traced and missing is not None
+        return standing_in(missing, _chain_prices((shape, devices, is_masked), quotes, models))
 
 
 def chain_contracts(chain: Chain) -> dict[str, Any]:
@@ -104,23 +108,11 @@ def chain_contracts(chain: Chain) -> dict[str, Any]:
     spot, strike, maturity, forward, discount = (
         chain.quotes[name].to_numpy(float) for name in ("spot", "strike", "maturity", "forward", "discount")
     )
+    terms = {"strike": strike, "maturity": maturity, "is_call": (chain.quotes["type"] == "call").to_numpy()}
+    if chain.cash_until is not None and chain.dividends:  # only the curve knows the cash that is left
+        return terms | {"curve": chain.curve}
     rate = -np.log(discount) / maturity
-    return {
-        "spot": spot,
-        "strike": strike,
-        "maturity": maturity,
-        "rate": rate,
-        "dividend_yield": rate - np.log(forward / spot) / maturity,
-        "is_call": (chain.quotes["type"] == "call").to_numpy(),
-    }
-
-
-def _flattened(models: Model, shape: tuple[int, ...]) -> Model:
-    (paths, structure), leaves = jax.tree.flatten_with_path(models), []
-    for (path, leaf), own in zip(paths, models.leaf_shapes(), strict=True):
-        leaf = real_array(path[-1].name, leaf)
-        leaves.append(namespace(leaf).broadcast_to(leaf, shape + own).reshape(math.prod(shape), *own))
-    return jax.tree.unflatten(structure, leaves)
+    return terms | {"spot": spot, "rate": rate, "dividend_yield": rate - np.log(forward / spot) / maturity}
 
 
 def _sorted_quotes(layout: Layout, nodes: int) -> _Quotes:
@@ -138,7 +130,7 @@ def _sorted_quotes(layout: Layout, nodes: int) -> _Quotes:
     )
 
 
-def _prices(quotes: _Quotes, model: Model) -> Array:
+def _prices(model: Model, quotes: _Quotes) -> Array:
     grid = quotes.grid
     samples = sample(grid, model.log_lewis(grid.frequency, grid.maturity), model.can_rebound)
     error = sampling_error(grid, samples) + model.transform_error(grid.maturity[:, 0])
@@ -158,20 +150,19 @@ def _prices(quotes: _Quotes, model: Model) -> Array:
 
 @functools.partial(Program, has_long_loops=True)
 def _chain_prices(
-    static: tuple[tuple[int, ...], tuple[jax.Device, ...]], quotes: _Quotes, models: Model
+    static: tuple[tuple[int, ...], tuple[jax.Device, ...], bool], quotes: _Quotes, models: Model
 ) -> Array:
-    shape, devices = static
+    shape, devices, is_masked = static
+
+    def one(quotes: _Quotes, model: Model) -> Array:
+        return with_zero_slopes(_prices, model, quotes) if is_masked else _prices(model, quotes)
+
     if not shape:
-        return _prices(quotes, models)
+        return one(quotes, models)
     each = 4 * row_bytes(models) * len(quotes.rules) + 32 * len(quotes.strike)
     block = max(1, min(_BLOCK_BYTES // each, _CPU_BLOCK if is_cpu() else _BLOCK_BYTES))
 
     def in_blocks(quotes: _Quotes, models: Model) -> Array:
-        count, one = len(jax.tree.leaves(models)[0]), functools.partial(_prices, quotes)
-        if count <= block:
-            return jax.vmap(one)(models)
-        # Blocks of one size, since a remainder would be compiled apart.
-        size = -(-count // (blocks := -(-count // block)))
-        return lax.map(one, padded(models, blocks * size), batch_size=size)[:count]
+        return map_by_blocks(jax.vmap(functools.partial(one, quotes)), models, block)
 
     return sharded(in_blocks, devices)(quotes, models).reshape(*shape, len(quotes.strike))

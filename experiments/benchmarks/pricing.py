@@ -11,16 +11,16 @@ import QuantLib as ql
 
 import jaxvol
 from experiments.benchmarks import peer
-from experiments.benchmarks.harness import SPX, Row, seconds
+from experiments.benchmarks.harness import SPX, Row, peak_memory, seconds
 from jaxvol.chain_pricer import chain_contracts
-from jaxvol.numerics.black import black_price
+from jaxvol.numerics.black import black_implied_vol, black_price
 
 FIT = {"v0": 0.0229, "kappa": 4.4717, "theta": 0.0365, "sigma": 0.9857, "rho": -0.6983}
 ENGINE = "ExponentialFittingHestonEngine"
 
 
 def run() -> list[Row]:
-    return [*_population(), *_one_contract(), _distinct_maturities(), _implied_vols()]
+    return [*_population(), *_surfaces(), *_one_contract(), _distinct_maturities(), _implied_vols()]
 
 
 def _timed(work: Callable[[], Any], repeats: int) -> tuple[np.ndarray, float, str]:
@@ -68,6 +68,43 @@ def _population() -> list[Row]:
             note = f"error/forward {error(ours)}, peer {error(theirs)}; {compiling}"
             rows.append(Row(label, ours_time, name, their_time, note))
     return rows
+
+
+def _surfaces() -> list[Row]:
+    """A training set. QuantLib prices every hundredth surface, and its time is multiplied by 100."""
+    ranges = {
+        "v0": (0.005, 0.25),
+        "kappa": (0.1, 8),
+        "theta": (0.005, 0.25),
+        "sigma": (0.05, 1.5),
+        "rho": (-0.95, 0.3),
+    }
+    rng, days = np.random.default_rng(0), np.array([36, 110, 219, 329, 438, 548, 657, 730])
+    values = {name: rng.uniform(*ends, 10_000) for name, ends in ranges.items()}
+    strike, maturity = np.linspace(0.5, 1.5, 11), days[:, None] / 365
+    grid: dict[str, Any] = {"spot": 1.0, "strike": strike, "maturity": maturity}
+    models = jaxvol.Heston(**values)
+    ours, ours_time, compiling = _timed(lambda: jaxvol.model_vol(models, **grid), 3)
+
+    sets = [{name: float(each[i]) for name, each in values.items()} for i in range(0, len(ours), 100)]
+    exact = np.array([jaxvol.model_vol(jaxvol.Heston(**one), **grid) for one in sets])
+    flat: dict[str, Any] = {"spot": 1.0, "rate": 0.0, "dividend_yield": 0.0}
+    quantlib = peer.pricer(
+        [flat | {"days": d, "strike": k, "type": "call" if k >= 1 else "put"} for d in days for k in strike]
+    )
+    prices, their_time = _once(lambda: quantlib(sets))
+    theirs = black_implied_vol(prices.reshape(exact.shape), 1.0, strike, maturity, strike >= 1)
+    their_misses = (~(abs(theirs - exact) < 0.01)).any((1, 2)).mean()
+    note = (
+        f"largest gap to each set alone {abs(ours[::100] - exact).max():.0e}, {np.isnan(ours).sum()} NaN; "
+        f"the peer has a vol missing or a point off in {their_misses:.0%} of the surfaces; "
+        f"{compiling}; {peak_memory()}"
+    )
+    work = "model_vol, 10,000 random Heston sets on 8 by 11 contracts"
+    return [
+        Row(work, ours_time, f"{ENGINE}, from 100 of the sets", 100 * their_time, note),
+        Row(work, ours_time, "QuantLib's local Heston fit", seconds(lambda: peer.local_fit(SPX), 3)),
+    ]
 
 
 def _pyfeng(kind: Any, parameters: dict[str, float], chain: Any) -> np.ndarray:

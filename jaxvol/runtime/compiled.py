@@ -75,7 +75,7 @@ class Program:
 
         def traced(key: tuple[Hashable, tuple[int, ...]], *arguments: Any) -> Any:
             _make_room()
-            if not _is_inside_a_mesh():
+            if not is_inside_a_mesh():
                 return self._trace(key[0], *arguments)
             from jaxvol.runtime.manual_axes import as_if_unsharded  # which is slow to import
 
@@ -90,7 +90,7 @@ class Program:
         # Honour `disable_jit` only for a user's own model. Built-in ones would take minutes that way.
         is_stepping = bool(jax_setting("jax_disable_jit") and _user_classes(static, structure))
         with jax.disable_jit(is_stepping):
-            if is_traced or is_stepping or _is_inside_a_mesh():
+            if is_traced or is_stepping or is_inside_a_mesh():
                 return self._jitted((static, _revisions(static, structure)), *arguments)
             signature, arguments = _signature(static, leaves, structure)
             return self._executable(signature, arguments)(*arguments)
@@ -175,7 +175,7 @@ def _user_classes(static: Hashable, structure: PyTreeDef) -> list[type]:
     return [value for value in foreign if isinstance(value, type)]
 
 
-def _is_inside_a_mesh() -> bool:
+def is_inside_a_mesh() -> bool:
     """Whether the caller has set a mesh, as `shard_map` does. Code compiled there would be tied to it."""
     return hasattr(jax.sharding, "get_abstract_mesh") and not jax.sharding.get_abstract_mesh().empty
 

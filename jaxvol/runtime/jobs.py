@@ -8,7 +8,8 @@ import contextlib
 import functools
 import itertools
 import os
-from collections.abc import Callable, Hashable, Sequence
+from collections import deque
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -116,6 +117,17 @@ def start_on_cores(jobs: Sequence[Job], is_alone: bool) -> Callable[[], list[Any
         return jax.tree.map(lambda x: np.asarray(x)[:size], result)
 
     return lambda: [joined(*itertools.starmap(fetched, pieces)) for pieces in started]
+
+
+def on_cores(calls: Iterable[Callable[[], Any]]) -> Iterator[Any]:
+    """The result of each call of a `Program`, in order and as NumPy arrays. A few run side by side on each core."""
+    started = deque[Any]()
+    for call in calls:
+        with _on_stream(next(_STREAMS)):
+            started.append(call())
+        if len(started) > _PIECES_PER_CORE * cores():
+            yield jax.device_get(started.popleft())
+    yield from map(jax.device_get, started)
 
 
 def run_stacked(jobs: Sequence[Job]) -> list[Any]:

@@ -8,7 +8,7 @@ T1 T2 T1 T1 T3   ->   T1 T1      `arrange`  ->  as many rows as fit in the cache
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -100,13 +100,9 @@ def _by_equal_values(price_rows: Callable[[Any], Any], contracts: Any, shape: tu
     maturities, group = np.unique(contracts.maturity, return_inverse=True)
     group = np.broadcast_to(group.reshape(contracts.maturity.shape), shape).ravel()
     sizes = np.bincount(group)
-    widths = (16, 128) if maturities.size <= 16 else (1, 16, 128)
-    width = min(widths, key=lambda width: row_count(sizes, width) * (_TRANSFORM_COST + width))
+    width = _cheapest_width(sizes, (16, 128) if maturities.size <= 16 else (1, 16, 128))
     needed = row_count(sizes, width)
     tiles = arrange(group, width, next_power(needed, 4 if needed <= 256 else 2))
-
-    def gather(field: Any) -> Any:
-        return (jnp if is_traced(field) else np).broadcast_to(field, shape).ravel()[tiles.source]
 
     def restore(result: Any) -> Any:
         # On the host where possible: an eager gather would compile anew for every count of contracts.
@@ -116,16 +112,49 @@ def _by_equal_values(price_rows: Callable[[Any], Any], contracts: Any, shape: tu
 
     maturity = maturities[group[tiles.source[:, :1]]]
     maturity[tiles.used :] = 0  # an expired row costs nothing
-    return jax.tree.map(
-        restore, price_rows(type(contracts)(*map(gather, contracts))._replace(maturity=maturity))
-    )
+    rows = type(contracts)(*(_gathered(field, shape, tiles) for field in contracts))
+    return jax.tree.map(restore, price_rows(rows._replace(maturity=maturity)))
+
+
+def tight_rows(contracts: Any, shape: tuple[int, ...]) -> tuple[Any, np.ndarray]:
+    """Contracts in rows of one maturity, and the flat position of each among them.
+
+    `by_maturity` pads to a few shapes, to save compiling. A population would pay for the padding in every set.
+    """
+    own = contracts.maturity
+    group = np.arange(own.size) if is_traced(own) else np.unique(own, return_inverse=True)[1]
+    group = np.broadcast_to(group.reshape(own.shape), shape).ravel()
+    sizes = np.bincount(group)
+    width = _cheapest_width(sizes, sorted({1, 16, 128, *sizes.tolist()}))
+    tiles = arrange(group, width, row_count(sizes, width))
+    rows = type(contracts)(*(_gathered(field, shape, tiles) for field in contracts))
+    return rows._replace(maturity=rows.maturity[:, :1]), tiles.slot
+
+
+def _cheapest_width(sizes: np.ndarray, widths: Iterable[int]) -> int:
+    return min(widths, key=lambda width: row_count(sizes, width) * (_TRANSFORM_COST + width))
+
+
+def _gathered(field: Any, shape: tuple[int, ...], tiles: Tiles) -> Any:
+    return (jnp if is_traced(field) else np).broadcast_to(field, shape).ravel()[tiles.source]
 
 
 def row_bytes(model: Model | Marginals) -> int:
     """An upper estimate of the memory that one row's transform takes on a GPU."""
-    if isinstance(model, Marginals) or model.is_costly():
+    if isinstance(model, Marginals) or has_surface(model) or model.is_costly():
         return 2**20
     return 2**16 if model.can_rebound else _CLOSED_FORM_BYTES
+
+
+def method_bytes(model: Model | Marginals, method: str, width: int) -> int:
+    """`row_bytes` under an inversion. On the saddle point's lines, each contract costs as much as a few rows."""
+    own_lines = 4 * min(width, _CPU_BLOCK) * _CLOSED_FORM_BYTES * (method == "saddle-point")
+    return row_bytes(model) * _FREQUENCIES.get(method, 1) + own_lines
+
+
+def rows_per_block(width: int, bytes_per_row: int, copies: int = 1) -> int:
+    on_gpu = min(_GPU_BLOCK // max(16, width), _GPU_BYTES // bytes_per_row) // copies
+    return max(1, _CPU_BLOCK // max(16, width) if is_cpu() else on_gpu)
 
 
 def in_blocks(price_rows: Callable[[Any], Any], rows: Any, bytes_per_row: int, copies: int = 1) -> Any:
@@ -144,8 +173,7 @@ def in_blocks(price_rows: Callable[[Any], Any], rows: Any, bytes_per_row: int, c
 
         results = in_blocks(price_rows, jax.tree.map(folded, rows), bytes_per_row, copies)
         return jax.tree.map(lambda x: x.reshape(count, -1, *x.shape[2:])[:, :width], results)
-    on_gpu = min(_GPU_BLOCK // max(16, width), _GPU_BYTES // bytes_per_row) // copies
-    block = max(1, _CPU_BLOCK // max(16, width) if is_cpu() else on_gpu)
+    block = rows_per_block(width, bytes_per_row, copies)
     if count <= block:
         return price_rows(rows)
     blocks = blocked(rows, block, 0.0)
@@ -162,11 +190,7 @@ class RowPricer:
     def __init__(self, kernel: Callable[[Any, Europeans, str], Any], has_derivatives: bool = False) -> None:
         def run(static: tuple[str, tuple[Any, ...]], model: Model | Marginals, rows: Europeans) -> Any:
             method, devices = static
-            # On the saddle point's lines, each contract costs as much as a few rows do on Lewis's.
-            own_lines = (
-                4 * min(rows.strike.shape[1], _CPU_BLOCK) * _CLOSED_FORM_BYTES * (method == "saddle-point")
-            )
-            size = row_bytes(model) * _FREQUENCIES.get(method, 1) + own_lines
+            size = method_bytes(model, method, rows.strike.shape[1])
             copies = 4 + sum(leaf.size for leaf in jax.tree.leaves(model)) if has_derivatives else 1
 
             def on_one_device(model: Model | Marginals, rows: Europeans) -> Any:

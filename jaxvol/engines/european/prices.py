@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import importlib
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +13,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvol.engines.european.by_maturity import RowPricer, by_maturity
+from jaxvol.engines.european.missing import or_nan, standing_in
 from jaxvol.engines.european.one_contract import Layout, pack, unpack
+from jaxvol.engines.european.populations import Task, for_population, takes_blocks
+from jaxvol.engines.fourier import lewis
 from jaxvol.engines.grid.marginals import Marginals
 from jaxvol.engines.status import PriceResult, Status, error_limit
 from jaxvol.errors import unknown_name
@@ -32,6 +36,8 @@ from jaxvol.runtime.process import with_default_settings
 
 #: Each is the module of that name in `fourier`, with a function `invert` like `lewis.invert`.
 METHODS = ("lewis", "cos", "gil-pelaez", "saddle-point")
+#: Lewis's integral to nearly the last digit, at twice the cost. A population's vols come from it.
+FINE_LEWIS = "fine-lewis"
 #: It takes a model with a transform, or the `Marginals` of one with a local vol.
 Inversion = Callable[[Any, Array, Array, Array], tuple[Array, Array, Array]]
 
@@ -48,11 +54,13 @@ def price(
     curve: Curve | None = None,
     is_call: ArrayLike = True,
     method: str = "lewis",
+    missing: ArrayLike | None = None,
 ) -> Array:
     """Prices of European options. The contracts' arguments broadcast, and it works under jit, vmap and grad.
 
     Args:
-        model: One parameter set, such as `jaxvol.Heston(...)` or `fit.model`.
+        model: One parameter set, such as `jaxvol.Heston(...)` or `fit.model`. Or a population, whose parameters
+            have leading axes: those then come first in the result, before the contracts'.
         spot: Today's price of the underlying.
         strike: In the spot's currency.
         maturity: In years.
@@ -63,6 +71,8 @@ def price(
         method: The Fourier inversion: "lewis", "cos" or "gil-pelaez", each good to a small fraction of the
             forward, or the slower "saddle-point", which keeps the digits of the tiniest prices. A model
             with a local vol is priced on a grid, whatever the method.
+        missing: Stands for each price that would be NaN, and has a derivative of 0, so that a gradient survives it.
+            A number, or an array that broadcasts to the result.
 
     Returns:
         Discounted prices. One that cannot be trusted is NaN, and `price_with_error` says why.
@@ -75,13 +85,18 @@ def price(
         >>> model = jaxvol.Heston(v0=0.04, kappa=1.5, theta=0.04, sigma=0.5, rho=-0.7)
         >>> print(f"{jaxvol.price(model, spot=100, strike=100, maturity=1, rate=0.03):.4f}")
         8.8027
+        >>> jaxvol.price(model.replace(v0=[0.02, 0.04, 0.09]), spot=100, strike=[90, 110], maturity=1).shape
+        (3, 2)
     """
     numbers = spot, strike, maturity, rate, dividend_yield
     if curve is None and method in METHODS and (packed := pack(model, numbers, is_call)):
-        return _one_price((method, packed[0]), packed[1])
-    contracts = refuse_invalid(user_contracts(spot, strike, maturity, rate, dividend_yield, is_call, curve))
-    model, method = single_model(model), checked_method(method)
-    return by_maturity(lambda rows: _pricer(model, rows, method).price, with_escrow(contracts, curve))
+        return standing_in(missing, _one_price((method, packed[0]), packed[1]))
+    given = refuse_invalid(user_contracts(spot, strike, maturity, rate, dividend_yield, is_call, curve))
+    contracts, method = with_escrow(given, curve), checked_method(method)
+    if takes_blocks(model, contracts, missing):
+        return for_population(Task(unchecked_prices, method, 1), model, contracts, missing)[0]
+    model = single_model(model)
+    return standing_in(missing, by_maturity(lambda rows: _pricer(model, rows, method).price, contracts))
 
 
 @with_default_settings
@@ -100,7 +115,8 @@ def price_with_error(
     """`price`, with each price's estimated error, and the reason for any that is missing.
 
     Args:
-        model: One parameter set, such as `jaxvol.Heston(...)` or `fit.model`.
+        model: One parameter set, such as `jaxvol.Heston(...)` or `fit.model`. Or a population, whose parameters
+            have leading axes: those then come first in the result, before the contracts'.
         spot: Today's price of the underlying.
         strike: In the spot's currency.
         maturity: In years.
@@ -124,9 +140,12 @@ def price_with_error(
         >>> print(result.status, result.reason[0])
         [0 1] ok
     """
-    contracts = user_contracts(spot, strike, maturity, rate, dividend_yield, is_call, curve)
-    model, method = single_model(model), checked_method(method)
-    return by_maturity(lambda rows: _pricer(model, rows, method), with_escrow(contracts, curve))
+    given = user_contracts(spot, strike, maturity, rate, dividend_yield, is_call, curve)
+    contracts, method = with_escrow(given, curve), checked_method(method)
+    if takes_blocks(model, contracts):
+        return PriceResult(*for_population(Task(unchecked_prices, method, 3), model, contracts))
+    model = single_model(model)
+    return by_maturity(lambda rows: _pricer(model, rows, method), contracts)
 
 
 def checked_method(method: str) -> str:
@@ -136,10 +155,20 @@ def checked_method(method: str) -> str:
 
 
 def price_by_method(model: Model | Marginals, rows: Europeans, method: str) -> PriceResult:
+    value, error, status = unchecked_prices(model, rows, method)
+    return PriceResult(or_nan(value, status), error, status)
+
+
+def unchecked_prices(model: Model | Marginals, rows: Europeans, method: str) -> PriceResult:
+    """`price_by_method`, before the prices that their status refuses are made NaN."""
     if isinstance(model, Marginals):
-        return price_rows(model, rows, Marginals.invert, is_relative=True)
+        return _unchecked_rows(model, rows, Marginals.invert, is_relative=True)
+    if method == FINE_LEWIS:
+        return _unchecked_rows(
+            model, rows, functools.partial(lewis.invert, tolerance=1e-12), is_relative=False
+        )
     invert = importlib.import_module(f"jaxvol.engines.fourier.{method.replace('-', '_')}").invert
-    return price_rows(model, rows, invert, is_relative=method == "saddle-point")
+    return _unchecked_rows(model, rows, invert, is_relative=method == "saddle-point")
 
 
 _pricer = RowPricer(price_by_method)
@@ -156,6 +185,13 @@ def price_rows(
 ) -> PriceResult:
     """Price contracts laid out with one maturity to a row. `is_relative` says that `invert` rounds a price
     in proportion to its size, and not to the forward."""
+    value, error, status = _unchecked_rows(model, rows, invert, is_relative)
+    return PriceResult(or_nan(value, status), error, status)
+
+
+def _unchecked_rows(
+    model: Model | Marginals, rows: Europeans, invert: Inversion, is_relative: bool
+) -> PriceResult:
     is_valid, has_valid_model = rows.is_valid(), model.is_valid()
     # Harmless stand-ins keep an invalid contract out of the loops, and out of the others' gradients.
     maturity = jnp.where(
@@ -195,8 +231,6 @@ def price_rows(
     status = jnp.where(is_live, status, Status.OK.value)
     status = jnp.where(has_valid_model, status, Status.BAD_PARAMETERS.value)
     status = jnp.where(is_valid, status, Status.BAD_CONTRACT.value).astype(jnp.int32)
-    is_given = (status == Status.OK.value) | (status == Status.FORMULA_OUTSIDE_BOUNDS.value)
-    # Multiplying by NaN, where selecting it would not, makes the derivatives of a missing price NaN too.
-    value = jnp.where(is_live, value, floor) * jnp.where(is_given, 1.0, jnp.nan)
+    value = jnp.where(is_live, value, floor)
     error = jnp.where(is_valid & has_valid_model, jnp.where(is_live, error, 0.0), jnp.nan)
     return PriceResult(scale * value, jax.lax.stop_gradient(scale * error), status)

@@ -10,8 +10,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxvol.engines.european.by_maturity import RowPricer, by_maturity
-from jaxvol.engines.european.prices import price_by_method
+from jaxvol.engines.european.missing import is_given, or_nan, standing_in
+from jaxvol.engines.european.populations import Repricing, Results, Task, for_population, takes_blocks
+from jaxvol.engines.european.prices import FINE_LEWIS, price_by_method, unchecked_prices
 from jaxvol.engines.fourier import density as fourier_density
+from jaxvol.engines.fourier import saddle_point
 from jaxvol.engines.grid.marginals import Marginals
 from jaxvol.engines.status import Status, reasons
 from jaxvol.errors import InputError
@@ -31,6 +34,7 @@ from jaxvol.runtime.compiled import Program
 from jaxvol.runtime.process import with_default_settings
 
 _VOL_ERROR_LIMIT = 5e-4
+_SHARED_ERROR = 1e-7  # the largest estimated error of a vol that is kept from a shared transform
 _LEAST_VALUE_OVER_ERROR = 20  # below this, the error over vega no longer measures the vol's error
 
 
@@ -57,19 +61,23 @@ def model_vol(
     rate: ArrayLike = NO_RATE,
     dividend_yield: ArrayLike = NO_RATE,
     curve: Curve | None = None,
+    missing: ArrayLike | None = None,
 ) -> Array:
     """A model's Black-Scholes vols. The arguments broadcast, and it works under jit, vmap and grad.
 
     Under a closed-form transform they are good to 1e-6 out to ten standard deviations and beyond.
 
     Args:
-        model: One parameter set, such as `jaxvol.Heston(...)` or `fit.model`.
+        model: One parameter set, such as `jaxvol.Heston(...)` or `fit.model`. Or a population, whose parameters
+            have leading axes: those then come first in the result, before the contracts'.
         spot: Today's price of the underlying.
         strike: In the spot's currency.
         maturity: In years.
         rate: Continuously compounded: 0.05 is 5%.
         dividend_yield: Continuously compounded.
         curve: In place of `spot`, `rate` and `dividend_yield`.
+        missing: Stands for each vol that would be NaN, and has a derivative of 0, so that a gradient survives it.
+            A number, or an array that broadcasts to the result.
 
     Returns:
         Vols, where 0.2 is 20%. One whose estimated error passes 5e-4 is NaN; `model_vol_with_error` says why.
@@ -83,9 +91,11 @@ def model_vol(
         >>> print(f"{jaxvol.model_vol(model, spot=100, strike=50, maturity=7 / 365):.4f}")
         0.3853
     """
-    contracts = refuse_invalid(user_contracts(spot, strike, maturity, rate, dividend_yield, True, curve))
+    given = refuse_invalid(user_contracts(spot, strike, maturity, rate, dividend_yield, True, curve))
+    if takes_blocks(model, contracts := with_escrow(given, curve), missing):
+        return for_population(_task(model, 1), model, contracts, missing)[0]
     model = single_model(model)
-    return by_maturity(lambda rows: _vols(model, rows, "saddle-point").vol, with_escrow(contracts, curve))
+    return standing_in(missing, by_maturity(lambda rows: _vols(model, rows, "saddle-point").vol, contracts))
 
 
 @with_default_settings
@@ -102,7 +112,8 @@ def model_vol_with_error(
     """`model_vol`, with each vol's estimated error, and the reason for any that is missing.
 
     Args:
-        model: One parameter set, such as `jaxvol.Heston(...)` or `fit.model`.
+        model: One parameter set, such as `jaxvol.Heston(...)` or `fit.model`. Or a population, whose parameters
+            have leading axes: those then come first in the result, before the contracts'.
         spot: Today's price of the underlying.
         strike: In the spot's currency.
         maturity: In years.
@@ -122,9 +133,29 @@ def model_vol_with_error(
         >>> print(jaxvol.model_vol_with_error(model, spot=100, strike=100, maturity=0).status)
         7
     """
-    contracts = user_contracts(spot, strike, maturity, rate, dividend_yield, True, curve)
+    contracts = with_escrow(user_contracts(spot, strike, maturity, rate, dividend_yield, True, curve), curve)
+    if takes_blocks(model, contracts):
+        return VolResult(*for_population(_task(model, 3), model, contracts))
     model = single_model(model)
-    return by_maturity(lambda rows: _vols(model, rows, "saddle-point"), with_escrow(contracts, curve))
+    return by_maturity(lambda rows: _vols(model, rows, "saddle-point"), contracts)
+
+
+def _task(models: Model, outputs: int) -> Task:
+    """A population's vols. Only those that a shared transform leaves in doubt get a line of their own."""
+    if has_surface(models) or not (models.has_transform and saddle_point.has_own_lines(models)):
+        return Task(_unchecked_vols, "lewis", outputs)
+    return Task(_unchecked_vols, FINE_LEWIS, outputs, Repricing(_is_doubtful, "saddle-point"))
+
+
+def _is_doubtful(results: Results, contracts: Europeans) -> Array:
+    """The estimate is upwards of twenty times the true error. Bad input would do no better on another line."""
+    _, error, status = results
+    is_good = (status == Status.OK.value) & (
+        error <= max(_SHARED_ERROR, 500 * float(jnp.finfo(error.dtype).eps))
+    )
+    return (
+        ~is_good & (status != Status.BAD_PARAMETERS.value) & contracts.is_valid() & (contracts.maturity > 0)
+    )
 
 
 @with_default_settings
@@ -154,17 +185,24 @@ def _local_vols(_: None, surface: LocalVol, contracts: Europeans) -> Array:
 
 
 def vol_rows(model: Model | Marginals, rows: Europeans, method: str) -> VolResult:
+    vol, error, status = _unchecked_vols(model, rows, method)
+    return VolResult(or_nan(vol, status), error, status)
+
+
+def _unchecked_vols(model: Model | Marginals, rows: Europeans, method: str) -> VolResult:
+    """`vol_rows`, before the vols that their status refuses are made NaN."""
     forward, discount = rows.forward_and_discount()
     is_call = rows.strike >= forward
-    price, error, status = price_by_method(model, rows._replace(is_call=is_call), method)
+    price, error, status = unchecked_prices(model, rows._replace(is_call=is_call), method)
     vol = black_implied_vol(price / discount, forward, rows.strike, rows.maturity, is_call)
     if isinstance(model, Model) and not model.has_transform:  # a formula's only error is rounding
-        error = jnp.where(jnp.isnan(price), jnp.nan, 16 * jnp.finfo(vol.dtype).eps * forward)
+        error = 16 * jnp.finfo(vol.dtype).eps * forward
+    error = jnp.where(is_given(status), error, jnp.nan)
     vol_error = lax.stop_gradient(error / (discount * black_vega(forward, rows.strike, rows.maturity, vol)))
     is_known = (vol_error <= _VOL_ERROR_LIMIT) & (price > _LEAST_VALUE_OVER_ERROR * error)
     status = jnp.where((status == Status.OK.value) & ~is_known, Status.NO_TIME_VALUE.value, status)
-    # Multiplying by NaN, where selecting it would not, makes the derivatives of a missing vol NaN too.
-    return VolResult(vol * jnp.where(status == Status.OK.value, 1.0, jnp.nan), vol_error, status)
+    vol *= jnp.where(status == Status.FORMULA_OUTSIDE_BOUNDS.value, jnp.nan, 1.0)  # such a price is given
+    return VolResult(vol, vol_error, status)
 
 
 def _density_rows(model: Model | Marginals, rows: Europeans, _: str) -> Array:

@@ -43,9 +43,15 @@ class _Line(NamedTuple):
     curvature: Array
 
 
+def has_own_lines(model: Model) -> bool:
+    """A transform that is solved numerically, or that diverges, is trusted only on Lewis's line."""
+    return not (model.is_costly() or model.can_rebound)
+
+
 def invert(model: Model, maturity: Array, strike: Array, is_call: Array) -> tuple[Array, Array, Array]:
-    """As `lewis.invert`, which it uses for a transform that is solved numerically or that diverges."""
-    if model.is_costly() or model.can_rebound:
+    """As `lewis.invert`, which it uses for a model with regimes, or unless it `has_own_lines`."""
+    dynamics = ExtendedDynamics.of(dynamics_if_any(model) or Dynamics())
+    if dynamics.core.regimes or not has_own_lines(model):
         return lewis.invert(model, maturity, strike, is_call)
     leaves, structure = jax.tree.flatten(model)
 
@@ -94,6 +100,8 @@ def _best_line(model: Model, maturity: Array, log_strike: Array) -> _Line:
     """For each contract, the best of a table of lines on its out-of-the-money side, or else Lewis's."""
     eps = float(jnp.finfo(maturity.dtype).eps)
     side = jnp.array([-1.0, 1.0], maturity.dtype)  # the tables are (point, row, side)
+    if log_strike.shape[1] == 1:  # a row of one contract needs only that contract's side
+        side = jnp.where(log_strike >= 0, side[1], side[0])
     points = jnp.linspace(0.0, 1.0, _POINTS, dtype=maturity.dtype)[:, None, None]
 
     def scan(edge: Array, spacing: Array) -> tuple[Array, tuple[_Line, Array, Array]]:
@@ -118,7 +126,7 @@ def _best_line(model: Model, maturity: Array, log_strike: Array) -> _Line:
 
     # The first scans close in on the edge. The last crowds towards it, where the far strikes' saddles lie.
     spacings = jnp.stack([points, 1 - 0.98 * (1 - points) ** 3 - 0.02 * (1 - points)])
-    farthest = jnp.full((len(maturity), 2), _FARTHEST, maturity.dtype)
+    farthest = jnp.full((len(maturity), side.shape[-1]), _FARTHEST, maturity.dtype)
     _, tables = lax.scan(scan, farthest, spacings[jnp.array([0, 1, 1])])
     pick = functools.partial(_own_side, log_strike >= 0)
     table, is_inside, at_half = jax.tree.map(lambda x: pick(x[-1]), tables)
@@ -135,4 +143,4 @@ def _best_line(model: Model, maturity: Array, log_strike: Array) -> _Line:
 
 def _own_side(is_above: Array, table: Array) -> Array:
     """A table (point, row, side) as (point, row, column)."""
-    return jnp.where(is_above, table[..., 1:], table[..., :1])
+    return jnp.where(is_above, table[..., -1:], table[..., :1])
