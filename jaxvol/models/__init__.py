@@ -78,16 +78,16 @@ def split_name(name: object) -> tuple[type[Model], tuple[str, ...]]:
     first, *parts = (word.strip() for word in name.split("+"))
     if first in PARTS or not first:
         raise InputError(f'{name!r} names no model before its parts. Write one first, as in "heston+clock".')
-    kind, known = model_class(first), (*PARTS, "local-vol")
+    kind, known = model_class(first), ("local-vol", *PARTS)
     for part in parts:
         if part not in known:
             raise unknown_name("part", part, known)
         if parts.count(part) > 1:
             raise InputError(f"{name!r} has +{part} twice. Name each part once.")
-    if "local-vol" in (first, *parts) and (first, *parts) != ("heston", "local-vol"):
+    if "local-vol" in (first, *parts) and ("clock" in parts or ("local-vol" in parts and first != "heston")):
         raise InputError(
-            f'{name!r} is not a model: local vol takes no parts, and attaches only to Heston. Use "local-vol" or '
-            '"heston+local-vol", which match each expiry by themselves.'
+            f'{name!r} is not a model: local vol takes no clock, and attaches only to Heston. Use "local-vol" or '
+            '"heston+local-vol", which match each expiry by themselves, with or without +events.'
         )
     return kind, tuple(part for part in known if part in parts)
 
@@ -100,9 +100,10 @@ def _is_own_model(name: str) -> bool:
 
 
 def _parts_of(name: object) -> tuple[type[Model], list[type[Part]]]:
-    """As `split_name`, but with the parts' classes. A name with local vol is that of one class."""
+    """As `split_name`, but with the parts' classes. "heston+local-vol" is one class."""
     kind, parts = split_name(name)
-    return (model_class(name), []) if "local-vol" in parts else (kind, [PARTS[part] for part in parts])
+    kind = model_class("heston+local-vol") if "local-vol" in parts else kind
+    return kind, [PARTS[part] for part in parts if part in PARTS]
 
 
 def _entry_points() -> dict[str, Any]:

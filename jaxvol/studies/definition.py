@@ -189,7 +189,7 @@ def _entry(label: str, model: str, inherited: dict[str, Any], own: dict[str, Any
         raise InputError(
             'structure = "shared" fits each day\'s regime, by refine = "lm". Remove the other key.'
         )
-    if (model, keys.structure) in _IMPOSSIBLE:
+    if (model.removesuffix("+events"), keys.structure) in _IMPOSSIBLE:
         raise InputError(
             f'A local vol belongs to one day, so {model} takes no structure = "{keys.structure}". Remove that key.'
         )
