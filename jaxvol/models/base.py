@@ -6,7 +6,7 @@ import dataclasses
 import inspect
 import math
 import weakref
-from typing import Any, ClassVar, Self, dataclass_transform
+from typing import Any, ClassVar, Protocol, Self, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,19 @@ def _is_costly(kind: type[Model], model: Model | None) -> bool:
     """Whether the transform is solved numerically, so that a fit should search more sparingly."""
     held = kind.model_fields() if model is None else model.submodels()
     return kind.transform_error is not Model.transform_error or any(m.is_costly() for m in held.values())
+
+
+class Transform(Protocol):
+    """All that Lewis's inversion needs: a pytree with these members of a `Model`. A future return is one too."""
+
+    @property
+    def can_rebound(self) -> bool: ...
+    @property
+    def has_transform(self) -> bool: ...
+    def is_valid(self) -> Array: ...
+    def log_lewis(self, w: Array, maturity: Array) -> tuple[Array, Array]: ...
+    def revival(self, w: Array, maturity: Array) -> tuple[ArrayLike, ArrayLike]: ...
+    def transform_error(self, maturity: Array) -> Array: ...
 
 
 @dataclass_transform(frozen_default=True, kw_only_default=True, eq_default=False)
