@@ -156,15 +156,11 @@ def parameters(fits: Sequence[FitRecord], *, meanings: bool = False) -> TextTabl
     """Estimates and their standard errors. `meanings` adds a column of those to the table of one fit."""
     if len(fits) > 1:
         return _compared_parameters(fits)
-    rows = [
-        [
-            _dated(name, fits[0]),
-            number(value, ".6g"),
-            _standard_error(error),
-            "" if re.search(r"\[[1-9]", name) else meaning,
-        ]
-        for name, value, error, meaning in estimates(fits[0])
-    ]
+    rows, explained = [], set()
+    for name, value, error, meaning in estimates(fits[0]):
+        about = "" if (whole := name.partition("[")[0]) in explained else meaning
+        rows.append([_dated(name, fits[0]), number(value, ".6g"), _standard_error(error), about])
+        explained.add(whole)
     if isinstance(model := fits[0].model, SurfaceModel):
         rows.append(
             [

@@ -32,6 +32,7 @@ class JobSummary(BaseModel):
     finished: str | None
     error: Annotated[str | None, Field(description="Why the job failed.")]
     cancelled: bool
+    iv_rmse: Annotated[float | None, Field(description="Of a finished fit: 0.0063 is 0.63 vol points.")]
 
 
 class Calibration(JobSummary):

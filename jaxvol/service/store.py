@@ -31,7 +31,9 @@ PRAGMA application_id = {_APPLICATION_ID};
 PRAGMA user_version = {FORMAT};
 COMMIT;
 """
-_SHOWN = "id, state, model, chain, submitted, finished, error, cancelled"
+_SHOWN = """id, state, model, chain, submitted, finished, error, cancelled, (
+    SELECT json_extract(CAST(content AS TEXT), '$.metrics.iv_rmse') FROM parts WHERE id = jobs.id AND kind = 'fit'
+) AS iv_rmse"""
 _UNFINISHED = "state IN ('queued', 'running')"
 
 

@@ -51,7 +51,8 @@ def _option_fields() -> dict[str, Any]:
             kind, about = str, f"{about} Separate them by commas."
         elif option.name == "dividends":
             kind, about = str | UploadFile, f"{about} Upload the file or send its text; a path is not read."
-        fields[option.name] = _field(kind, about, group, choices=list(option.metadata.get("choices", ())))
+        choices = list(option.metadata.get("choices", ()))
+        fields[option.name] = _field(kind, about, group, choices=choices, upload=option.name == "dividends")
     return fields
 
 
@@ -60,9 +61,21 @@ class _Form(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _without_blanks(cls, fields: dict[str, Any]) -> dict[str, Any]:
+    def _as_meant(cls, fields: dict[str, Any]) -> dict[str, Any]:
         """A browser sends the fields that were left blank, which only the newer FastAPIs drop."""
-        return {name: value for name, value in fields.items() if value != "" or name not in cls.model_fields}
+        bare = {
+            name: _unquoted(name, value) if isinstance(value, str) else value
+            for name, value in fields.items()
+        }
+        return {name: value for name, value in bare.items() if value != "" or name not in cls.model_fields}
+
+
+def _unquoted(name: str, text: str) -> str:
+    """The value of a remedy that is typed as a message spells it, such as date='2025-03-03'."""
+    spelt = name.replace("_", "-")
+    text = re.sub(rf"\A\s*(?:{re.escape(name)}\s*=|--{re.escape(spelt)}[ =])", "", text)
+    quoted = re.fullmatch(r"""\s*(?:'([^']*)'|"([^"]*)"|‘([^‘]*)’|“([^“]*)”)\.?\s*""", text)
+    return quoted[quoted.lastindex or 0] if quoted else text if text.strip() else ""
 
 
 Submission: Any = create_model(
@@ -71,7 +84,8 @@ Submission: Any = create_model(
     chain=(UploadFile, Field(description="Option quotes as CSV, JSON, xlsx or Parquet, compressed or not.")),
     model=_field(
         str,
-        "A name from /v1/models, perhaps with +clock or +events. By default the prior's, or heston.",
+        "A name from /v1/models, perhaps with +clock or +events. By default the prior's, or heston, to which "
+        "+events alone adds that part.",
         None,
     ),
     **_option_fields(),
@@ -111,11 +125,17 @@ def checked_job(form: Any) -> CalibrationJob:
     return job
 
 
+def _model(given: str, default: str) -> NamedModel:
+    """The named model, or else the default with any parts that are named, as in "+events"."""
+    kind, *parts = given.strip().lower().split("+")
+    return NamedModel.of("+".join([kind, *parts] if kind else dict.fromkeys([*default.split("+"), *parts])))
+
+
 def _checked_fit(given: dict[str, Any], fitting: dict[str, Any]) -> tuple[str, dict[str, Any]]:
     """The model's name, and the keywords of `calibrate`."""
     earlier = {key: _earlier(key, given[key]) for key in ("start", "prior") if key in given}
     default = earlier["prior"]["model"]["model"] if "prior" in earlier else "heston"
-    name, options = NamedModel.of(given.get("model", default).strip().lower()).name, FitOptions(**fitting)
+    name, options = _model(given.get("model", ""), default).name, FitOptions(**fitting)
     for space in check_options(name, options, **earlier)[:1]:
         _check_search(Effort.of(space.family, options))
     if len(options.events or ()) > limits.EXPIRIES:
@@ -131,7 +151,7 @@ def _checked_update(given: dict[str, Any], fitting: dict[str, Any]) -> tuple[str
         )
     _earlier("update", given["update"])
     fit = FitRecord.from_dict({key: value for key, value in given["update"].items() if key != "quotes"})
-    if "model" in given and NamedModel.of(given["model"].strip().lower()) != NamedModel.of(fit.model.name):
+    if _model(given.get("model", ""), fit.model.name) != NamedModel.of(fit.model.name):
         raise InputError(f"update holds a {fit.model.name} fit. Leave out model.")
     return fit.model.name, {"update": fit.to_dict()}
 

@@ -238,6 +238,7 @@ def workbook(sheets):
 
 def test_a_sheet_for_each_expiry(known, read):
     sheets = {str(expiry): table for expiry, table in known.quotes().groupby("expiry")}
+    sheets["2024-04-19"] = sheets["2024-04-19"].assign(remark="only here").iloc[:, ::-1]
     known.check(read(workbook(sheets | {"Notes": pd.DataFrame({"about": ["us"]})})))
     named = workbook({name: table.drop(columns="expiry") for name, table in sheets.items()})
     known.check(chain := read(named))
@@ -310,6 +311,7 @@ def test_dividends_of_one_stock_with_other_words_or_none(known, read):
     assert list(read_dividends(CASES / "dividends_line_break.csv").values()) == [20, 20]
     kinds = "type,ex_date,amount\nCD,2025-09-15,20\nSC,2025-09-15,7\n"
     assert list(read_dividends(io.StringIO(kinds)).values()) == [27]
+    assert list(read_dividends(io.StringIO(kinds + "Total,,27\nSource: the company\n")).values()) == [27]
     chain = read(known.quotes(), dividends=CASES / "dividends_of_two_stocks.csv", underlying="BBB")
     assert [each.amount for each in chain.dividends] == [7, 7] and chain.underlying == "BBB"
     assert "has no rows" in read(known.quotes(), dividends=io.StringIO("ex_date,amount\n")).warnings[0]
@@ -343,3 +345,10 @@ def test_a_stray_byte_does_not_spoil_utf_8(known, read):
     q = known.quotes()
     known.check(read(q.to_csv(index=False).encode("utf-8-sig") + b"Z\xfcrich\n"))
     known.check(read(q.rename(columns={"strike": "行权价"}).to_csv(index=False).encode() + b"\xff\n"))
+
+
+def test_a_heading_with_an_hour_of_expiry_does_not_date_the_quotes(known, read):
+    sections = known.quotes().drop(columns="date").groupby("expiry")
+    text = "".join(f"{day} 16:00\n{rows.to_csv(index=False)}" for day, rows in sections)
+    with pytest.raises(InputError, match="does not say when it was quoted"):
+        read(text)

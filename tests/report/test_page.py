@@ -1,3 +1,4 @@
+import dataclasses
 import re
 import shutil
 from concurrent.futures import ThreadPoolExecutor
@@ -104,3 +105,26 @@ def test_write_report_names_swapped_arguments_and_another_format(make_fit, tmp_p
 def test_an_undated_expiry_s_title_says_its_days_once():
     assert tables.expiry_title("16d", 16 / 365) == ["16 days"]
     assert tables.expiry_title("2025-06-20 AM", 16 / 365) == ["2025-06-20 AM", "16 days"]
+
+
+def test_moves_keep_the_numbers_that_they_were_given_and_show_their_dates(make_fit):
+    plain = make_fit()
+    model = jaxvol.WithEvents(model=plain.model, times=[0.02, 0.05, 0.2], move=[0.01, 0.02, 0.03])
+    events = ["2025-08-16", "2025-01-01", 0.05, "2025-06-11T08:30:00"]  # the second has passed
+    settings, data = plain.settings | {"events": events}, plain.data | {"date": "2025-06-04"}
+    fit = dataclasses.replace(plain, model=model, settings=settings, data=data)
+    assert [row[:2] for row in tables.parameters([fit]).rows[-3:]] == [
+        ["move[3] (2025-06-11 08:30)", "0.01"],
+        ["move[2] (in 18.2 days)", "0.02"],
+        ["move[0] (2025-08-16)", "0.03"],
+    ]
+    assert ["Implied move, 2025-08-16", "3.00%", "-"] in tables.metrics([fit, plain]).rows
+    assert jaxvol.compare_fits([fit])["move[0]"].item() == 0.03
+
+
+def test_a_doubt_about_the_chain_is_one_warning_and_no_note(make_fit):
+    fits = [make_fit(name, warnings=["A doubt.", "Its own."]) for name in ("heston", "bates")]
+    for fit in fits:
+        fit.data.update(warnings=["A doubt."], notes=["A note.", "A doubt."])
+    assert tables.warnings(fits) == ["A doubt.", "heston: Its own.", "bates: Its own."]
+    assert tables.notes(fits) == ["A note."]

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxvol.errors import InputError
 from jaxvol.market.options import ReadOptions
 from jaxvol.market.parse.headers import recognise
+from jaxvol.market.parse.rows import is_total
 from jaxvol.market.parse.symbols import family
 from jaxvol.tables.columns import Column, NoTable, Row, Table, texts_of
 from jaxvol.tables.dates import is_date, parse_dates, to_date
@@ -19,7 +20,7 @@ from jaxvol.tables.sources import open_source, open_table
 from jaxvol.tables.text import clean, listed, shown
 
 MAX_DIVIDENDS = 2_000
-_MOST_ROWS = 200_000  # of all stocks
+_MOST_ROWS = 50_000  # of all stocks
 _STOCK = re.compile(
     r"ticker|symbol|permno|cusip|isin|\bric\b|^(stock|company|issuer|security|name|code)\b|代码|代號"
 )
@@ -112,13 +113,19 @@ def _read_table(source: object) -> tuple[Table, list[list[str]], list[int]]:
         if _has_values(table.headers):  # the table has no header, and that was its first row
             rows, lines = [table.headers], [len(table.titles) + 1]
         for chunk in table.chunks:
-            if chunk.ragged.any():
-                raise InputError(
-                    f"{table.name}, row {chunk.lines[chunk.ragged][0]}: the row does not line up with the "
-                    "headers. Each dividend needs an ex-date and an amount."
-                )
-            rows += map(list, zip(*(column.texts() for column in chunk.columns.values()), strict=True))
-            lines += chunk.lines.tolist()
+            cells = zip(*(column.texts() for column in chunk.columns.values()), strict=True)
+            for row, line, is_ragged in zip(cells, chunk.lines.tolist(), chunk.ragged, strict=True):
+                if not any(map(is_date, row)) and (
+                    is_total(texts_of(row)) or not re.search(r"\d", "".join(row))
+                ):
+                    continue  # a total, a footer or a row of units
+                if is_ragged:
+                    raise InputError(
+                        f"{table.name}, row {line}: the row does not line up with the headers. "
+                        "Each dividend needs an ex-date and an amount."
+                    )
+                rows.append(list(row))
+                lines.append(line)
             if len(rows) > _MOST_ROWS:
                 raise InputError(
                     f"{table.name} has over {_MOST_ROWS:,} dividends. Keep those of one underlying."

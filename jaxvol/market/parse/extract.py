@@ -31,8 +31,8 @@ _SAVED_FIT = re.compile(rb'\W*format":\s*\d+,\s*"(model|fits)"')
 def extract(source: Source, options: ReadOptions) -> Quotes:
     if _SAVED_FIT.match(source.start(100)):
         raise InputError(
-            f"{source.name} is a saved fit, not a chain. Give a file of option quotes, and this one as --prior "
-            "if the new fit should stay near it."
+            f"{source.name} is a saved fit, not a chain. Give a file of option quotes. A fit can serve as the "
+            "prior or the start of another, or be updated."
         )
     table = open_quotes(source, options)
     if stacked := stack_sheets(table):

@@ -97,11 +97,17 @@ def before_the_stamp(expiry: Dates, morning: np.ndarray, zone: str | None) -> np
 
 
 def settle_in_the_morning(cells: Cells) -> np.ndarray:
-    if "settlement" in cells:
-        words = cells["settlement"].map(lambda cell: clean(cell).lower().removesuffix(".0").replace(".", ""))
-        yes = ("1", "true") if "am" in cells.header("settlement").lower() else ()
-        if yes or np.isin(words, ("am", "pm")).any():
-            return np.isin(words, ("am", *yes))
+    """As a column says, and by the root where it does not."""
+    by_root = _morning_roots(cells)
+    if "settlement" not in cells:
+        return by_root
+    words = cells["settlement"].map(lambda cell: clean(cell).lower().removesuffix(".0").replace(".", ""))
+    if "am" in cells.header("settlement").lower():  # a flag
+        return np.isin(words, ("am", "1", "true"))
+    return np.where(np.isin(words, ("am", "pm")), words == "am", by_root)
+
+
+def _morning_roots(cells: Cells) -> np.ndarray:
     if cells.roots is None:
         return np.zeros(len(cells.rows), bool)
     morning = cells.roots.map(lambda root: clean(root).upper() in MORNING_ROOTS)

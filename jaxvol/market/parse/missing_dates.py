@@ -175,7 +175,11 @@ def _titled_date(cells: Cells, quotes: Quotes, order: str | None) -> float | Non
     found = [(date, text) for text in texts if (date := _one_date(quotes, text, order, "--date")) is not None]
     # An expiry's date is a section's heading, unless it is labelled as the day of the quotes.
     dates = {date for date, _ in found if date not in expiry}
-    dates = dates or set(sorted(date for date, text in found if titles.is_labelled(text))[:1])
+    has_own_expiries = "expiry" in cells or "symbol" in cells
+    by_time = has_own_expiries and not titles.has_dated_headings(
+        cells
+    )  # a heading may give the hour of expiry
+    dates = dates or set(sorted(date for date, text in found if titles.is_labelled(text, by_time))[:1])
     if len(dates) > 1:
         raise Question(
             f"The titles and footers of {quotes.name} have several dates: "
@@ -186,7 +190,6 @@ def _titled_date(cells: Cells, quotes: Quotes, order: str | None) -> float | Non
         return dates.pop()
     # A title needs no label if its date is the only one, and cannot be an expiry's heading.
     date, first = titles.only_date(cells, order), np.fmin.reduce(expiry)
-    has_own_expiries = "expiry" in cells or "symbol" in cells
     is_early = date is not None and (date < first or (has_own_expiries and date == first < np.nanmax(expiry)))
     return date if is_early and first - (date or 0) < 1100 else None
 

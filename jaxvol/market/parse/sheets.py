@@ -6,10 +6,11 @@ from itertools import chain
 
 import numpy as np
 
+from jaxvol.market.parse.headers import recognise
 from jaxvol.market.parse.titles import labelled_dates
 from jaxvol.market.quotes import Quotes
 from jaxvol.tables import limits
-from jaxvol.tables.columns import Chunk, Table
+from jaxvol.tables.columns import Chunk, Column, Table
 from jaxvol.tables.text import clean, listed, shown
 
 
@@ -19,11 +20,7 @@ def stack_sheets(first: Table) -> tuple[Table, list[int]] | None:
     None if there is only one such sheet. Each sheet's name and titles become headings above its rows.
     """
     wanted, chunks, titles, starts, names, end = _places(first), [], [], [], [], 0
-    alike = (
-        sheet
-        for sheet in first.later_sheets
-        if _places(sheet).keys() >= wanted.keys() and labelled_dates(sheet) in (set(), labelled_dates(first))
-    )
+    alike = (sheet for sheet in first.later_sheets if _is_like(sheet, first))
     if (second := next(alike, None)) is None:
         return None
     for sheet in chain([first, second], alike):
@@ -32,8 +29,8 @@ def stack_sheets(first: Table) -> tuple[Table, list[int]] | None:
         titles += [(start + max(line, bool(start)), texts) for line, texts in sheet.titles]
         places = _places(sheet)
         for chunk in sheet.chunks:
-            own = {wanted[key]: chunk.columns[places[key]] for key in wanted}
-            columns = {i: own.get(i, chunk.columns.get(i, own[min(own)])) for i in range(len(first.headers))}
+            columns = dict.fromkeys(range(len(first.headers)), Column(np.full(len(chunk), None, object)))
+            columns |= {i: chunk.columns[places[key]] for key, i in wanted.items() if key in places}
             chunks.append(Chunk(columns, chunk.lines + start, chunk.ragged))
             end = _next_round_number(int(chunks[-1].lines[-1]))
             limits.check(first.name, rows=end, cells=end * len(first.headers))
@@ -50,6 +47,17 @@ def _places(table: Table) -> dict[tuple[str, int], int]:
     """Each column's position, by its header and by how many to its left have the same one."""
     names = [clean(header).casefold() for header in table.headers]
     return {(name, names[:i].count(name)): i for i, name in enumerate(names) if name}
+
+
+def _is_like(sheet: Table, first: Table) -> bool:
+    """Whether it has the first sheet's day, most of its headers, and all those that we know."""
+    own, wanted = _places(sheet), _places(first)
+    shared = [key for key in wanted if key in own]
+    if any(count for _, count in wanted) and shared != [key for key in own if key in wanted]:
+        return False  # calls and puts under the same headers are told apart by their order
+    lacks_known = any(recognise(name) for name, _ in wanted.keys() - own.keys())
+    is_of_the_day = labelled_dates(sheet) in (set(), labelled_dates(first))
+    return is_of_the_day and not lacks_known and len(shared) >= 0.75 * len(wanted)
 
 
 def _by_sheet(values: np.ndarray, sheet: np.ndarray) -> Iterator[frozenset[object]]:

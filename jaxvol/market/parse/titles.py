@@ -69,9 +69,13 @@ def quote_date_texts(cells: Cells, labelled: bool) -> list[str]:
     return [text for text in texts if not _EXPORT_WORD.search(text)] or texts
 
 
-def is_labelled(text: str) -> bool:
+def is_labelled(text: str, by_time: bool = True) -> bool:
     """Whether the text says that its date is that of the quotes, in words or by a time of day."""
-    return bool(_DATE_WORD.search(text) or _TIME.search(text))
+    return bool(_DATE_WORD.search(text) or (by_time and _TIME.search(text)))
+
+
+def has_dated_headings(cells: Cells) -> bool:
+    return any(cells.rows[0] < line < cells.rows[-1] and dates_in(text, None) for line, text in _lines(cells))
 
 
 def labelled_dates(table: Table) -> set[float]:
