@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from jaxvol.errors import InputError
 
-_DETECTED = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_WITH_ZEROS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 _SPELT = ("cp1252", "utf_8", "gb18030", "cp949", "cp950", "cp932")  # the first wins a tie
 _BEYOND_ASCII = bytes(range(128, 256))
 _QUOTED = re.compile(r'"[^"]*"')
@@ -51,8 +51,12 @@ def _encoding_of(data: bytes, words: Sequence[str]) -> str:
     """
     from charset_normalizer import from_bytes
 
-    end = len(data) // 4 * 4 if b"\0" in data else len(data.rstrip(_BEYOND_ASCII))  # not within a character
-    found = from_bytes(data[:end] if not data[:end].isascii() else data, cp_isolation=_DETECTED).best()
+    is_wide = b"\0" in data  # as a table in UTF-16 or UTF-32 always is
+    whole = (
+        data[: len(data) // 4 * 4] if is_wide else data.rstrip(_BEYOND_ASCII)
+    )  # a block may cut a character
+    sample = data if whole.isascii() else whole
+    found = from_bytes(sample, cp_isolation=_WITH_ZEROS if is_wide else ["utf_8"]).best()
     if found and found.encoding != "cp1252":
         return found.encoding
     return max(_SPELT, key=lambda page: sum(_spells(data, word, page) for word in ("\ufeff", *words)))

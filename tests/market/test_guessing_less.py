@@ -352,3 +352,11 @@ def test_a_heading_with_an_hour_of_expiry_does_not_date_the_quotes(known, read):
     text = "".join(f"{day} 16:00\n{rows.to_csv(index=False)}" for day, rows in sections)
     with pytest.raises(InputError, match="does not say when it was quoted"):
         read(text)
+
+
+def test_a_matrix_may_repeat_its_header_but_not_under_another_day(read):
+    header, short, long = "Tenor,90%,100%,110%\n", "1M,27,25,23\n", "1Y,27,25,23\n"
+    assert len(read(header + short + header + long, spot=100, rate=0)) == 6
+    for between in ("2025-03-04\n" + header, header.replace("Tenor", "2025-03-04")):
+        with pytest.raises(InputError, match="A block for each day"):
+            read(header + short + between + short, spot=100, rate=0)

@@ -49,3 +49,11 @@ def test_numbers_are_rounded_as_python_rounds_them(monkeypatch, arrow_from):
     np.testing.assert_array_equal(
         parse_numbers(chunk.columns[1]).values, [*(float(f"{v:.25f}") for v in values), np.nan]
     )
+
+
+def test_valid_utf_8_is_never_taken_for_a_code_page():
+    draw = random.Random(0)
+    for _ in range(200):
+        word = "".join(draw.choices(draw.choice(["é€£", "Зуд", "笔翰", "℃µ№", "אב", "σκ"]) + "ab ", k=6))
+        (chunk,) = chunks(f"a,b\n1,x{word}x\n".encode())
+        assert chunk.columns[1].texts() == [f"x{word}x"]

@@ -257,7 +257,9 @@ def _with_true_sides(found: dict[int, Header], chunk: Chunk) -> dict[int, Header
     sided = [header for header in found.values() if header.field in PRICES and header.side]
     plain = {header.field for header in found.values() if not header.side}
     is_typed = not plain.isdisjoint(("type", "is_call", "symbol"))
-    if is_typed and len({header.side for header in sided}) == 1 and plain.isdisjoint(h.field for h in sided):
+    own = {header.field for header in sided}
+    is_all = plain.isdisjoint(PRICES[:-1]) or own >= {"bid", "ask"}
+    if is_typed and len({header.side for header in sided}) == 1 and is_all and plain.isdisjoint(own):
         return {i: header._replace(side="") for i, header in found.items()}  # the P of "PBid" is not for put
     return found
 

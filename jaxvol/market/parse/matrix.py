@@ -108,11 +108,13 @@ def _check_one_matrix(table: Table, labels: list[Label], rows: np.ndarray, lines
             f"{' and '.join(map(shown, list(names.values())[:2]))}, where a matrix has one. "
             f"{recipe('Several columns for each delta')}"
         )
-    header = texts_of(table.headers)
-    for row, line in zip(rows, lines, strict=True):
-        if texts_of(row) == header or (
-            clean(row[0]) == clean(table.headers[0]) != "" and not kind_of(row[:1])
-        ):
+    header, under = list(map(clean, table.headers)), [label.column for label in labels]
+    for above, row, line in zip(rows, rows[1:], lines[1:], strict=False):
+        texts = list(map(clean, row))
+        has_labels = len(under) > 2 and all(texts[i] == header[i] for i in under)
+        is_header = has_labels or (texts[0] == header[0] != "" and not kind_of(row[:1]))
+        follows_vols = kind_of(above[:1]) and kind_of(above[under])
+        if is_header and not (texts == header and follows_vols):  # as after a page break
             raise InputError(
                 f"{table.name} has several matrices, one below another: its header comes again at row {line}. "
                 f"{recipe('A block for each day')}"
