@@ -4,7 +4,7 @@ import datetime
 import math
 import zoneinfo
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from jaxvol.checks import finite_number
@@ -46,6 +46,9 @@ class ReadOptions:
     dividend_yield: float | None = _number("Continuous dividend yield: 0.02 is 2%.", -1.0, 1.0)
     dividends: str | None = _text(
         "Cash dividends: a file of ex-dates and amounts, or pairs such as 2025-03-27=1.0,2025-06-26=1.0."
+    )
+    cash_until: float | None = _number(
+        "Years up to which the dividends are cash; later ones are in proportion to the price. 2 by default."
     )
     date: str | None = _text(
         "Quote date, YYYY-MM-DD, with HH:MM if the hour matters. Picks one day of several."
@@ -94,6 +97,10 @@ class ReadOptions:
         "Quotes to keep. A raw chain defaults to otm: the out-of-the-money side where both exist.",
         *("otm", "calls", "puts", "both"),
     )
+    whole_market: bool | None = field(
+        default=None,
+        metadata={"help": "Keep every strike, and expiries from one day on, as local vol does by default."},
+    )
     min_days: float | None = _number("Shortest maturity to keep, in days. A raw chain defaults to 7.")
     max_days: float | None = _number("Longest maturity to keep, in days.", positive=True)
     min_moneyness: float | None = _number("Lowest strike / forward to keep.")
@@ -133,6 +140,11 @@ class ReadOptions:
                 raise unknown_name("reading option", name, known)
         return cls(**options)
 
+    def for_model(self, name: str) -> "ReadOptions":
+        """The options with which to read the quotes for this model. A local vol needs the whole market."""
+        is_surface = "local-vol" in map(str.strip, name.split("+"))
+        return replace(self, whole_market=True) if is_surface and self.whole_market is None else self
+
     def to_dict(self) -> dict[str, Any]:
         """The options that were set, ready for JSON."""
         return {name: value for name, value in vars(self).items() if value is not None}
@@ -163,7 +175,7 @@ def _checked(name: str, value: Any, metadata: Mapping[str, Any]) -> Any:
         return finite_number(
             flag(name), value, low, high, remedy="Give it as a decimal: 0.05 is 5%." * (high < math.inf)
         )
-    if name in ("american", "keep_outliers"):
+    if name in ("american", "keep_outliers", "whole_market"):
         if value not in (True, False):
             raise InputError(f"{flag(name)} must be true or false, not {value!r}.")
         return bool(value)

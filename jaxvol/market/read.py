@@ -42,7 +42,8 @@ def read_chain(source: ChainSource, **options: Any) -> Chain:
 
             Facts that it lacks: `spot` and `forward` (in the strikes' currency); `rate` and `dividend_yield`
             (continuous decimals a year); `dividends` (cash per share by ex-date, as {date: amount} or a table of
-            dates and amounts); `date` and `expiry` (a date or ISO text, with a time if the hour matters), which
+            dates and amounts); `cash_until` (the years for which those are cash, and not in proportion to the
+            price; 2 by default); `date` and `expiry` (a date or ISO text, with a time if the hour matters), which
             also pick one of several; `expiry_day` (such as "third-friday", for contract months); `underlying`;
             `option_type` ("call" or "put"); and `american` (True removes the early-exercise premium).
 
@@ -55,7 +56,8 @@ def read_chain(source: ChainSource, **options: Any) -> Chain:
 
             Which quotes to keep: `sides` ("otm", "calls", "puts" or "both"); `min_days` and `max_days`
             (calendar days); `min_moneyness` and `max_moneyness` (strike over forward); `max_distance`
-            (|spot - strike| over strike); `min_delta` (0 to 0.5); `min_price`; and `keep_outliers`.
+            (|spot - strike| over strike); `min_delta` (0 to 0.5); `min_price`; `whole_market` (True drops the
+            default windows but for expiries under a day, as local vol needs); and `keep_outliers`.
 
     Returns:
         A `Chain`, in which each quote has a maturity in years, a forward, a discount factor and an implied vol.
@@ -75,6 +77,15 @@ def read_chain(source: ChainSource, **options: Any) -> Chain:
     given = ReadOptions.from_dict(options)
     with open_source(source) as opened:
         return _asking_all(_read_one, opened, given)
+
+
+@with_default_settings
+def read_for_models(source: ChainSource, options: ReadOptions, models: Iterable[str]) -> list[Chain]:
+    """The chain that each model is fitted to. The source, which may be a stream, is opened once."""
+    wanted = [options.for_model(name) for name in models]
+    with open_source(source) as opened:
+        chains = {each: _asking_all(_read_one, opened, each) for each in dict.fromkeys(wanted)}
+    return [chains[each] for each in wanted]
 
 
 def _read_one(source: Source, options: ReadOptions) -> Chain:

@@ -11,6 +11,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, StrMethodFormatter
 
 from jaxvol.models.local_vol import SurfaceModel
+from jaxvol.models.parts import unwrap
 from jaxvol.models.parts.leverage import Leveraged
 from jaxvol.report.charts import add_colour_bar, central_vol, day_ticks
 from jaxvol.report.smiles import Smile
@@ -39,7 +40,8 @@ def tables_of(model: SurfaceModel) -> Tables:
     variance = np.cumsum(np.square(at_the_money) * np.diff(surface.times, prepend=0.0))
     deviation = np.sqrt(np.interp(_middles(times), [0.0, *surface.times], [0.0, *variance]))
     x = deviation[:, None] * _middles(_DEVIATIONS)
-    leverage = np.asarray(_cells(None, model.padded(), times, x)) if isinstance(model, Leveraged) else None
+    core = unwrap(model)[0]
+    leverage = np.asarray(_cells(None, core.padded(), times, x)) if isinstance(core, Leveraged) else None
     return Tables(times, np.asarray(_cells(None, surface.padded(), times, x)), leverage)
 
 

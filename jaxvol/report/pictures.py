@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from jaxvol.calibration.record import FitRecord
-from jaxvol.models.local_vol import SurfaceModel
+from jaxvol.models.local_vol import has_surface
 from jaxvol.report import charts, local_vol, surfaces
 from jaxvol.report.forward_variance import draw_forward_variance
 from jaxvol.report.html import embed
@@ -26,9 +26,7 @@ class Pictures(NamedTuple):
 
 
 def draw_pictures(fits: Sequence[FitRecord]) -> Pictures:
-    tables = {
-        i: local_vol.tables_of(fit.model) for i, fit in enumerate(fits) if isinstance(fit.model, SurfaceModel)
-    }
+    tables = {i: local_vol.tables_of(fit.model) for i, fit in enumerate(fits) if has_surface(fit.model)}
     local_vols = [
         (
             i,

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxvol.calibration.record import FitRecord
-from jaxvol.models.local_vol import SurfaceModel
+from jaxvol.models.local_vol import has_surface
 from jaxvol.models.parts import unwrap
 
 if TYPE_CHECKING:
@@ -161,7 +161,7 @@ def parameters(fits: Sequence[FitRecord], *, meanings: bool = False) -> TextTabl
         about = "" if (whole := name.partition("[")[0]) in explained else meaning
         rows.append([_dated(name, fits[0]), number(value, ".6g"), _standard_error(error), about])
         explained.add(whole)
-    if isinstance(model := fits[0].model, SurfaceModel):
+    if has_surface(model := fits[0].model):
         rows.append(
             [
                 "local vol",
@@ -241,7 +241,7 @@ def metrics(fits: Sequence[FitRecord]) -> TextTable:
 
 
 def _loss(fit: FitRecord) -> str:
-    return "within spreads" if isinstance(fit.model, SurfaceModel) else fit.settings["loss"]
+    return "within spreads" if has_surface(fit.model) else fit.settings["loss"]
 
 
 def expiry_errors(fits: Sequence[FitRecord]) -> TextTable:

@@ -11,6 +11,7 @@ from multiprocessing.connection import Connection
 from typing import TYPE_CHECKING, Any
 
 from jaxvol.errors import InputError
+from jaxvol.market.options import ReadOptions
 from jaxvol.runtime.process import share_card
 from jaxvol.service import limits
 from jaxvol.service.store import CalibrationJob
@@ -30,7 +31,7 @@ def read_upload(job: CalibrationJob) -> "Chain":
 
     upload = io.BytesIO(job.content)
     upload.name = job.file_name
-    return read_chain(upload, **job.reading)
+    return read_chain(upload, **ReadOptions.from_dict(job.reading).for_model(job.model).to_dict())
 
 
 def holds_too_many_programs() -> bool:

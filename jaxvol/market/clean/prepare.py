@@ -12,12 +12,19 @@ from jaxvol.market.chain import COLUMNS, Chain
 from jaxvol.market.clean import plausibility
 from jaxvol.market.clean.american import implied_premium
 from jaxvol.market.clean.carry import attach_carry
-from jaxvol.market.clean.dividends import attach_dividends
+from jaxvol.market.clean.dividends import attach_dividends, with_cash_until
 from jaxvol.market.clean.groups import drop_foreign_groups
 from jaxvol.market.clean.outliers import find_arbitrage, find_outliers, vol_spread
 from jaxvol.market.clean.scale import settle_scale, underlying_level
 from jaxvol.market.clean.screen import screen
-from jaxvol.market.clean.stated_vols import USUAL_GAP, Gaps, check_stated_vols, other_readings, vol_gaps
+from jaxvol.market.clean.stated_vols import (
+    USUAL_GAP,
+    Gaps,
+    check_stated_vols,
+    note_ignored_vols,
+    other_readings,
+    vol_gaps,
+)
 from jaxvol.market.clean.strikes import are_relative, attach_strikes
 from jaxvol.market.clean.windows import drop_by_maturity, drop_by_strike
 from jaxvol.market.options import Question, ReadOptions
@@ -47,7 +54,7 @@ def prepare(quotes: Quotes, options: ReadOptions) -> Chain:
     check_stated_vols(cleaned)
     if options.dividends == "":
         cleaned.warn("--dividends has no rows, so no cash dividend is allowed for.")
-    return _chain(cleaned, options)
+    return with_cash_until(_chain(cleaned, options), cleaned, options)
 
 
 def _best_reading(quotes: Quotes, cleaned: Quotes, gaps: Gaps, options: ReadOptions) -> Quotes:
@@ -204,6 +211,7 @@ def _attach_vols(quotes: Quotes) -> None:
         if "iv" in quotes:  # a given vol that matches the price has the digits that the price lost
             quotes["price"] = np.where(np.isnan(quotes["price"]), priced, quotes["price"])
             vol = np.where(abs(priced - quotes["price"]) <= 1e-14 * quotes["price"], quotes["iv"], vol)
+        note_ignored_vols(quotes, vol)
         quotes["iv"] = vol
         quotes.drop(np.isnan(vol), "outside the no-arbitrage bounds", _CHECK_CARRY)
     # Deep in the money, rounding leaves too few digits of the time value to determine a vol.

@@ -88,6 +88,23 @@ def check_stated_vols(quotes: Quotes) -> None:
     )
 
 
+def note_ignored_vols(quotes: Quotes, vols: np.ndarray) -> None:
+    """Say so if a tidy file's `iv` is not that of its prices, which are what count. It has probably been edited."""
+    name = "iv" if quotes.finished else "stated_iv"
+    if not quotes.tidy or name not in quotes or not (is_known := np.isfinite(quotes[name] + vols)).any():
+        return
+    given, ours = quotes[name][is_known], vols[is_known]
+    gaps = given / (100 if np.median(given) > 10 * np.median(ours) else 1) - ours
+    # Our own file has our own vols, up to a spreadsheet's rounding. Another's may count days and rates differently.
+    is_off = abs(gaps) > (1e-4 if quotes.finished else 2e-3)
+    if is_off.any() if quotes.finished else is_off.mean() > 0.5:
+        (quotes.warn if quotes.finished else quotes.notes.append)(
+            f"The column iv is ignored, since the prices decide: it differs from their vols on {is_off.sum():,} "
+            f"quotes, typically by {100 * np.median(gaps[is_off]):+.2f} points. To move the vols, use "
+            "fit.shift(vol=...), or leave out the prices, bids and asks."
+        )
+
+
 def other_readings(quotes: Quotes, options: ReadOptions) -> Iterator[tuple[Quotes, str]]:
     """Copies of the quotes with one doubtful unit changed, each with a statement of the change."""
     if quotes.doubtful_rate:

@@ -42,7 +42,7 @@ from jaxvol.tables.text import clean, listed, shown
 
 #: A row is known by the first of these that its table has.
 KEYS = ("strike", "symbol", "moneyness", "delta")
-_INTERNAL = ("row", "dividends", "jaxvol_format")
+_INTERNAL = ("row", "dividends", "cash_until", "jaxvol_format")
 _MAPPABLE = [
     *(name for name in SYNONYMS if name not in _INTERNAL),
     "stamp",

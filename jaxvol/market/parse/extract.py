@@ -88,6 +88,8 @@ def _from_cells(cells: Cells) -> Quotes:
             quotes["label"] = cells["expiry"].cells()
     if "dividends" in cells:
         quotes["dividends"] = cells["dividends"].map(clean, object)
+    if "cash_until" in cells:
+        quotes["cash_until"] = cells.numbers("cash_until").values
     if cells.complaints:
         is_bad = np.logical_or.reduce([complaint.mask for complaint in cells.complaints])
         quotes["fault"], quotes.describe_fault = np.where(is_bad, np.arange(len(quotes)), -1), cells.describe

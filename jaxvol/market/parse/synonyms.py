@@ -72,6 +72,7 @@ SYNONYMS = {
     "settlement": "amsettlement settlementtime settlementtype settlement amsetflag",
     "row": "row",
     "dividends": "jaxvoldividends",
+    "cash_until": "jaxvolcashuntil",
     "jaxvol_format": "jaxvolformat",
 }
 CALLS = "c call calls ce kauf 认购 看涨 看涨期权 认购期权 買權 認購 콜 콜옵션 コール"
