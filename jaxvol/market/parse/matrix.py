@@ -50,7 +50,9 @@ def unpivot(table: Table, options: ReadOptions) -> Table:
     is_quotes = np.ones(len(rows), bool)
     for at, row in enumerate(rows):
         named, cells = recognise(clean(row[key])), [row[label.column] for label in labels]
-        if named and named.field in (*CARRY, *TIMES, *STRIKES) and not all(map(is_blank, cells)):
+        if texts_of(row) == texts_of(table.headers):
+            is_quotes[at] = False
+        elif named and named.field in (*CARRY, *TIMES, *STRIKES) and not all(map(is_blank, cells)):
             along[clean(row[key])], is_quotes[at] = row, False
         elif at == 0 and across == "moneyness" and not texts_of(row[beside]) and _are_strikes(cells):
             along["strike"], is_quotes[at] = row, False  # under the moneyness that they stand for
