@@ -23,6 +23,7 @@ from jaxvol.market.chain import Chain
 from jaxvol.models import split_name
 from jaxvol.models.base import Model
 from jaxvol.models.parts import Part, unwrap
+from jaxvol.pricing.model_check import require_martingale
 
 #: An earlier result, in any of its forms.
 Earlier = FitRecord | Model | Mapping[str, Any]
@@ -160,6 +161,9 @@ class Request:
         prior = None if self.prior is None else self.earlier_values(family)["prior"]
         spaces = build_spaces(family, self.options.bounds or {}, fixed, scales, include=prior)
         family.example()  # which checks the static fields
+        if self.chain is not None:
+            box = spaces[0].box  # any point inside it will do, and has the fixed values
+            require_martingale(family.core.model(box.decode(box.inside(np.full(len(box.lower), 0.4)))))
         return spaces
 
     def no_price_error(self, family: Family) -> InputError:

@@ -17,6 +17,7 @@ from jaxvol.calibration import refine
 from jaxvol.calibration.objective.losses import with_other_vols
 from jaxvol.calibration.objective.prices import price_exactly, price_on_grid
 from jaxvol.calibration.objective.problem import Problem, Static, linearise
+from jaxvol.engines.european.by_maturity import row_bytes
 from jaxvol.numerics.optimize.least_squares import (
     Limits,
     Linearised,
@@ -28,6 +29,7 @@ from jaxvol.numerics.optimize.least_squares import (
 )
 from jaxvol.runtime.compiled import Program
 from jaxvol.runtime.devices import active_devices, is_cpu, sharded
+from jaxvol.runtime.memory import items_that_fit
 from jaxvol.runtime.process import with_default_settings
 
 _ITERATIONS = 200
@@ -36,7 +38,7 @@ _SHARE_AFTER_A_MOVE = 3e-6  # of the cost, for a move as large as the errors; a 
 _GRID_ERROR = 1e-8  # what the fixed grid's estimated errors may add to the cost, as a share of it
 _STEP = 3e-5  # of the differences, in the box's coordinates
 _BASIS_POINT = 5e-4  # as a share of a typical vol
-_GPU_SCENARIOS = 256  # at a time
+_MOST_SCENARIOS = 256  # at a time on a GPU
 
 
 class Setting(NamedTuple):
@@ -64,7 +66,7 @@ class Sensitivity(NamedTuple):
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def optimum(static: Static, setting: Setting, vols: Array) -> Array:
     """The point in the box that fits these vols, which are laid out as the problem's quotes. NaN if it is not found."""
-    return _optimum((static, active_devices()), setting, vols)
+    return _optimum((static, active_devices(), _scenarios_at_once(static, setting)), setting, vols)
 
 
 @optimum.defjvp
@@ -78,7 +80,9 @@ def _implicit_derivative(
 
 
 @Program
-def _optimum(static: tuple[Static, tuple[jax.Device, ...]], setting: Setting, vols: Array) -> Array:
+def _optimum(
+    static: tuple[Static, tuple[jax.Device, ...], int | None], setting: Setting, vols: Array
+) -> Array:
     one = functools.partial(_solve, static[0])
     solve = jax.custom_batching.custom_vmap(one)
 
@@ -89,14 +93,21 @@ def _optimum(static: tuple[Static, tuple[jax.Device, ...]], setting: Setting, vo
         assert not any(jax.tree.leaves(is_batched[0]))
 
         def on_one_device(setting: Setting, vols: Array) -> Array:
-            return lax.map(
-                functools.partial(one, setting), vols, batch_size=None if is_cpu() else _GPU_SCENARIOS
-            )
+            return lax.map(functools.partial(one, setting), vols, batch_size=static[2])
 
         is_sharded_already = not jax.sharding.get_abstract_mesh().empty
         return sharded(on_one_device, static[1][:1] if is_sharded_already else static[1])(setting, vols), True
 
     return solve(setting, vols)
+
+
+def _scenarios_at_once(static: Static, setting: Setting) -> int | None:
+    """As many as the card has room for, each with a derivative by every parameter. None means one after another."""
+    if is_cpu():
+        return None
+    strike = setting.problem.data.quotes.strike
+    each = strike.size // strike.shape[-1] * row_bytes(static.family.example()) + 256 * strike.size
+    return items_that_fit((1 + setting.start.shape[-1]) * each, _MOST_SCENARIOS)
 
 
 def _solve(static: Static, setting: Setting, vols: Array) -> Array:

@@ -1,7 +1,6 @@
 """A finished fit, set up again so that its optimum can follow the quotes: `Fit.recalibrate` and `Fit.quote_risk`."""
 
 import dataclasses
-import datetime
 from collections.abc import Callable
 
 import jax
@@ -23,9 +22,9 @@ from jaxvol.engines.fourier.fixed_grid import build_rule
 from jaxvol.errors import InputError
 from jaxvol.fit.optimum import Setting, optimum, sensitivity
 from jaxvol.inputs.arguments import is_traced, real_array
-from jaxvol.market.chain import Chain
+from jaxvol.market.chain import restored_chain
 from jaxvol.models.base import Model
-from jaxvol.models.local_vol import SurfaceModel
+from jaxvol.models.local_vol import has_surface
 from jaxvol.models.parts import unwrap
 from jaxvol.runtime.compiled import Program
 from jaxvol.runtime.shapes import padded
@@ -52,7 +51,7 @@ class QuoteRisk:
         capacity = -(-len(target.source) // 16) * 16  # a few sizes, and little waste
         data = Data.of(rows, rule, target.loss.is_iv, 0.0, capacity)._replace(used=None)
         self._source = padded(target.source, capacity).reshape(data.quotes.strike.shape)
-        self._slot = target.slot
+        self._slot, self._layout = target.slot, layout
         self._setting = Setting(
             objective.exact_problem(fit.metrics["loss"] / target.loss.unit)._replace(data=data),
             layout.intrinsic[self._source],
@@ -88,7 +87,8 @@ class QuoteRisk:
                 "value has no finite derivative by the model's parameters. Price with a smoother payoff."
             )
         by_coordinate = self._box.slopes(position) @ np.where(self._space.is_free, gradient, 0.0)
-        return self._fit.quotes.assign(vega=(by_coordinate @ slopes.reshape(len(position), -1))[self._slot])
+        vega = (by_coordinate @ slopes.reshape(len(position), -1))[self._slot]
+        return self._fit.quotes.assign(vega=vega / self._layout.vol_slope)
 
     def _laid_out(self, iv: ArrayLike) -> np.ndarray | Array:
         iv = real_array("iv", iv)
@@ -101,7 +101,7 @@ class QuoteRisk:
             raise InputError(
                 "iv must hold vols above 0 and near the fit's own, where 0.2 is 20%. Check their unit."
             )
-        return iv[self._source]
+        return self._layout.own_vols(iv)[self._source]
 
     def _found(self, position: Array) -> np.ndarray:
         if np.isnan(position := np.asarray(position)).any():  # type: ignore[assignment]
@@ -138,7 +138,7 @@ def _check(fit: FitRecord) -> None:
     refusals = {
         "A local vol is fitted one expiry after another, so it has no single optimum to differentiate. Take risk "
         'through a model with parameters, such as "double-heston+clock", or move the quotes and fit again.': (
-            isinstance(fit.model, SurfaceModel)
+            has_surface(fit.model)
         ),
         "This fit has no quotes. Load one written by `--out` or `fit.save`.": fit.quotes.empty,
         "This fit was not refined, so it is at no optimum. Fit again with refinement.": fit.status
@@ -155,8 +155,7 @@ def _check(fit: FitRecord) -> None:
 
 def _request_of(fit: FitRecord) -> Request:
     """The quotes hold the weights that were used."""
-    date = fit.data.get("date") and datetime.date.fromisoformat(fit.data["date"])
-    chain, core = Chain(fit.quotes, fit.data["source"], date), unwrap(fit.model)[0]
+    chain, core = restored_chain(fit.quotes, fit.data), unwrap(fit.model)[0]
     options = FitOptions(
         **{
             field.name: fit.settings[field.name]

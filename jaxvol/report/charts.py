@@ -9,7 +9,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, StrMethodFormatter
 
 from jaxvol.calibration.record import FitRecord
-from jaxvol.models.local_vol import SurfaceModel
+from jaxvol.models.local_vol import has_surface
 from jaxvol.report.smiles import Smile
 from jaxvol.report.style import FONT_SIZE, INK, MUTED, colour, literal, say, styled
 
@@ -105,7 +105,7 @@ def add_colour_bar(axes: Axes, mesh: ScalarMappable, label: str, extend: str = "
 
 def draw_convergence(axes: Axes, fits: Sequence[FitRecord]) -> None:
     """The search's best loss after each generation, then a diamond for the refined fit."""
-    searched = {index: fit for index, fit in enumerate(fits) if not isinstance(fit.model, SurfaceModel)}
+    searched = {index: fit for index, fit in enumerate(fits) if not has_surface(fit.model)}
     losses = {fit.settings["loss"] for fit in searched.values()}
     scale, unit = _LOSS_AXES[losses.pop()] if len(losses) == 1 else (1, "each fit's own unit")
     styled(axes, x="Generation", y=f"Root of the loss, {unit}").set_yscale("log")

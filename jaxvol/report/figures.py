@@ -8,7 +8,7 @@ from matplotlib.patches import Patch
 
 from jaxvol.calibration.record import FitRecord
 from jaxvol.errors import InputError
-from jaxvol.models.local_vol import SurfaceModel
+from jaxvol.models.local_vol import has_surface
 from jaxvol.report import charts, local_vol, tables
 from jaxvol.report.smiles import draw_smile, prepare_axes, smiles_of
 from jaxvol.report.style import BAND, FONT_SIZE, INK, colour, literal, new_figure
@@ -24,7 +24,7 @@ def overview(fit: FitRecord) -> Figure:
     chosen = [smiles[i] for i in np.linspace(0, len(smiles) - 1, min(len(smiles), _MOST_SMILES), dtype=int)]
     columns = min(len(chosen), _COLUMNS)
     rows = -(-len(chosen) // columns)
-    surfaces = local_vol.tables_of(fit.model) if isinstance(fit.model, SurfaceModel) else None
+    surfaces = local_vol.tables_of(fit.model) if has_surface(fit.model) else None
     heights = [2.8 * rows, 3.2] if surfaces is None else [2.8 * rows, 3.2, 3.2]
     figure = new_figure((12, 0.8 + sum(heights)))
     bands = figure.add_gridspec(len(heights), 1, height_ratios=heights)

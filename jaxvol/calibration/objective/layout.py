@@ -6,14 +6,19 @@ import numpy as np
 
 from jaxvol.calibration.parameters.box import Scales
 from jaxvol.errors import InputError
-from jaxvol.market.chain import Chain
-from jaxvol.numerics.black import intrinsic_value
+from jaxvol.inputs.curve import escrow
+from jaxvol.market.chain import Chain, escrow_at_expiry
+from jaxvol.numerics.black import black_implied_vol, black_price, intrinsic_value
+from jaxvol.numerics.optimize.least_squares import Numbers
 
 
 class Layout(NamedTuple):
     """Multiplying a value here by `scale` gives its price. `group` is the index of each quote's maturity.
 
     `maturities` and their total `variances` at the money have an entry for each maturity, and the rest for each quote.
+
+    Under `cash_until` the price still holds riskless `cash` at a maturity, and the model drives only the rest. The
+    forward of 1, the strikes and the vols here are then those of the rest, and not the market's.
     """
 
     strike: np.ndarray
@@ -27,11 +32,39 @@ class Layout(NamedTuple):
     group: np.ndarray
     maturities: np.ndarray
     variances: np.ndarray
+    cash: np.ndarray
+
+    def market_vols(self, vols: Numbers) -> Numbers:
+        """The Black vols, on the whole forward, of options that have these vols here."""
+        return _same_price(vols, self.maturity, self.strike, 0.0, self.cash) if self.cash.any() else vols
+
+    def own_vols(self, market_vols: Numbers) -> Numbers:
+        """The inverse of `market_vols`."""
+        if not self.cash.any():
+            return market_vols
+        return _same_price(market_vols, self.maturity, self.strike, self.cash, 0.0)
+
+    @property
+    def vol_slope(self) -> np.ndarray | float:
+        """The derivative of each quote's market vol by its vol here."""
+        if not self.cash.any():
+            return 1.0
+        return (self.market_vols(self.iv * (1 + 1e-5)) - self.market_vols(self.iv * (1 - 1e-5))) / (
+            2e-5 * self.iv
+        )
 
     @property
     def scales(self) -> Scales:
         variance = self.variances / self.maturities
         return Scales((variance.min(), variance.max()), (self.maturities[0], self.maturities[-1]))
+
+
+def _same_price(
+    vol: Numbers, maturity: np.ndarray, strike: np.ndarray, old: Numbers, new: Numbers
+) -> Numbers:
+    """The vol with `new` added to the forward and the strike, of a price that has this `vol` with `old` added."""
+    time_value = black_price(1 + old, strike + old, maturity, vol, strike >= 1)
+    return black_implied_vol(time_value, 1 + new, strike + new, maturity, strike >= 1)
 
 
 def at_the_money_vols(
@@ -62,6 +95,16 @@ def lay_out(chain: Chain) -> Layout:
                 f"Each quote of {chain.source} needs a finite {name} above 0, and there must be at least one. "
                 "Pass edited quotes through jaxvol.read_chain, which drops those that cannot be used."
             )
+    if (cash := escrow_at_expiry(chain)).any():
+        spot = spot - escrow(chain.curve, 0.0, maturity)
+        strike, forward = strike - cash, forward - cash
+        with np.errstate(all="ignore"):
+            iv = _same_price(iv, maturity, strike / forward, cash / forward, 0.0)
+        if not (iv > 0).all():
+            raise InputError(
+                f"Some quotes of {chain.source} need the price to fall below the cash dividends still to come. "
+                "Pass them through jaxvol.read_chain, which drops those, or lower cash_until."
+            )
     strike, is_call = strike / forward, np.asarray(chain.quotes["type"].array) == "call"
     maturities = np.unique(maturity)
     group = np.searchsorted(maturities, maturity)
@@ -78,4 +121,5 @@ def lay_out(chain: Chain) -> Layout:
         group=group,
         maturities=maturities,
         variances=vol**2 * maturities,
+        cash=cash / forward,
     )

@@ -69,6 +69,8 @@ def build_loss(name: str, chain: Chain, layout: Layout, weights: np.ndarray) -> 
         layout.scale if name == "price" else layout.scale / _spreads(chain) if name == "spread" else 1.0
     )
     by_vega, by_price = LOSS_POWERS[name]
+    if not by_vega:  # an error in vol counts as one in the market's vol
+        currency = layout.vol_slope
     price = np.maximum(time_value + layout.intrinsic, LEAST_TIME_VALUE)
     per_vol, share = currency * vega**by_vega * price**by_price, weights / weights.sum()
     unit = float(share @ per_vol**2)
@@ -94,10 +96,12 @@ def market_values(strike: np.ndarray, maturity: np.ndarray, vol: Numbers) -> tup
     return time_value, vol, black_vega(1.0, strike, maturity, vol)
 
 
-def extended_vol(time_value: Numbers, strike: Numbers, maturity: Numbers) -> tuple[Numbers, Numbers]:
-    """The implied vol, continued along its tangent below `LEAST_TIME_VALUE`, and the vega there."""
+def extended_vol(
+    time_value: Numbers, strike: Numbers, maturity: Numbers, least: float = LEAST_TIME_VALUE
+) -> tuple[Numbers, Numbers]:
+    """The implied vol, continued along its tangent below the `least` time value, and the vega there."""
     xp = jnp if isinstance(time_value, Array) else np
-    floored = xp.maximum(time_value, LEAST_TIME_VALUE * xp.minimum(strike, 1.0))
+    floored = xp.maximum(time_value, least * xp.minimum(strike, 1.0))
     vol = black_implied_vol(floored, 1.0, strike, maturity, strike >= 1)
     vega = black_vega(1.0, strike, maturity, vol)
     return vol + (time_value - floored) / vega, vega

@@ -69,9 +69,6 @@ def held_by_default(family: Family) -> Held:
     values, reasons = {}, [own.reason]
     if "clock" in calendar.parts:
         values[f"speeds[{calendar.lengths.argmax()}]"] = 1.0
-        reasons.append(
-            "Scaling the whole clock would only rescale the parameters, so its longest interval keeps its pace."
-        )
     if calendar.events and (calendar.intervals < 0).all():
         values["move"] = 0.0
     elif len(calendar.events) > 1:

@@ -55,7 +55,7 @@ def assemble(outcome: Outcome, pooled: diagnostics.Pooled | None = None) -> FitR
         errors=errors,
         history=json_ready(np.asarray(outcome.history, float) * unit),
         settings=json_ready(_settings(best.objective) | {"weights": weights}),
-        data=data,
+        data=data | {"notes": [*data["notes"], *diagnostics.clock_notes(best.objective.space)]},
     )
 
 

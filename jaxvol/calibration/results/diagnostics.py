@@ -74,8 +74,8 @@ def describe_parameters(
         if (box.owner[:, family.elements(name)].sum(1) == family.elements(name).size).any()
         and family.elements(name).size > 1
     ]
-    if space.is_held.any() or tied:
-        fixed = [f"{labels[i]} = {values[i]:.6g}" for i in np.flatnonzero(space.is_held)]
+    fixed = [f"{labels[i]} = {values[i]:.6g}" for i in np.flatnonzero(space.is_held & ~_is_speed(family))]
+    if fixed or tied:
         warnings.append(
             f"Fixed by default: {', '.join([*fixed, *(f'one {name}' for name in tied)])}. {held.reason}".strip()
         )
@@ -95,6 +95,19 @@ def describe_parameters(
     if family.calendar.events:
         by_name["move"] = family.calendar.coming(by_name["move"], np.ptp(family.split(values)["move"]) == 0)
     return json_ready(by_name), warnings
+
+
+def clock_notes(space: Space) -> list[str]:
+    """Every clock holds one speed, so that is a note and not a warning."""
+    return [
+        f"{space.family.labels()[index]} is held at 1. Scaling the whole clock would only rescale the parameters, "
+        "so its longest interval keeps its pace."
+        for index in np.flatnonzero(space.is_held & _is_speed(space.family))
+    ]
+
+
+def _is_speed(family: Family) -> np.ndarray:
+    return family.is_among(["speeds"]) & ("clock" in family.calendar.parts)
 
 
 def far_off_warnings(best: Candidate, rmse: float) -> list[str]:

@@ -34,22 +34,28 @@ class Measured(NamedTuple):
     data: dict[str, Any]
 
 
-def model_vols(layout: Layout, time_value: np.ndarray) -> np.ndarray:
+def model_vols(layout: Layout, time_value: np.ndarray, resolution: float = _RESOLUTION) -> np.ndarray:
     """Implied vols of model time values on a forward of 1. Below the resolution, that of the resolution."""
-    floor = _RESOLUTION * np.minimum(layout.strike, 1.0)
+    floor = resolution * np.minimum(layout.strike, 1.0)
     return black_implied_vol(
         np.maximum(time_value, floor), 1.0, layout.strike, layout.maturity, layout.strike >= 1
     )
 
 
 def measure(
-    chain: Chain, layout: Layout, time_value: np.ndarray, vol: np.ndarray, weights: np.ndarray | None
+    chain: Chain,
+    layout: Layout,
+    time_value: np.ndarray,
+    vol: np.ndarray,
+    weights: np.ndarray | None,
+    resolution: float = _RESOLUTION,
 ) -> Measured:
-    """`weights` are those that replaced the chain's own, if any did."""
+    """`vol` is in the layout's terms, and `weights` are those that replaced the chain's own, if any did."""
     source, data = chain.quotes, chain.to_dict()
     quoted, bid, ask = (source[name].to_numpy(float) for name in ("price", "bid", "ask"))
     price = layout.scale * (time_value + layout.intrinsic)
-    price_error, vol_error = price - quoted, vol - layout.iv
+    vol = layout.market_vols(vol)
+    price_error, vol_error = price - quoted, vol - source["iv"].to_numpy(float)
     block = pd.DataFrame(
         np.array([price, vol, price_error, vol_error]).T, source.index, _MODEL_COLUMNS, copy=False
     )
@@ -57,8 +63,8 @@ def measure(
     if weights is not None:
         quotes["weight"] = weights
 
-    warnings = []
-    is_tiny = ~(time_value > _RESOLUTION * np.minimum(layout.strike, 1.0))
+    warnings = list(data.get("warnings", ()))
+    is_tiny = ~(time_value > resolution * np.minimum(layout.strike, 1.0))
     is_known = np.isfinite(vol_error) & ~(is_tiny & (vol_error > 0))
     if is_tiny.any():
         warnings.append(
@@ -74,7 +80,7 @@ def measure(
 
     by_expiry, by_moneyness = (
         by_group(layout.group),
-        by_group(np.searchsorted(_MONEYNESS_EDGES, layout.strike)),
+        by_group(np.searchsorted(_MONEYNESS_EDGES, (layout.strike + layout.cash) / (1 + layout.cash))),
     )
     metrics = _metrics(*map(sum, zip(*by_expiry, strict=True))) | {
         "iv_max_error": float(abs(vol_error).max())
