@@ -162,7 +162,7 @@ def _drop_duplicates(quotes: Quotes) -> None:
         raise InputError(
             f"{quotes.name} quotes {conflict.sum():,} contracts twice at different prices (rows {first} and "
             f"{second}), so it seems to mix days, expiries or underlyings.{quotes.offers.get('date', '')} "
-            f"{how_to_split(quotes)}"
+            f"{how_to_split(quotes)}{' To take one matrix out of several, see docs/reshaping.md.' * quotes.matrix}"
         )
     duplicate = np.zeros(len(quotes), bool)
     duplicate[after] = True

@@ -35,17 +35,23 @@ def extract(source: Source, options: ReadOptions) -> Quotes:
             "prior or the start of another, or be updated."
         )
     table = open_quotes(source, options)
-    if stacked := stack_sheets(table):
-        try:
-            if is_a_sheet_an_expiry(quotes := _from_table(stacked[0], options), stacked[1]):
-                return quotes
-            cause = "they are not one expiry each, of the same day and underlying"
-        except InputError as error:
-            cause = str(error).removesuffix(".")
-        quotes = _from_table(open_quotes(source, options), options)
-        quotes.notes.append(f"The sheets are not read as one chain: {cause}.")
-        return quotes
-    return _from_table(table, options)
+    try:
+        stacked = stack_sheets(table)
+        if stacked and is_a_sheet_an_expiry(quotes := _from_table(stacked[0], options), stacked[1]):
+            return quotes
+        fault = ""
+    except InputError as error:
+        stacked, fault = None, str(error)
+    if not (stacked or fault):
+        return _from_table(table, options)
+    quotes = _from_table(open_quotes(source, options), options)  # the first sheet alone, from its start
+    if fault:
+        quotes.warn(f"The sheets are not read as one chain: {fault}")
+    else:
+        quotes.notes.append(
+            "The sheets are not read as one chain, since they share expiries or differ in day or stock."
+        )
+    return quotes
 
 
 def _from_table(table: Table, options: ReadOptions) -> Quotes:

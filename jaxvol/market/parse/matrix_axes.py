@@ -164,7 +164,7 @@ def find_axes(
             "Add one at the left, or name yours with --columns 'maturity=HEADER'."
         )
     key = keys[0]
-    if key not in times and _are_daily(rows[:, key]):
+    if key not in times and (_are_daily(rows[:, key]) or clean(table.headers[key]).lower() == "dates"):
         raise _history(table)
     down, corner = kinds[key], clean(table.headers[key]).lower()
     about = " ".join(
@@ -195,11 +195,11 @@ def find_axes(
 
 
 def _are_daily(cells: np.ndarray) -> bool:
-    """Whether these are one trading day after another, as expiries seldom are."""
+    """Whether these are one trading day after another, or more days than any market has expiries."""
     if len(cells) < 4 or not all(map(_is_day, cells[:4])):
         return False
     gaps = (abs(np.diff(parse_dates(Column(cells), order).days)) for order in ("mdy", "dmy"))
-    return any(np.mean(each <= 4) > 0.95 for each in gaps)
+    return len(cells) > 100 or any(np.mean(each <= 4) > 0.95 for each in gaps)
 
 
 def _history(table: Table) -> InputError:

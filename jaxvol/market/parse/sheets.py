@@ -66,10 +66,11 @@ def _by_sheet(values: np.ndarray, sheet: np.ndarray) -> Iterator[frozenset[objec
 
 
 def is_a_sheet_an_expiry(quotes: Quotes, starts: list[int]) -> bool:
-    """Whether each sheet has one expiry of its own, and all have the same days and underlyings."""
+    """Whether each sheet has expiries of its own, and all have the same days and underlyings."""
     sheet = np.searchsorted(starts, quotes["row"])
     if any(len(set(_by_sheet(quotes[name], sheet))) > 1 for name in ("date", "underlying") if name in quotes):
         return False
-    expiries = list(_by_sheet(quotes["expiry" if "expiry" in quotes else "maturity"], sheet))
-    maturities = list(_by_sheet(quotes["maturity"], sheet))  # a morning's expiry may have a sheet to itself
-    return all(len(own) == 1 for own in expiries) and len(set(maturities)) == len(maturities) > 1
+    maturities = list(_by_sheet(quotes["maturity"], sheet))
+    are_apart = sum(map(len, maturities)) == len(frozenset().union(*maturities))
+    # Without dates of expiry, sheets of several maturities each may be the same options on other days.
+    return len(maturities) > 1 and are_apart and ("expiry" in quotes or max(map(len, maturities)) == 1)
