@@ -21,7 +21,8 @@ def leveraged(sample, full_speed):
 
 
 def test_the_quotes_are_repriced_by_the_model_that_is_saved(sample, leveraged, tmp_path):
-    assert leveraged.metrics["inside_spread"] >= 0.99 and not leveraged.warnings
+    assert leveraged.metrics["inside_spread"] >= 0.99
+    assert len(leveraged.warnings) == 1 and "without its wings" in leveraged.warnings[0]
     assert leveraged.model.mixed.sigma == pytest.approx(0.7 * jaxvol.calibrate(sample).model.sigma)
     leveraged.save(tmp_path / "fit.json")
     loaded, quotes = jaxvol.Fit.load(tmp_path / "fit.json"), leveraged.quotes

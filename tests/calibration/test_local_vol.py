@@ -30,7 +30,9 @@ def requoted(chain, vols, half_spread=np.nan):
         quotes["discount"] * black_price(*terms, vols + shift, quotes["type"] == "call")
         for shift in (0.0, -half_spread, half_spread)
     )
-    return dataclasses.replace(chain, quotes=quotes.assign(iv=vols, price=price, bid=bid, ask=ask))
+    return dataclasses.replace(
+        chain, quotes=quotes.assign(iv=vols, price=price, bid=bid, ask=ask), dropped_rows={}
+    )
 
 
 def contracts(chain):
@@ -52,7 +54,9 @@ def test_a_known_surface_comes_back(sample, seed):
 
 
 def test_the_fit_reports_its_model_s_own_prices_and_keeps_them(sample, surface, tmp_path):
-    assert surface.metrics["inside_spread"] == 1 and not surface.warnings
+    assert surface.metrics["inside_spread"] == 1
+    (warning,) = surface.warnings
+    assert "without its wings" in warning and "91 quotes" in warning and "whole_market=True" in warning
     surface.save(tmp_path / "fit.json")
     loaded = jaxvol.Fit.load(tmp_path / "fit.json")
     prices = loaded.price(**contracts(sample), is_call=(sample.quotes["type"] == "call").to_numpy())

@@ -1,26 +1,31 @@
-"""Which arguments of `calibrate` a model with a local vol takes. All but `mixing` are for its Heston fit."""
+"""Which arguments of `calibrate` a model with a local vol takes. All but `mixing` are for a Heston fit."""
 
 import dataclasses
+import datetime
 import numbers
 
 from jaxvol.calibration.options import FitOptions
-from jaxvol.calibration.request import Earlier, Request, earlier_model
+from jaxvol.calibration.request import Earlier, Request, earlier_events, earlier_model
 from jaxvol.errors import InputError, unknown_name
-from jaxvol.models import SURFACES, model_class, split_name
+from jaxvol.models import split_name
 from jaxvol.models.base import Model
-from jaxvol.models.local_vol import LocalVol, SurfaceModel
+from jaxvol.models.local_vol import LocalVol, SurfaceModel, has_surface
+from jaxvol.models.parts import unwrap
 from jaxvol.models.parts.leverage import Leveraged
 
 _MOST_MIXING = 10.0
 
 
 def surface_kind(model: object) -> type[SurfaceModel] | None:
-    """The class that this name or class asks for, if it has a local vol."""
+    """The class that this name or class asks for, under any events, if it has a local vol."""
     if isinstance(model, str) and "local-vol" in model:
         kind, parts = split_name(model)
-        name = "+".join([kind.name, *parts])
-        model = model_class(name) if name in SURFACES else None
+        model = Leveraged if "local-vol" in parts else kind
     return model if isinstance(model, type) and issubclass(model, SurfaceModel) else None
+
+
+def has_events(model: object) -> bool:
+    return isinstance(model, str) and "events" in split_name(model)[1]
 
 
 def mixing_of(options: FitOptions) -> float:
@@ -38,35 +43,64 @@ def mixing_of(options: FitOptions) -> float:
 
 
 def heston_request(request: Request) -> Request:
-    """The fit of Heston that lies under a leverage. Raises for any argument that the model cannot use."""
+    """The fit of Heston that lies under a leverage, and that sizes any events.
+
+    Raises for any argument that the model cannot use.
+    """
     kind, options = surface_kind(request.model), request.options
     assert kind is not None
-    if options.events is not None:
-        raise InputError(
-            f"{kind.name} takes no --events, since it matches each expiry by itself. Leave them out."
-        )
+    if options.events is not None and not has_events(request.model):
+        raise InputError(f'{kind.name} takes no --events by itself. Fit "{kind.name}+events".')
+    heston, known = ("heston+events", {"move"}) if has_events(request.model) else ("heston", set())
+    bounded, fixed = (
+        {key.partition("[")[0] for key in each or {}} for each in (options.bounds, options.fixed)
+    )
     if kind is LocalVol:
-        given = {name: getattr(options, name) for name in ("bounds", "fixed", "feller")}
-        for name in (name for name, value in (given | {"prior": request.prior}).items() if value):
+        given = {
+            "bounds": bounded - known,
+            "fixed": fixed - known,
+            "feller": options.feller,
+            "prior": request.prior,
+        }
+        for name in (name for name, value in given.items() if value):
             raise InputError(
                 f"local-vol has no parameters, only a table that follows the quotes, so it takes no {name}. "
                 'Leave that out, or fit "heston+local-vol", whose Heston takes it.'
             )
-        return dataclasses.replace(request, model="heston", start=None, prior=None)
-    if "mixing" in (options.bounds or {}):
+    if "mixing" in bounded:
         raise InputError(
             'Every mixing reprices the quotes, so it cannot be fitted. Choose one: fixed={"mixing": 0.7}, or '
             "--fix mixing=0.7."
         )
-    for name in (options.fixed or {}).keys() - kind.parameters():
-        raise unknown_name(f"{kind.name} parameter", name, kind.parameters())
+    for name in fixed - kind.parameters().keys() - known:
+        raise unknown_name(f"{kind.name} parameter", name, [*kind.parameters(), *known])
     mixing_of(options)
-    fixed = {name: value for name, value in (options.fixed or {}).items() if name != "mixing"}
-    start, prior = _heston_in("start", request.start), _heston_in("prior", request.prior)
-    request = dataclasses.replace(request, model="heston", start=start, prior=prior)
-    return request.with_options(fixed=fixed or None)
+    today = getattr(request.chain, "date", None)
+    events = options.events
+    for earlier in (request.prior, request.start) if known else ():
+        events = events or (None if earlier is None else earlier_events(earlier, today))
+    if known and not events:
+        raise InputError(
+            f'{request.model} needs --events: their dates, such as "2026-07-29", or times in years.'
+        )
+    start = _heston_in("start", request.start, today) if kind is Leveraged else None
+    request = dataclasses.replace(
+        request, model=heston, start=start, prior=_heston_in("prior", request.prior, today)
+    )
+    rest = {name: value for name, value in (options.fixed or {}).items() if name != "mixing"}
+    return request.with_options(fixed=rest or None, events=events)
 
 
-def _heston_in(name: str, earlier: Earlier | None) -> Model | None:
-    model = None if earlier is None else earlier_model(name, earlier, None)
-    return model.model if isinstance(model, Leveraged) else model
+def heston_under(model: Model) -> Model:
+    """The model without its leverage. It keeps any events."""
+    core, _, events = unwrap(model)
+    if not isinstance(core, Leveraged):
+        return model
+    return core.model if events is None else events.replace(model=core.model)
+
+
+def _heston_in(name: str, earlier: Earlier | None, today: datetime.date | None) -> Model | None:
+    model = None if earlier is None else heston_under(earlier_model(name, earlier, today))
+    return (
+        None if name == "start" and has_surface(model) else model
+    )  # a local vol has no Heston to start from

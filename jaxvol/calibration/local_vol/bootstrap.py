@@ -2,6 +2,9 @@
 
 Levenberg-Marquardt runs on a small mesh around the expiry's quotes. Its errors in vol are corrected to those of
 the pricing mesh, on which the prices are also carried from one expiry to the next.
+
+Both the search and the correction run to convergence. Each period's vols are then a root of `_Period.linearise`'s
+gradient, at the offset that they themselves give, and so are a smooth function of the quotes.
 """
 
 import functools
@@ -12,10 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvol.calibration.local_vol.smiles import KNOTS, Smiles
+from jaxvol.calibration.local_vol.smiles import KNOTS, Smiles, least_time_value
 from jaxvol.calibration.objective.losses import extended_vol
-from jaxvol.engines.grid.dupire import Strikes
+from jaxvol.engines.grid.dupire import CELLS, DEGREE, FINER, Strikes
+from jaxvol.models.dynamics import Events
 from jaxvol.models.local_vol import LocalVol, local_variance
+from jaxvol.models.passing_time import is_by
 from jaxvol.numerics.optimize.least_squares import Limits, Linearised, levenberg_marquardt
 from jaxvol.runtime.devices import is_cpu
 from jaxvol.runtime.jobs import BatchProgram, Job
@@ -23,13 +28,15 @@ from jaxvol.runtime.shapes import taken
 from jaxvol.runtime.side_by_side import run
 
 _SEARCH_CELLS, _SEARCH_DEGREE = 96, 6
-_ROUNDS, _ITERATIONS, _TOLERANCE = 4, 40, 0.01
-_SETTLED = 0.1  # the most by which a round's correction may change, in half spreads
+_ROUNDS, _ITERATIONS = 10, 100
+_FIRST_TOLERANCE, _TOLERANCE = 0.01, 1e-10  # the first round has no correction yet, so it need not be exact
+_SETTLED = 1e-3  # the most by which the last round's correction may change, in half spreads
 #: The penalties, against errors in half spreads: on the curvature of ln vol, and on its change from the period before.
 _ROUGHNESS, _CHANGE = 0.5, 0.3
 _MILD, _KNEE = 0.3, 4.0  # the loss grows like _MILD·e² + e⁴ until that nears _KNEE, and then like |e|
 _UNIT = 3.0  # of the search's coordinates in ln vol, so that one step can double a vol
 _LEAST_VOL, _MOST_VOL = 0.02, 30.0  # as multiples of the expiry's vol at the money
+_EVENT_SLOTS = 16  # events are padded to a multiple of this, so that most chains share compiled code
 
 
 class Surface(NamedTuple):
@@ -49,26 +56,42 @@ class _Round(NamedTuple):
     fitted: Surface
 
 
-def fit_surface(smiles: Smiles) -> tuple[LocalVol, np.ndarray, bool]:
-    """The local vol, its time values in the layout of the smiles, and whether every expiry's search settled."""
-    (batch,) = run(surface_job(smiles))
+def fit_surface(
+    smiles: Smiles, events: Events | None = None, far_wings: bool = False
+) -> tuple[LocalVol, np.ndarray, bool]:
+    """The local vol, its time values in the layout of the smiles, and whether every expiry's search settled.
+
+    The `events` have their jumps on top of the local vol, which is fitted to what they leave.
+    """
+    (batch,) = run(surface_job(smiles, events, far_wings))
     found, count = taken(batch, 0), int(smiles.expiries)
+    vols = np.exp(found.log_vols[:count])
     model = LocalVol(
-        times=smiles.maturity[:count], knots=smiles.knots[:count], vols=np.exp(found.log_vols[:count])
+        times=smiles.maturity[:count], knots=smiles.knots[:count], vols=vols, far_wings=far_wings
     )
     return model, found.time_values, bool(found.converged.all())
 
 
-def surface_job(smiles: Smiles) -> Job:
-    return Job(_bootstrap, not is_cpu(), (), jax.tree.map(lambda field: field[None], smiles))
+def surface_job(smiles: Smiles, events: Events | None = None, far_wings: bool = False) -> Job:
+    if events is not None:
+        spare = (0, _EVENT_SLOTS - len(events.times) % _EVENT_SLOTS)
+        events = Events(np.pad(events.times, spare, constant_values=1e9), np.pad(events.variances, spare))  # type: ignore[arg-type]
+    return Job(
+        _bootstrap, (not is_cpu(), far_wings), (), jax.tree.map(lambda field: field[None], (smiles, events))
+    )
 
 
 @functools.partial(BatchProgram, capacity=1)
-def _bootstrap(is_gpu: bool, _: tuple[()], smiles: Smiles) -> Surface:
-    mesh = Strikes.for_pricing()
-    spans = jnp.diff(smiles.maturity, prepend=0.0)
+def _bootstrap(static: tuple[bool, bool], _: tuple[()], item: tuple[Smiles, Events | None]) -> Surface:
+    (is_gpu, far_wings), (smiles, events) = static, item
+    mesh = Strikes.for_pricing(CELLS * FINER if far_wings else CELLS)
+    starts = jnp.append(0.0, smiles.maturity[:-1])
     total = smiles.level**2 * smiles.maturity
-    forward_variance = jnp.maximum(jnp.diff(total, prepend=0.0) / spans, smiles.level**2 / 4)
+    if events is not None:
+        total = jnp.maximum(total - events.total(events.variances, smiles.maturity), total / 100)
+    forward_variance = jnp.maximum(
+        jnp.diff(total, prepend=0.0) / (smiles.maturity - starts), total / smiles.maturity / 4
+    )
 
     def add_expiry(row: Array, carry: tuple[Array, Surface]) -> tuple[Array, Surface]:
         before, surface = carry
@@ -77,76 +100,129 @@ def _bootstrap(is_gpu: bool, _: tuple[()], smiles: Smiles) -> Surface:
         shape = jnp.interp(smile.knots, smiles.knots[earlier], surface.log_vols[earlier])
         shape -= jnp.interp(0.0, smile.knots, shape)
         prior = shape + jnp.log(forward_variance[row]) / 2
-        after, fitted = _fit_period(mesh, before, smile, spans[row], prior, is_gpu)
+        after, fitted = _fit_period(_Period(mesh, before, smile, starts[row], events, prior), is_gpu)
         return after, jax.tree.map(lambda whole, part: whole.at[row].set(part), surface, fitted)
 
-    blank = Surface(jnp.zeros_like(smiles.knots), jnp.zeros_like(smiles.vol), jnp.ones(len(spans), bool))
+    blank = Surface(jnp.zeros_like(smiles.knots), jnp.zeros_like(smiles.vol), jnp.ones(len(starts), bool))
     return lax.fori_loop(0, smiles.expiries, add_expiry, (jnp.zeros_like(mesh.nodes), blank))[1]
 
 
-def _fit_period(
-    mesh: Strikes, before: Array, smile: Smiles, span: Array, prior: Array, is_gpu: bool
-) -> tuple[Array, Surface]:
-    """The time values on the mesh at the period's end, and its row of the surface."""
-    deviation, is_call = smile.level * jnp.sqrt(smile.maturity), smile.strike >= 1
-    small = _search_mesh(smile.knots, deviation)
-    small_before = mesh.prices(before, small.nodes, small.nodes >= 1)
-    indices, weights, constant = small.spline(smile.strike, is_call)
-    ramps = jnp.clip((small.x[:, None] - smile.knots[:-1]) / jnp.diff(smile.knots), 0.0, 1.0)
-    hats = -jnp.diff(ramps, axis=1, prepend=1.0, append=0.0)
-    roughness = _penalty(smile.knots / deviation)
+class _Period:
+    """One expiry's problem. `before` has the time values on the `mesh` at the `start`, and `prior` is in ln vol."""
 
-    def linearise(position: Array, offset: Array) -> Linearised:
-        log_vols = _UNIT * position
-        variance = span * jnp.exp(2 * hats @ log_vols)
-        after, slopes = small.advance_with_slopes(small_before, variance, 2 * _UNIT * hats, _SEARCH_DEGREE)
-        vol, vega = extended_vol((weights * after[indices]).sum(-1) + constant, smile.strike, smile.maturity)
+    def __init__(
+        self, mesh: Strikes, before: Array, smile: Smiles, start: Array, events: Events | None, prior: Array
+    ) -> None:
+        self.mesh, self.before, self.smile, self.prior = mesh, before, smile, prior
+        self.start, self.span, self.events = start, smile.maturity - start, events
+        deviation = smile.level * jnp.sqrt(smile.maturity)
+        self.small = _search_mesh(
+            smile.knots, deviation, _SEARCH_CELLS * (FINER if mesh.has_far_wings else 1)
+        )
+        self.small_before = mesh.prices(before, self.small.nodes, self.small.nodes >= 1)
+        self.spline = self.small.spline(smile.strike, smile.strike >= 1)
+        ramps = jnp.clip((self.small.x[:, None] - smile.knots[:-1]) / jnp.diff(smile.knots), 0.0, 1.0)
+        self.hats = -jnp.diff(ramps, axis=1, prepend=1.0, append=0.0)
+        self.roughness = _penalty(smile.knots / deviation)
+
+    def vols(self, time_values: Array) -> tuple[Array, Array]:
+        """The quotes' vols and vegas at these time values."""
+        least = least_time_value(self.mesh.has_far_wings)
+        return extended_vol(time_values, self.smile.strike, self.smile.maturity, least)
+
+    def at_expiry(self, log_vols: Array) -> Array:
+        """The time values on the pricing mesh."""
+        variance = local_variance(self.smile.knots, log_vols, self.mesh.x)
+        values, time = self.before, self.start
+        if (events := self.events) is not None:
+
+            def through_event(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+                date = jnp.maximum(events.times[index], state[1])
+                values = self.mesh.advance(state[0], (date - state[1]) * variance)
+                return self.mesh.advance(values, events.variances[index]), date
+
+            first, last = ((~is_by(end, events.times)).sum() for end in (self.start, self.smile.maturity))
+            values, time = lax.fori_loop(first, last, through_event, (values, time))
+        return self.mesh.advance(values, (self.smile.maturity - time) * variance)
+
+    def linearise(self, position: Array, offset: Array) -> Linearised:
+        """The cost on the small mesh, whose vols are raised by `offset`. Those vols come back as the extra."""
+        smile, log_vols, (indices, weights, constant) = self.smile, _UNIT * position, self.spline
+        after, slopes = self._on_small_mesh(log_vols)
+        vol, vega = self.vols((weights * after[indices]).sum(-1) + constant)
         error = vol + offset - smile.vol
         tolerance = jnp.where(error > 0, smile.above, smile.below)
-        jacobian = (weights[..., None] * slopes[indices]).sum(1) / (vega * tolerance)[:, None]
+        jacobian = _UNIT * (weights[..., None] * slopes[indices]).sum(1) / (vega * tolerance)[:, None]
         loss, slope, curvature = (smile.weight * part for part in _loss(error / tolerance))
-        bend = roughness @ log_vols
-        change = log_vols - prior
+        bend, change = self.roughness @ log_vols, log_vols - self.prior
         return Linearised(
             loss.sum() + log_vols @ bend + _CHANGE * change @ change + 1.0,  # so an exact fit ends too
             slope @ jacobian + _UNIT * (bend + _CHANGE * change),
-            (jacobian.T * curvature) @ jacobian + _UNIT**2 * (roughness + _CHANGE * np.eye(KNOTS)),
+            (jacobian.T * curvature) @ jacobian + _UNIT**2 * (self.roughness + _CHANGE * np.eye(KNOTS)),
             vol,
         )
 
+    def _on_small_mesh(self, log_vols: Array) -> tuple[Array, Array]:
+        """The time values at the expiry, and their derivatives (node, knot) by ln vol."""
+        if self.events is None and not self.mesh.has_far_wings:
+            variance = self.span * jnp.exp(2 * self.hats @ log_vols)
+            return self.small.advance_with_slopes(self.small_before, variance, 2 * self.hats, _SEARCH_DEGREE)
+        # Three stages, with the period's events merged into one. The offset corrects for that too.
+        spans, jumps = self.span[None], jnp.zeros(1)
+        if (events := self.events) is not None:
+            weighted = jnp.stack([events.variances, events.variances * (events.times - self.start)])
+            jump, moment = (
+                events.total(x, self.smile.maturity) - events.total(x, self.start) for x in weighted
+            )
+            wait = jnp.clip(moment / jnp.maximum(jump, 1e-30), 0.0, self.span)
+            spans, jumps = jnp.stack([wait, 0 * wait, self.span - wait]), jump * np.array([0, 1, 0])
+        degree, steps = (DEGREE, FINER) if self.mesh.has_far_wings else (_SEARCH_DEGREE, 1)
+
+        def advanced(log_vols: Array) -> tuple[Array, Array]:
+            def stage(values: Array, variance: Array) -> tuple[Array, None]:
+                return self.small.advance(values, variance, degree, steps), None
+
+            variances = spans[:, None] * jnp.exp(2 * self.hats @ log_vols) + jumps[:, None]
+            values = lax.scan(stage, self.small_before, variances)[0]
+            return values, values
+
+        return jax.jacfwd(advanced, has_aux=True)(log_vols)[::-1]
+
+
+def _fit_period(period: _Period, is_gpu: bool) -> tuple[Array, Surface]:
+    """The time values on the mesh at the period's end, and its row of the surface."""
+    smile = period.smile
     lower, upper = (
         jnp.full(KNOTS, jnp.log(smile.level * bound) / _UNIT) for bound in (_LEAST_VOL, _MOST_VOL)
     )
 
     def refine(last: _Round) -> _Round:
+        is_first = last.left == _ROUNDS
         start = jnp.clip(last.fitted.log_vols / _UNIT, lower, upper)
-        limits = Limits(lower, upper, _ITERATIONS, _TOLERANCE)
-        found = levenberg_marquardt(
-            lambda at: linearise(at, last.offset), start, jnp.array(0.1), limits, is_gpu
-        )
+        limits = Limits(lower, upper, _ITERATIONS, jnp.where(is_first, _FIRST_TOLERANCE, _TOLERANCE))
+        linearise = functools.partial(period.linearise, offset=last.offset)
+        found = levenberg_marquardt(linearise, start, jnp.where(is_first, 0.1, 1e-3), limits, is_gpu)
         log_vols = _UNIT * found.position
-        after = mesh.advance(before, span * local_variance(smile.knots, log_vols, mesh.x))
-        time_values = mesh.prices(after, smile.strike, is_call)
-        offset = extended_vol(time_values, smile.strike, smile.maturity)[0] - found.at.extra
+        after = period.at_expiry(log_vols)
+        time_values = period.mesh.prices(after, smile.strike, smile.strike >= 1)
+        offset = period.vols(time_values)[0] - found.at.extra
         has_moved = (smile.weight > 0) & (
             abs(offset - last.offset) > _SETTLED * (smile.below + smile.above) / 2
         )
-        left = jnp.where(found.converged & ~has_moved.any(), 0, last.left - 1)
+        left = jnp.where(found.converged & ~has_moved.any() & ~is_first, 0, last.left - 1)
         return _Round(left, offset, after, Surface(log_vols, time_values, found.converged))
 
     zero = jnp.zeros_like(smile.vol)
-    first = _Round(jnp.array(_ROUNDS), zero, before, Surface(prior, zero, jnp.array(False)))
+    first = _Round(jnp.array(_ROUNDS), zero, period.before, Surface(period.prior, zero, jnp.array(False)))
     last = lax.while_loop(lambda state: state.left > 0, refine, first)
     return last.after, last.fitted
 
 
-def _search_mesh(knots: Array, deviation: Array) -> Strikes:
+def _search_mesh(knots: Array, deviation: Array, cells: int) -> Strikes:
     """Densest at the money, with a knot there, and wide enough that its ends do not reach the quotes."""
     low, high = jnp.arcsinh(jnp.stack([2 * knots[0] / deviation - 4, 2 * knots[-1] / deviation + 4]))
-    step = (high - low) / _SEARCH_CELLS
-    return Strikes.around(
-        deviation * jnp.sinh(step * (jnp.round(low / step) + np.arange(-2, _SEARCH_CELLS + 3)))
-    )
+    step = (high - low) / cells
+    return Strikes.around(deviation * jnp.sinh(step * (jnp.round(low / step) + np.arange(-2, cells + 3))))
 
 
 def _penalty(z: Array) -> Array:

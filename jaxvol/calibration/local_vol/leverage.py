@@ -11,27 +11,30 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvol.calibration.local_vol.notes import lower_mixing
+from jaxvol.engines.grid.dupire import Periods
 from jaxvol.engines.grid.fokker_planck import MeanVariance, Plane
 from jaxvol.errors import InputError
+from jaxvol.models.dynamics import Events
 from jaxvol.models.heston import Heston
 from jaxvol.models.local_vol import LocalVol, is_table
 from jaxvol.models.parts.leverage import Leveraged
 from jaxvol.runtime.jobs import BatchProgram, Job
 from jaxvol.runtime.side_by_side import run
 
-_CELLS = (
-    256,
-    56,
-)  # in price and in variance. No grid that prices the model has these, so none hides their error.
+#: In price and in variance. No grid that prices the model has these, so none hides their error.
+_CELLS = (256, 56)
 _KNOTS = 64
+_INSTANT = 1e-7  # in years
 _LEAST_VARIANCE = 0.005  # of E[v | x], as a fraction of E[v]; this caps the leverage
 _STEPS, _LATER_STEPS = 256, 32
 
 
-def with_leverage(heston: Heston, mixing: float, surface: LocalVol) -> Leveraged:
-    """Heston at this mixing, with the leverage that reprices the surface."""
-    times = _step_times(surface)
-    (table,) = run(leverage_job(heston.replace(sigma=mixing * heston.sigma), surface))
+def with_leverage(
+    heston: Heston, mixing: float, surface: LocalVol, events: Events | None = None
+) -> Leveraged:
+    """Heston at this mixing, with the leverage that reprices the surface, when both have these events."""
+    times = _steps(surface, events).end
+    (table,) = run(leverage_job(heston.replace(sigma=mixing * heston.sigma), surface, events))
     knots, variances = (_rounded(part[0]) for part in table)
     if mixing * heston.sigma == 0:  # the variance is then known, and needs no grid's error
         known = heston.theta + (heston.v0 - heston.theta) * np.exp(-heston.kappa * times)
@@ -43,14 +46,26 @@ def with_leverage(heston: Heston, mixing: float, surface: LocalVol) -> Leveraged
     )
 
 
-def leverage_job(mixed: Heston, surface: LocalVol) -> Job:
-    item = mixed, surface.padded(), _step_times(surface)
+def leverage_job(mixed: Heston, surface: LocalVol, events: Events | None = None) -> Job:
+    item = mixed, surface.padded().replace(far_wings=False), _steps(surface, events)
     return Job(_conditional_variances, None, (), jax.tree.map(lambda leaf: np.asarray(leaf)[None], item))
 
 
 def _rounded(values: np.ndarray) -> np.ndarray:
     """To six digits, which halves a saved fit."""
     return np.array([float(f"{value:.6g}") for value in values.ravel().tolist()]).reshape(values.shape)
+
+
+def _steps(surface: LocalVol, events: Events | None) -> Periods:
+    """E[v | x] changes at once at an event, so each has a very short step of its own."""
+    ends, jumps = _step_times(surface), None
+    if events is not None:
+        is_reached = events.times < ends[-1] - 2 * _INSTANT
+        times, variances = np.asarray(events.times)[is_reached], np.asarray(events.variances)[is_reached]
+        is_new = abs(times[:, None] - np.append(0.0, ends)).min(1) > 1e-3 * _INSTANT
+        ends = np.unique([*ends, *times[is_new], *(times + _INSTANT)])
+        jumps = np.bincount(np.searchsorted(ends, times + _INSTANT), variances, len(ends))
+    return Periods(np.append(0.0, ends[:-1]), ends, jumps)  # type: ignore[arg-type]
 
 
 def _step_times(surface: LocalVol) -> np.ndarray:
@@ -72,16 +87,17 @@ def _step_times(surface: LocalVol) -> np.ndarray:
 
 @functools.partial(BatchProgram, capacity=1, runs_briefly=True)
 def _conditional_variances(
-    _: None, __: tuple[()], item: tuple[Heston, LocalVol, Array]
+    _: None, __: tuple[()], item: tuple[Heston, LocalVol, Periods]
 ) -> tuple[Array, Array]:
     """Knots in x, and E[v | x] on them, at each of the times."""
-    heston, surface, times = item
-    plane = Plane.of(heston, surface, times[-1], _CELLS)
+    heston, surface, steps = item
+    plane = Plane.of(heston, surface, steps.end[-1], _CELLS, steps.jump)
 
     def advance(
-        carry: tuple[Array, MeanVariance], span: tuple[Array, Array]
+        carry: tuple[Array, MeanVariance], step: Periods
     ) -> tuple[tuple[Array, MeanVariance], tuple[Array, Array]]:
-        (mass, before), (start, end) = carry, span
+        (mass, before), (start, end, _) = carry, step
+        mass = step.after_event(mass, plane.after_jump)
         local = surface.mean_square(start, end, plane.x)
 
         def attempt(_: int, guess: tuple[Array, MeanVariance]) -> tuple[Array, MeanVariance]:
@@ -96,4 +112,4 @@ def _conditional_variances(
         return (moved, after), (knots, jnp.exp(jnp.interp(knots, plane.x, jnp.log(after.values))))
 
     today = MeanVariance(jnp.full_like(plane.x, jnp.maximum(heston.v0, 1e-12)), jnp.array(0), jnp.array(0))
-    return lax.scan(advance, (plane.start(), today), (jnp.append(0.0, times[:-1]), times))[1]
+    return lax.scan(advance, (plane.start(), today), steps)[1]

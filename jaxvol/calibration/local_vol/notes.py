@@ -6,12 +6,41 @@ import pandas as pd
 from jaxvol.calibration.local_vol.contradictions import contradictions
 from jaxvol.calibration.local_vol.smiles import bids_and_asks
 from jaxvol.calibration.objective.layout import Layout
+from jaxvol.errors import worded
 from jaxvol.market.chain import Chain
+from jaxvol.models.parts import WithEvents
 from jaxvol.numerics.black import black_price
 
 _NOTICEABLE = 0.005  # as a fraction of the vol: 0.1 points at 20%
 _FEW = 0.01  # of the quotes, which a smooth surface may leave outside their spreads
 _EXAMPLES, _LISTED = 3, 20
+
+
+def window_notes(chain: Chain) -> list[str]:
+    """A surface knows nothing beyond its quotes, so it says which of the market's were kept from it."""
+    counts = {
+        "far strikes": chain.dropped.get("outside the strike window", 0),
+        "short expiries": chain.dropped.get("maturity too short", 0)
+        * (chain.quotes["maturity"].min() >= 2 / 365),
+    }
+    if not (missing := " and ".join(name for name, count in counts.items() if count)):
+        return []
+    return [
+        worded(
+            f"The surface was fitted without its {'wings' if counts['far strikes'] else 'front'}: the chain leaves "
+            f"out {missing}, {sum(counts.values()):,} quotes in all. Prices there are extrapolated, and the share "
+            "inside the spread does not count them. To fit them too, read the chain with --whole-market and no "
+            "window."
+        )
+    ]
+
+
+def smaller_moves(fitted: WithEvents, used: WithEvents) -> str:
+    before, after = (", ".join(f"{move:.3g}" for move in np.ravel(each.move)) for each in (fitted, used))
+    return (
+        f"Under Heston the events have a move of {before}, which is more variance than the quotes allow between the "
+        f"expiries around them. The surface was fitted with {after}. Check the events' dates, or fix the move."
+    )
 
 
 def surface_notes(

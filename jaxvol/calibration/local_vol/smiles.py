@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvol.calibration.objective.layout import Layout, at_the_money_vols
-from jaxvol.calibration.objective.losses import extended_vol
+from jaxvol.calibration.objective.losses import LEAST_TIME_VALUE, extended_vol
 from jaxvol.market.chain import Chain
 from jaxvol.numerics.black import black_implied_vol, black_price
 from jaxvol.numerics.optimize.least_squares import Numbers
@@ -15,6 +15,7 @@ KNOTS = 16
 _MARGIN = 0.4
 #: Expiries and quotes are padded to multiples of these, so that most chains share compiled code.
 _ROWS, _COLUMNS = 64, 256
+_USUAL_REACH = 4.75  # standard deviations
 _LEAST_TOLERANCE = 5e-4  # as a fraction of the vol, for a locked market or quotes with no noise
 
 
@@ -33,6 +34,19 @@ class Smiles(NamedTuple):
     weight: Numbers
 
 
+def has_far_wings(layout: Layout, weights: np.ndarray) -> bool:
+    """Whether some quote that counts is too far from the money for the usual meshes."""
+    strike, deviation = layout.strike, layout.iv * np.sqrt(layout.maturity)
+    time_value = black_price(1.0, strike, layout.maturity, layout.iv, strike >= 1)
+    is_far = abs(np.log(strike)) > _USUAL_REACH * deviation
+    return bool((weights > 0)[is_far | (time_value < LEAST_TIME_VALUE * np.minimum(strike, 1.0))].any())
+
+
+def least_time_value(far_wings: bool) -> float:
+    """Over the forward. A smaller one is mostly the meshes' error."""
+    return 1e-17 if far_wings else LEAST_TIME_VALUE
+
+
 def bids_and_asks(chain: Chain, layout: Layout) -> np.ndarray:
     """Time values (2, quote) on a forward of 1, or NaN."""
     return (
@@ -41,7 +55,9 @@ def bids_and_asks(chain: Chain, layout: Layout) -> np.ndarray:
     )
 
 
-def arrange_smiles(chain: Chain, layout: Layout, weights: np.ndarray) -> tuple[Smiles, np.ndarray]:
+def arrange_smiles(
+    chain: Chain, layout: Layout, weights: np.ndarray, far_wings: bool = False
+) -> tuple[Smiles, np.ndarray]:
     """The quotes of weight above 0, and each quote's flat position among them, or -1."""
     order = np.lexsort((layout.strike, layout.group))
     order = order[weights[order] > 0]
@@ -54,7 +70,8 @@ def arrange_smiles(chain: Chain, layout: Layout, weights: np.ndarray) -> tuple[S
     slots[order] = row * columns + np.arange(len(order)) - starts[row]
 
     strike, maturity = layout.strike[order], layout.maturity[order]
-    vol = extended_vol(black_price(1.0, strike, maturity, layout.iv[order], strike >= 1), strike, maturity)[0]
+    time_value = black_price(1.0, strike, maturity, layout.iv[order], strike >= 1)
+    vol = extended_vol(time_value, strike, maturity, least_time_value(far_wings))[0]
     level = at_the_money_vols(maturity, strike, layout.iv[order], row)
     sides = np.maximum(bids_and_asks(chain, layout)[:, order], 0.0)
     bid, ask = black_implied_vol(sides, 1.0, strike, maturity, strike >= 1)

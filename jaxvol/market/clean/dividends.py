@@ -64,7 +64,7 @@ def with_cash_until(chain: Chain, quotes: Quotes, options: ReadOptions) -> Chain
     The price cannot fall below the cash that is still to come, so no model reaches a put that is worth more than
     its strike's excess over that cash. Such quotes are dropped.
     """
-    years: float | None = getattr(options, "cash_until", None)
+    years = options.cash_until
     if not chain.dividends:
         unused = (
             ()

@@ -24,7 +24,7 @@ def drop_by_maturity(quotes: Quotes, options: ReadOptions, use_default: bool) ->
         exact = np.round(quotes["maturity"] * 365, 9)
         return np.where(quotes["morning"], np.ceil(exact), exact) if "morning" in quotes else exact
 
-    least = 1 if getattr(options, "whole_market", None) else DEFAULT_MIN_DAYS
+    least = 1 if options.whole_market else DEFAULT_MIN_DAYS
     if options.max_days is not None:
         quotes.drop(days() > options.max_days, "maturity too long", "Raise --max-days.")
     if options.min_days is not None:
@@ -53,11 +53,7 @@ def drop_by_strike(quotes: Quotes, options: ReadOptions, use_default: bool) -> N
     has_window = (options.min_moneyness, options.max_moneyness, options.max_distance) != (None, None, None)
     if options.min_delta:
         quotes.drop(_beyond(quotes, options.min_delta), reason, "Lower --min-delta.")
-    elif (
-        use_default
-        and options.min_delta is None
-        and not (has_window or getattr(options, "whole_market", None))
-    ):
+    elif use_default and options.min_delta is None and not (has_window or options.whole_market):
         far = _beyond(quotes, DEFAULT_MIN_DELTA)
         if far.any() and not far.all():
             quotes.drop(far, reason)
