@@ -5,29 +5,25 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from jax import Array
 from jax.typing import ArrayLike
 
-import jaxvol
 from jaxvol.calibration.record import FitRecord
-from jaxvol.calibration.results.expiries import maturities_of
-from jaxvol.errors import InputError
+from jaxvol.fit.market import History, Market
 from jaxvol.runtime.process import with_default_settings
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-    from jaxvol.engines.european.sensitivities import Greeks
     from jaxvol.fit.quote_risk import QuoteRisk
     from jaxvol.market.chain import Chain
     from jaxvol.models.base import Model
 
 
-class Fit(FitRecord):
-    """A fitted model, repriced at full accuracy.
+class Fit(FitRecord, Market):
+    """A fitted model, repriced at full accuracy. It prices, rolls and shifts as a `Market`.
 
     Attributes:
         model: The fitted parameters.
@@ -54,171 +50,6 @@ class Fit(FitRecord):
         >>> print(f"{100 * fit.metrics['iv_rmse']:.2f} {fit.price(strike=5000, expiry='2025-12-19'):.0f}")
         0.23 266
     """
-
-    def price(
-        self,
-        *,
-        strike: ArrayLike,
-        maturity: ArrayLike | None = None,
-        expiry: Any = None,
-        is_call: ArrayLike = True,
-        spot: ArrayLike | None = None,
-    ) -> Array:
-        """European prices under the fitted model, on the fit's own curve.
-
-        Args:
-            strike: In the spot's currency. The arguments broadcast.
-            maturity: In years from the fit's date.
-            expiry: In place of `maturity`, dates or ISO text. One that was quoted keeps its quotes' maturity,
-                and any other is calendar days from the fit's date over 365.
-            is_call: True for a call, False for a put.
-            spot: Another spot than the chain's. The forwards move in proportion.
-
-        Returns:
-            Discounted prices, as from `jaxvol.price`.
-
-        Raises:
-            InputError: If an argument is out of range, or an expiry is not a date from the fit's own on.
-
-        Example:
-            >>> import jaxvol
-            >>> fit = jaxvol.calibrate(jaxvol.read_chain("data/sample_chain.csv"), "heston")
-            >>> print(f"{fit.price(strike=4800, maturity=0.5, is_call=False):.0f}")
-            131
-        """
-        return jaxvol.price(self.model, **self._terms(strike, maturity, expiry, spot), is_call=is_call)
-
-    def greeks(
-        self,
-        *,
-        strike: ArrayLike,
-        maturity: ArrayLike | None = None,
-        expiry: Any = None,
-        is_call: ArrayLike = True,
-        spot: ArrayLike | None = None,
-    ) -> Greeks:
-        """European prices and their derivatives, on the fit's own curve.
-
-        Args:
-            strike: In the spot's currency. The arguments broadcast.
-            maturity: In years from the fit's date.
-            expiry: In place of `maturity`, dates or ISO text. One that was quoted keeps its quotes' maturity,
-                and any other is calendar days from the fit's date over 365.
-            is_call: True for a call, False for a put.
-            spot: Another spot than the chain's. The forwards move in proportion.
-
-        Returns:
-            The named tuple of `jaxvol.greeks`.
-
-        Raises:
-            InputError: If an argument is out of range, or an expiry is not a date from the fit's own on.
-
-        Example:
-            >>> import jaxvol
-            >>> fit = jaxvol.calibrate(jaxvol.read_chain("data/sample_chain.csv"), "heston")
-            >>> print(f"{fit.greeks(strike=5000, maturity=0.5).delta:.2f}")
-            0.67
-        """
-        return jaxvol.greeks(self.model, **self._terms(strike, maturity, expiry, spot), is_call=is_call)
-
-    def implied_vol(
-        self,
-        *,
-        strike: ArrayLike,
-        maturity: ArrayLike | None = None,
-        expiry: Any = None,
-        spot: ArrayLike | None = None,
-    ) -> Array:
-        """The fitted model's Black-Scholes vols, on the fit's own curve.
-
-        Args:
-            strike: In the spot's currency. The arguments broadcast.
-            maturity: In years from the fit's date.
-            expiry: In place of `maturity`, dates or ISO text. One that was quoted keeps its quotes' maturity,
-                and any other is calendar days from the fit's date over 365.
-            spot: Another spot than the chain's. The forwards move in proportion.
-
-        Returns:
-            Vols, where 0.2 is 20%. Where one is NaN, `jaxvol.model_vol_with_error` says why.
-
-        Raises:
-            InputError: If an argument is out of range, or an expiry is not a date from the fit's own on.
-
-        Example:
-            >>> import jaxvol
-            >>> fit = jaxvol.calibrate(jaxvol.read_chain("data/sample_chain.csv"), "heston")
-            >>> print(f"{fit.implied_vol(strike=4000, maturity=0.5):.2f}")
-            0.23
-        """
-        return jaxvol.model_vol(self.model, **self._terms(strike, maturity, expiry, spot))
-
-    def density(
-        self,
-        *,
-        strike: ArrayLike,
-        maturity: ArrayLike | None = None,
-        expiry: Any = None,
-        spot: ArrayLike | None = None,
-    ) -> Array:
-        """The risk-neutral density of the underlying's price at a maturity.
-
-        Args:
-            strike: In the spot's currency. The arguments broadcast.
-            maturity: In years from the fit's date.
-            expiry: In place of `maturity`, dates or ISO text. One that was quoted keeps its quotes' maturity,
-                and any other is calendar days from the fit's date over 365.
-            spot: Another spot than the chain's. The forwards move in proportion.
-
-        Returns:
-            Probability per unit of price at each strike, so that it integrates to 1. It is NaN at a maturity
-            of 0, and where its estimated error passes about 1% of its peak.
-
-        Raises:
-            InputError: If an argument is out of range, or an expiry is not a date from the fit's own on.
-
-        Example:
-            >>> import jaxvol
-            >>> fit = jaxvol.calibrate(jaxvol.read_chain("data/sample_chain.csv"), "heston")
-            >>> print(f"{fit.density(strike=5000, maturity=0.5):.4f}")
-            0.0007
-        """
-        from jaxvol.engines.european.surface import density
-
-        return density(self.model, **self._terms(strike, maturity, expiry, spot))
-
-    @with_default_settings
-    def local_vol(
-        self,
-        *,
-        strike: ArrayLike,
-        maturity: ArrayLike | None = None,
-        expiry: Any = None,
-        spot: ArrayLike | None = None,
-    ) -> Array:
-        """The local vol of a "local-vol" or "heston+local-vol" fit, where the price is at a strike at a time.
-
-        Args:
-            strike: In the spot's currency. The arguments broadcast.
-            maturity: In years from the fit's date. At a quoted expiry, the vol is that just before it.
-            expiry: In place of `maturity`, dates or ISO text. One that was quoted keeps its quotes' maturity,
-                and any other is calendar days from the fit's date over 365.
-            spot: Another spot than the chain's. The forwards and the surface move in proportion.
-
-        Returns:
-            Vols, where 0.2 is 20%.
-
-        Raises:
-            InputError: If the model has no local vol, or an argument is out of range.
-
-        Example:
-            >>> import jaxvol
-            >>> fit = jaxvol.calibrate(jaxvol.read_chain("data/sample_chain.csv"), "local-vol")
-            >>> print(f"{fit.local_vol(strike=4500, maturity=0.5):.2f}")
-            0.24
-        """
-        from jaxvol.engines.european.surface import local_vol
-
-        return local_vol(self.model, **self._terms(strike, maturity, expiry, spot))
 
     @with_default_settings
     def update(self, chain: Chain, *, weights: ArrayLike | None = None) -> Fit:
@@ -304,14 +135,9 @@ class Fit(FitRecord):
 
         return QuoteRisk(self)
 
-    def _terms(self, strike: Any, maturity: Any, expiry: Any, spot: Any) -> dict[str, Any]:
-        if (maturity is None) == (expiry is None):
-            raise InputError("Give either maturity= in years, or expiry= as dates.")
-        return {
-            "curve": self.curve if spot is None else self.curve.with_spot(spot),
-            "strike": strike,
-            "maturity": maturity if expiry is None else maturities_of(expiry, self.data),
-        }
+    @functools.cached_property
+    def _history(self) -> History:  # type: ignore[override]
+        return History(self, self.data, {})
 
     @with_default_settings
     def plot(self) -> Figure:

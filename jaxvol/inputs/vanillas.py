@@ -159,6 +159,7 @@ def single_model(model: Any) -> Model:
         raise InputError(f"Pass a model such as jaxvol.Heston(...) or fit.model, not {model!r:.80}.")
     if model.population_shape():
         raise InputError(
-            f"This model holds {model.population_shape()} parameter sets. Map the call over them with jax.vmap."
+            f"This model holds {model.population_shape()} parameter sets. `price` and `model_vol` take a "
+            "population. Map any other function over it with jax.vmap."
         )
     return jax.tree.map(lambda leaf: real_array("a parameter", leaf), model)

@@ -51,6 +51,23 @@ class Greeks(NamedTuple):
     vega: Array
     parameters: dict[str, Array]
 
+    @property
+    def sticky(self) -> str:
+        """What stays as the spot moves, in delta and gamma: "moneyness", "local-vol" or "strike"."""
+        return next(rule for rule, kind in GREEKS_BY_RULE.items() if type(self) is kind)
+
+
+# The rule is in the class, since a further field would break code that unpacks the tuple.
+class GreeksAtFixedLocalVol(Greeks):
+    __slots__ = ()
+
+
+class GreeksAtFixedStrikeVols(Greeks):
+    __slots__ = ()
+
+
+GREEKS_BY_RULE = {"moneyness": Greeks, "local-vol": GreeksAtFixedLocalVol, "strike": GreeksAtFixedStrikeVols}
+
 
 @with_default_settings
 def greeks(
