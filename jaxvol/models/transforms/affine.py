@@ -18,15 +18,16 @@ from jax.typing import ArrayLike
 
 from jaxvol.models.dynamics import Dynamics, ExtendedDynamics, Jumps, Piecewise, Regimes, is_by_regime
 from jaxvol.models.transforms import piecewise, regime_step, time_integral
-from jaxvol.models.transforms.regime_step import Expectation
 from jaxvol.models.transforms.square_root import log_factor, on_lewis_line, riccati
 from jaxvol.models.transforms.time_integral import Solver, TimeRule
 from jaxvol.numerics.kernels.elementary import sincos
-from jaxvol.numerics.kernels.partials import with_forward_partials, with_reverse_partials
+from jaxvol.numerics.kernels.partials import with_reverse_partials
 from jaxvol.numerics.kernels.riccati import analytic_riccati, lewis_factor
 
 #: "coarse" is for a fit's search, and "finer" for the derivatives in its last stage.
 Accuracy = Literal["exact", "finer", "coarse"]
+#: The real and the imaginary part.
+Pair = tuple[Array, Array]
 
 
 class Split(NamedTuple):
@@ -90,8 +91,9 @@ def log_lewis(
         solve = on_lewis_line if accuracy == "exact" else analytic_riccati
         terms.append(_parts(_by_time_integral(integrated, solve, w, maturity, keeps_order, accuracy)))
     if closed.regimes:
-        rates = [lax.complex(*_lewis_rate(*each, w)) for each in by_regime(closed)]
-        terms.append(_parts(_switching(rates, closed.regimes, maturity)))
+        terms.append(
+            _switching([_lewis_rate(*each, w) for each in by_regime(closed)], closed.regimes, maturity)
+        )
     elif _has_independent_parts(closed) or not terms:
         real, imaginary = _lewis_rate(closed.constant_variance, closed.jumps, w)
         terms.append((maturity * real, maturity * imaginary))
@@ -103,7 +105,7 @@ def log_independent_parts(core: Dynamics, u: Array, period: Array, start: Array 
     if not (core.regimes and _is_switching(core)):
         return period * _rate(core.constant_variance, core.jumps, u)
     regimes = core.regimes if start is None else core.regimes._replace(p1=core.regimes.share_at(start))
-    return _switching([_rate(*each, u) for each in by_regime(core)], regimes, period)
+    return lax.complex(*_switching([_parts(_rate(*each, u)) for each in by_regime(core)], regimes, period))
 
 
 def by_regime(core: Dynamics) -> list[tuple[Any, Jumps | None]]:
@@ -181,18 +183,12 @@ def _of_pieces(core: Piecewise, w: Array, maturity: Array, accuracy: Accuracy) -
     return core.factor.v0 * value + total
 
 
-def _switching(rates: list[Array], regimes: Regimes, period: Array) -> Array:
+def _switching(rates: list[Pair], regimes: Regimes, period: Array) -> Pair:
     """ln E exp ∫ p dt over the period, where p is one of two constant `rates`, according to the regime."""
-    gap, (leave, enter) = (rates[0] - rates[1]) * (period / 4), regimes.switch_rates
-    scalars = (jnp.asarray(x, gap.real.dtype) for x in (leave * period, enter * period, regimes.p1))
-    return (rates[0] + rates[1]) * (period / 2) + _log_mixture(gap, *scalars)
-
-
-@with_forward_partials  # four passes, however many parameters a fit has
-def _log_mixture(gap: Array, leave: Array, enter: Array, p1: Array) -> Array:
-    one = jnp.ones(jnp.broadcast_shapes(gap.shape, leave.shape), gap.dtype)
-    step = regime_step.step(jnp.stack([leave, enter]), jnp.ones((), leave.dtype), [gap * one])
-    return step.applied(Expectation(0 * one, one, one)).log_mixture(p1)
+    gap, mean = ([(a + sign * b) * (period / 2) for a, b in zip(*rates, strict=True)] for sign in (-1, 1))
+    chain = (*(rate * period for rate in regimes.switch_rates), regimes.p1)
+    real, imaginary = regime_step.log_whole_period(*gap, *(jnp.asarray(x, gap[0].dtype) for x in chain))
+    return mean[0] + real, mean[1] + imaginary
 
 
 def _rate(variance: Any, jumps: Jumps | None, u: Array) -> Array:

@@ -112,6 +112,41 @@ def step(rates: Array, length: Array, gap: Sequence[Array]) -> Step:
     return stored(Step(shift, even + diagonal, a * (across + skew), b * (across - skew), even - diagonal))
 
 
+@jax.custom_jvp
+def log_whole_period(
+    real: Array, imaginary: Array, leave: Array, enter: Array, p1: Array
+) -> tuple[Array, Array]:
+    """ln E exp ∫ p over a period in which p is +g in regime 1 and −g in regime 2, so that one step is exact.
+
+    Time is in units of the period. g and the result are each a real and an imaginary part.
+    """
+    value = _whole_period(lax.complex(real, imaginary), leave, enter, p1)[0]
+    return value.real, value.imag
+
+
+@log_whole_period.defjvp
+@with_default_settings
+def _log_whole_period_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
+    """Four partial derivatives serve any number of parameters, each of which then costs a few real products."""
+    value, by_gap, *others = _whole_period(lax.complex(*primals[:2]), *primals[2:])
+    partials = stored([(each.real, each.imag) for each in (by_gap, 1j * by_gap, *others)])
+    changes = (sum(map(jnp.multiply, part, tangents)) for part in zip(*partials, strict=True))
+    return stored((value.real, value.imag)), tuple(changes)
+
+
+def _whole_period(gap: Array, leave: Array, enter: Array, p1: Array) -> tuple[Array, ...]:
+    """`log_whole_period`, and its derivatives by these four. It is ln(cosh r + c·sinh(r)/r) − speed."""
+    speed, tilt = (leave + enter) / 2, leave - enter
+    root, (cosh, sinhc, eta) = stored(_scaled_bessel(stored(gap * (gap - tilt) + speed**2), 2))
+    c = (2 * p1 - 1) * gap + speed
+    scaled = cosh + c * sinhc
+    inverse = complex_math.reciprocal(jnp.where(complex_math.squared_modulus(scaled) > 0, scaled, 1.0))
+    by_square, by_c = stored(((sinhc + c * eta) * inverse * 0.5, sinhc * inverse))
+    by_rates = (by_square * (speed + sign * gap) + (by_c - 1) * 0.5 for sign in (-1, 1))
+    by_gap = by_square * (2 * gap - tilt) + by_c * (2 * p1 - 1)
+    return root - speed + complex_math.log(scaled), by_gap, *by_rates, 2 * gap * by_c
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _scaled_bessel(square: Array, count: int) -> tuple[Array, list[Array]]:
     """From r², a root that is r, or 0 if r is small; then cosh r and the first `count` of i_n(r)/rⁿ, over
