@@ -19,6 +19,7 @@ from jaxvol.models import from_dynamics
 from jaxvol.models.dynamics import Dynamics, as_pieces
 from jaxvol.models.fields import Fields, OnClassOrModel
 from jaxvol.models.parameters import Held as Held
+from jaxvol.models.search_effort import SearchEffort
 from jaxvol.runtime.process import with_default_settings
 
 MODELS: dict[str, type[Model]] = {}
@@ -26,7 +27,7 @@ MODELS: dict[str, type[Model]] = {}
 NAMELESS: weakref.WeakSet[type[Model]] = weakref.WeakSet()
 #: The two names of the coarse transform, and the hooks that describe it and so go with it.
 _COARSE = "coarse_log_lewis", "rough_log_lewis"
-_WITH_COARSE = "_finer_log_lewis", "_slope_error", "_is_slow"
+_WITH_COARSE = "_finer_log_lewis", "_guard_log_lewis", "_slope_error", "_is_slow"
 
 
 def _is_costly(kind: type[Model], model: Model | None) -> bool:
@@ -74,6 +75,8 @@ class Model(Fields):
     name: ClassVar[str]
     #: The simpler model inside this one, whose fit `from_inner` turns into a starting point.
     inner: ClassVar[type[Model] | None] = None
+    #: How hard a fit searches by default. With None it is cautious, as it is for a subclass that adds parameters.
+    search_effort: ClassVar[SearchEffort | None] = None
     #: Frequencies per expiry in `ChainPricer`: 96, or 48 for a very smooth transform.
     grid_nodes: ClassVar[int] = 96
     #: Parameters whose first axis runs over factors that can change places without changing a price.
@@ -218,6 +221,10 @@ class Model(Fields):
 
     def _finer_log_lewis(self, w: Array, maturity: Array) -> tuple[Array, Array]:
         """The approximation from which a fit's last stage first takes its derivatives."""
+        return self.coarse_log_lewis(w, maturity)
+
+    def _guard_log_lewis(self, w: Array, maturity: Array) -> tuple[Array, Array]:
+        """The approximation in which a fit's search looks for a modulus that diverges."""
         return self.coarse_log_lewis(w, maturity)
 
     def _slope_error(self) -> float:

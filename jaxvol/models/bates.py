@@ -6,6 +6,7 @@ from jaxvol.models.base import Model
 from jaxvol.models.dynamics import Dynamics, Factor, Jumps
 from jaxvol.models.heston import Heston
 from jaxvol.models.parameters import KAPPA, NON_NEGATIVE, REAL, RHO, SIGMA, THETA, V0, Parameter, Value
+from jaxvol.models.search_effort import SearchEffort
 
 
 class Bates(Model):
@@ -45,6 +46,7 @@ class Bates(Model):
 
     name = "bates"
     inner = Heston
+    search_effort = SearchEffort(particles=20, generations=4)
     can_rebound = False
     v0: Value = V0.field()
     kappa: Value = KAPPA.field()

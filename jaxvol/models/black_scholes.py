@@ -3,6 +3,7 @@
 from jaxvol.models.base import Model
 from jaxvol.models.dynamics import Dynamics
 from jaxvol.models.parameters import NON_NEGATIVE, Parameter, Value
+from jaxvol.models.search_effort import SearchEffort
 
 
 class BlackScholes(Model):
@@ -28,6 +29,7 @@ class BlackScholes(Model):
     """
 
     name = "black-scholes"
+    search_effort = SearchEffort(particles=4, generations=2, steps=6)
     can_rebound = False
     sigma: Value = Parameter("volatility", NON_NEGATIVE, (0.005, 5.0), powers=(0.5, 0)).field()
 

@@ -6,6 +6,7 @@ from jaxvol.models.base import Model
 from jaxvol.models.dynamics import Dynamics, Factor
 from jaxvol.models.heston import Heston
 from jaxvol.models.parameters import KAPPA, RHO, SIGMA, THETA, V0, Value
+from jaxvol.models.search_effort import SearchEffort
 
 
 class DoubleHeston(Model):
@@ -41,6 +42,7 @@ class DoubleHeston(Model):
 
     name = "double-heston"
     inner = Heston
+    search_effort = SearchEffort(particles=20, generations=4)
     can_rebound = False
     interchangeable = ("v0", "kappa", "theta", "sigma", "rho")
     v0: Value = V0.field(2)

@@ -19,6 +19,7 @@ from jaxvol.models.parameters import (
     Parameter,
     Value,
 )
+from jaxvol.models.search_effort import SearchEffort
 
 _POSITIVE = Domain(1e-30, math.inf, "finite and above 0")
 
@@ -65,6 +66,7 @@ class FractionalDoubleHeston(Model):
     """
 
     name = "fractional-double-heston"
+    search_effort = SearchEffort(particles=20, generations=4)
     can_rebound = False
     v0: Value = V0.field(2)
     kappa: Value = KAPPA.field(2)

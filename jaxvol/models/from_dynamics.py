@@ -80,6 +80,7 @@ def hooks(dynamics: Callable[[Any], AnyDynamics]) -> dict[str, Any]:
         "log_lewis": log_lewis,
         "coarse_log_lewis": approximate("coarse"),
         "_finer_log_lewis": approximate("finer"),
+        "_guard_log_lewis": approximate("guard"),
         "_slope_error": trait(_slope_error),
         "_is_slow": classmethod(is_slow),
         "has_log_cf": property(trait(lambda whole: affine.obstacle(whole) is None)),

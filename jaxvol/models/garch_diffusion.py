@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxvol.models.dynamics import Dynamics, Factor
 from jaxvol.models.parameters import KAPPA, RHO, SIGMA, THETA, V0, Value, formula_field
+from jaxvol.models.search_effort import SearchEffort
 from jaxvol.models.solved import SolvedModel
 from jaxvol.models.transforms import pde
 from jaxvol.models.transforms.square_root import riccati
@@ -57,6 +58,7 @@ class GarchDiffusion(SolvedModel):
     """
 
     name = "garch-diffusion"
+    search_effort = SearchEffort(particles=6, generations=2, steps=8, expiries=4)
     coarse_grid = (12, 6.0)
     v0: Value = V0.field()
     kappa: Value = KAPPA.field()

@@ -7,6 +7,7 @@ from jaxvol.models.dynamics import Dynamics, Factor
 from jaxvol.models.heston import Heston
 from jaxvol.models.moving_level import SUM_OF_LEVELS, THETA0, THETA_DRIFT, THETA_VOL, V_BAR, MovingLevelModel
 from jaxvol.models.parameters import KAPPA, RHO, SIGMA, V0, Value
+from jaxvol.models.search_effort import SearchEffort
 
 
 class HeChen(MovingLevelModel):
@@ -45,6 +46,7 @@ class HeChen(MovingLevelModel):
 
     name = "he-chen"
     inner = Heston
+    search_effort = SearchEffort(particles=20, generations=4)
     v0: Value = V0.field()
     kappa: Value = KAPPA.field()
     v_bar: Value = V_BAR.field()

@@ -3,6 +3,7 @@
 from jaxvol.models.base import Model
 from jaxvol.models.dynamics import Dynamics, Factor
 from jaxvol.models.parameters import KAPPA, RHO, SIGMA, THETA, V0, Value
+from jaxvol.models.search_effort import SearchEffort
 
 
 class Heston(Model):
@@ -33,6 +34,7 @@ class Heston(Model):
     """
 
     name = "heston"
+    search_effort = SearchEffort(particles=6, generations=3, steps=8)
     grid_nodes = 48
     can_rebound = False  # stated, so that a single price need not read it off the dynamics
     v0: Value = V0.field()

@@ -16,6 +16,7 @@ from jaxvol.models.moving_level import (
 )
 from jaxvol.models.ndh import NDH, noisy_factors
 from jaxvol.models.parameters import KAPPA, P1, RHO, SIGMA, SWITCH_RATES, V0, Value, formula_field
+from jaxvol.models.search_effort import SearchEffort
 
 
 class MRSNDH(MovingLevelModel):
@@ -64,6 +65,7 @@ class MRSNDH(MovingLevelModel):
 
     name = "mrsndh"
     inner = NDH
+    search_effort = SearchEffort(particles=24, generations=6, expiries=8, has_rare_optima=True)
     interchangeable = NDH.interchangeable
     v0: Value = V0.field(2)
     kappa: Value = KAPPA.field(2)

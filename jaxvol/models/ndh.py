@@ -15,6 +15,7 @@ from jaxvol.models.moving_level import (
     MovingLevelModel,
 )
 from jaxvol.models.parameters import KAPPA, RHO, SIGMA, V0, Value
+from jaxvol.models.search_effort import SearchEffort
 
 
 def noisy_factors(model: Any) -> tuple[Factor, ...]:
@@ -75,6 +76,7 @@ class NDH(MovingLevelModel):
 
     name = "ndh"
     inner = DoubleHeston
+    search_effort = SearchEffort(particles=20, generations=4, expiries=8, has_rare_optima=True)
     interchangeable = (
         "v0",
         "kappa",

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxvol.models.dynamics import Dynamics, Factor
 from jaxvol.models.garch_diffusion import GARCH_RHO, GARCH_SIGMA, GarchDiffusion, linearised_factor
 from jaxvol.models.parameters import KAPPA, THETA, V0, Value, formula_field
+from jaxvol.models.search_effort import SearchEffort
 from jaxvol.models.solved import SolvedModel
 from jaxvol.models.transforms import pde
 from jaxvol.numerics.kernels.partials import with_forward_partials
@@ -50,6 +51,7 @@ class NonAffine(SolvedModel):
 
     name = "non-affine"
     inner = GarchDiffusion
+    search_effort = SearchEffort(particles=16, generations=5, steps=8, expiries=8)
     interchangeable = ("v0", "kappa", "theta", "sigma", "rho")
     coarse_grid = GarchDiffusion.coarse_grid
     v0: Value = V0.field(2)

@@ -15,6 +15,7 @@ from jaxvol.models.moving_level import (
     MovingLevelModel,
 )
 from jaxvol.models.parameters import KAPPA, P1, RHO, SIGMA, SWITCH_RATES, V0, Value, formula_field
+from jaxvol.models.search_effort import SearchEffort
 
 
 class RegimeHeChen(MovingLevelModel):
@@ -60,6 +61,7 @@ class RegimeHeChen(MovingLevelModel):
 
     name = "regime-he-chen"
     inner = HeChen
+    search_effort = SearchEffort(particles=24, generations=6, expiries=8, has_rare_optima=True)
     v0: Value = V0.field()
     kappa: Value = KAPPA.field()
     v_bar: Value = V_BAR.field(2)

@@ -13,6 +13,7 @@ from jaxvol.models.base import Held
 from jaxvol.models.dynamics import Dynamics, Factor, Regimes
 from jaxvol.models.heston import Heston
 from jaxvol.models.parameters import KAPPA, P1, RHO, SIGMA, SWITCH_RATES, THETA, V0, Value, formula_field
+from jaxvol.models.search_effort import SearchEffort
 from jaxvol.models.solved import SolvedModel
 from jaxvol.models.transforms import pde
 from jaxvol.models.transforms.square_root import log_factor
@@ -57,6 +58,7 @@ class RegimeHeston(SolvedModel):
 
     name = "regime-heston"
     inner = Heston
+    search_effort = SearchEffort(particles=12, generations=4, steps=8, expiries=4)
     coarse_grid = (8, 4.0)
     v0: Value = V0.field()
     kappa: Value = KAPPA.field()

@@ -10,6 +10,7 @@ from jaxvol.models.base import Model
 from jaxvol.models.dynamics import Dynamics
 from jaxvol.models.heston import Heston
 from jaxvol.models.parameters import KAPPA, RHO, SIGMA, THETA, V0, Domain, Parameter, Value
+from jaxvol.models.search_effort import SearchEffort
 from jaxvol.models.transforms.fractional_riccati import fractional_integrals
 from jaxvol.models.transforms.solver_error import price_gap
 
@@ -50,6 +51,7 @@ class RoughHeston(Model):
 
     name = "rough-heston"
     inner = Heston
+    search_effort = SearchEffort(particles=6, generations=2, steps=8, expiries=4)
     grid_nodes = 48
     v0: Value = V0.field()
     kappa: Value = KAPPA.field()

@@ -24,8 +24,8 @@ from jaxvol.numerics.kernels.elementary import sincos
 from jaxvol.numerics.kernels.partials import with_reverse_partials
 from jaxvol.numerics.kernels.riccati import analytic_riccati, lewis_factor
 
-#: "coarse" is for a fit's search, and "finer" for the derivatives in its last stage.
-Accuracy = Literal["exact", "finer", "coarse"]
+#: "coarse" is for a fit's search, "finer" for the derivatives in its last stage, and "guard" for its `Guard`.
+Accuracy = Literal["exact", "finer", "coarse", "guard"]
 #: The real and the imaginary part.
 Pair = tuple[Array, Array]
 
@@ -141,7 +141,9 @@ def time_rule(integrated: Dynamics, keeps_order: bool, accuracy: Accuracy = "exa
             return TimeRule(steps=2, nodes=3, grading=0.2)
         if len(integrated.factors) == 1:  # the best fits of one factor have extreme regimes
             return TimeRule(steps=3, nodes=3, grading=0.3, moments=3)
-        return TimeRule(steps=2, nodes=3, grading=0.15, moments=3)
+        return TimeRule(steps=2, nodes=3, grading=0.03, bend=0.6, moments=3)
+    if accuracy == "guard":  # a spike in the modulus builds up at the end, so the last steps are the shortest
+        return TimeRule(steps=4, nodes=3, grading=0.02, bend=1.0, moments=3)
     is_ordered = keeps_order and integrated.regimes is not None
     rule = TimeRule(steps=24, nodes=4, grading=0.5, bend=0.7) if is_ordered else TimeRule(6, 6, grading=0.5)
     return rule if accuracy == "exact" else rule._replace(steps=6, moments=3)
