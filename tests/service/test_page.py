@@ -4,8 +4,12 @@ import re
 import shutil
 from contextlib import closing
 
+import numpy as np
+import pandas as pd
 import pytest
 
+from jaxvol.market.clean.american import exercise_premium
+from jaxvol.numerics.black import black_price
 from jaxvol.service.store import CalibrationJob, JobStore
 
 playwright = pytest.importorskip("playwright.sync_api")
@@ -140,6 +144,34 @@ def form(page, server):
     return page
 
 
+def test_an_option_left_from_another_file_is_shown_and_warned_of(form, chain, tmp_path):
+    choose(form, chain, "other.csv")
+    form.click("summary:text('Facts')")
+    form.fill("[name=spot]", "4522")
+    form.click("summary:text('Facts')")
+    expect(form.locator("#given")).to_contain_text("spot: 4522")
+    choose(form, chain)
+    expect(form.locator("[name=spot]")).to_be_visible()
+    calibrate(form)
+    report = report_of(form)
+    expect(report.locator(".warnings")).to_contain_text("4522 as given, but the file's 'spot' is 5000")
+    expect(report.locator(".warnings")).to_be_in_viewport()
+    expect(report.locator("#reading-options")).to_contain_text("spot4522")
+    form.screenshot(path=tmp_path / "override.png")
+
+    form.get_by_label("Clear spot").click()
+    expect(form.locator("[name=spot]")).to_have_value("")
+    for name, content, words in (
+        ("fit.json", b'{"format": 1, "model": {}}', "saved fit"),
+        ("a.png", b"\x89PNG", "picture"),
+    ):
+        choose(form, content, name)
+        calibrate(form)
+        expect(form.locator("#error")).to_contain_text(f"{name} is a {words}")
+        expect(form.locator("#report")).to_be_hidden()
+        expect(form.locator("#downloads")).to_be_hidden()
+
+
 def test_an_edited_file_is_asked_for_again(form, chain, tmp_path):
     (path := tmp_path / "edited.csv").write_bytes(chain.replace(b"expiry", b"when", 1)[:45])
     form.set_input_files("[name=chain]", path)
@@ -152,6 +184,7 @@ def test_an_edited_file_is_asked_for_again(form, chain, tmp_path):
     assert "id" in calibrate(form)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [(1400, 900), (375, 667)])
 def test_a_remedy_typed_as_the_message_spells_it(form, root, size, tmp_path):
     form.set_viewport_size({"width": size[0], "height": size[1]})
@@ -171,6 +204,42 @@ def test_a_remedy_typed_as_the_message_spells_it(form, root, size, tmp_path):
     result, jobs = (form.locator(part).bounding_box() for part in ("#report", "#jobs"))
     assert result["x"] > jobs["x"] + jobs["width"] or result["y"] < jobs["y"]
     assert form.evaluate("document.documentElement.scrollWidth") <= size[0]
+
+
+@pytest.mark.slow
+def test_dividends_can_be_uploaded_and_a_stock_read_as_european_is_a_warning(form, server, root):
+    cases = root / "tests/market/cases/dividends"
+    form.set_input_files("[name=chain]", cases / "chain.csv")
+    form.click("summary:text('Facts')")
+    form.fill("[type=text][name=dividends]", "typed first")
+    form.set_input_files("[type=file][name=dividends]", cases / "dividends.csv")
+    expect(form.locator("#given")).to_have_text("dividends: dividends.csv×")
+    assert server.wait(calibrate(form)["id"])["fit"]["data"]["dividends"]
+
+    choose(form, american_quotes())
+    form.get_by_label("Clear dividends").click()
+    calibrate(form)
+    warnings = report_of(form).locator(".warnings")
+    expect(warnings).to_contain_text("look American")
+    expect(warnings).to_be_in_viewport()
+
+
+def american_quotes():
+    strike, years, is_call = (
+        x.ravel() for x in np.meshgrid(np.arange(70, 131, 5.0), [0.5, 1, 1.5], [True, False])
+    )
+    forward, flat = 100 * np.exp(0.06 * years), np.ones(len(strike))
+    price = black_price(forward, strike, years, 0.3, is_call) * np.exp(-0.06 * years)
+    price += exercise_premium(100.0, forward, strike, years, 0.06 * flat, 0.3 * flat, is_call)
+    quotes = {
+        "spot": 100,
+        "strike": strike,
+        "years": years,
+        "is_call": is_call,
+        "bid": price - 0.02,
+        "ask": price + 0.02,
+    }
+    return pd.DataFrame(quotes).to_csv(index=False).encode()
 
 
 @pytest.mark.slow
@@ -197,6 +266,13 @@ def test_events_by_date_and_a_prior_s_model_with_them(form, server, chain, tmp_p
     job = server.job(calibrate(form)["id"])
     server.client.delete(f"/v1/calibrations/{job['id']}")
     assert job["model"] == "heston+events"
+
+    form.select_option("#model", "black-scholes")
+    form.select_option("#parts", "+clock")
+    calibrate(form)
+    report = report_of(form)
+    expect(report.locator("#data")).to_contain_text("is held at 1")
+    expect(report.locator(".warnings", has_text="clock")).to_have_count(0)
 
 
 @pytest.mark.slow
