@@ -76,7 +76,7 @@ def map_by_blocks(function: Callable[[Tree], Any], items: Tree, most: int) -> An
     blocks = taken(items, starts[:, None] + jnp.arange(size))
     function = jax.checkpoint(function, prevent_cse=False)
 
-    def write(results: Any, block: tuple[Array, Tree]) -> tuple[Any, None]:
+    def write(results: Any, block: tuple[Any, Tree]) -> tuple[Any, None]:
         place = functools.partial(lax.dynamic_update_slice_in_dim, start_index=block[0], axis=0)
         return jax.tree.map(place, results, function(block[1])), None
 

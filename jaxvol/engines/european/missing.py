@@ -38,7 +38,7 @@ def with_zero_slopes(function: Callable[[Any, Any], Any], model: Any, terms: Any
     dtypes, real = [array.dtype for array in arrays], jnp.result_type(float)
 
     def masked(*arrays: Array) -> Any:
-        terms, model = structure.unflatten(map(jnp.astype, arrays, dtypes))
+        terms, model = jax.tree.unflatten(structure, map(jnp.astype, arrays, dtypes))
         return jax.tree.map(
             lambda x: jnp.where(jnp.isnan(x), jnp.nan, x.astype(real)), function(model, terms)
         )

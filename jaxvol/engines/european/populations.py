@@ -171,7 +171,7 @@ def _repriced(
 
     def price(sets: Array, contracts: Europeans) -> Results:
         rows = jax.tree.map(lambda x: x.reshape(size, 1, 1), contracts)
-        found = jax.vmap(lambda *both: tuple(kernel(*both, how.method)))(taken(models, sets), rows)
+        found = jax.vmap(lambda model, row: tuple(kernel(model, row, how.method)))(taken(models, sets), rows)
         return jax.tree.map(jnp.ravel, found)
 
     def skip(*_: Any) -> Results:

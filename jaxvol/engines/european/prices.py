@@ -29,7 +29,7 @@ from jaxvol.inputs.vanillas import (
     user_contracts,
     with_escrow,
 )
-from jaxvol.models.base import Model
+from jaxvol.models.base import Model, Transform
 from jaxvol.numerics.black import intrinsic_value
 from jaxvol.runtime.compiled import Program
 from jaxvol.runtime.process import with_default_settings
@@ -181,7 +181,7 @@ def _one_price(static: tuple[str, Layout], values: Array) -> Array:
 
 
 def price_rows(
-    model: Model | Marginals, rows: Europeans, invert: Inversion, is_relative: bool = False
+    model: Transform | Marginals, rows: Europeans, invert: Inversion, is_relative: bool = False
 ) -> PriceResult:
     """Price contracts laid out with one maturity to a row. `is_relative` says that `invert` rounds a price
     in proportion to its size, and not to the forward."""
@@ -190,7 +190,7 @@ def price_rows(
 
 
 def _unchecked_rows(
-    model: Model | Marginals, rows: Europeans, invert: Inversion, is_relative: bool
+    model: Transform | Marginals, rows: Europeans, invert: Inversion, is_relative: bool
 ) -> PriceResult:
     is_valid, has_valid_model = rows.is_valid(), model.is_valid()
     # Harmless stand-ins keep an invalid contract out of the loops, and out of the others' gradients.
@@ -216,6 +216,7 @@ def _unchecked_rows(
         status = jnp.where(error - rounding <= error_limit(value.dtype), status, failure)
         value = jnp.where(value < floor, floor, jnp.where(value > ceiling, ceiling, value))
     else:
+        assert isinstance(model, Model)
         call = model.formula_call(
             rows.spot,
             jnp.where(is_live, rows.strike, forward),

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxvol.engines.fourier.truncation import find_bottom
-from jaxvol.models.base import Model
+from jaxvol.models.base import Transform
 from jaxvol.numerics.kernels import filon
 from jaxvol.numerics.kernels.elementary import sincos
 from jaxvol.runtime.devices import few_steps
@@ -69,7 +69,7 @@ def exponential_panel(
 def march(
     panel: Callable[[Array, Array], Panel],
     shape: tuple[int, ...],
-    model: Model,
+    model: Transform,
     maturity: Array,
     variance: Array,
     tolerance: Array | float,

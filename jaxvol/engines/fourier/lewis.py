@@ -20,7 +20,7 @@ from jax import Array, lax
 from jaxvol.engines.fourier.adaptive_panels import Panel, march, oscillatory_integral
 from jaxvol.engines.fourier.forward_mode import by_forward_mode
 from jaxvol.engines.status import Status
-from jaxvol.models.base import Model
+from jaxvol.models.base import Transform
 from jaxvol.numerics.black import black_price
 from jaxvol.numerics.kernels import filon
 from jaxvol.numerics.kernels.elementary import fusion_barrier, log, sincos
@@ -29,7 +29,7 @@ TOLERANCE = 2e-9  # on each panel's estimate, which is upwards of twenty times i
 
 
 def invert(
-    model: Model, maturity: Array, strike: Array, is_call: Array, tolerance: float = TOLERANCE
+    model: Transform, maturity: Array, strike: Array, is_call: Array, tolerance: float = TOLERANCE
 ) -> tuple[Array, Array, Array]:
     """Undiscounted prices on a forward of 1, their errors, and the status to give where an error is too large.
 
@@ -47,7 +47,9 @@ def invert(
     )
 
 
-def results(model: Model, strike: Array, is_call: Array, *integrated: Array) -> tuple[Array, Array, Array]:
+def results(
+    model: Transform, strike: Array, is_call: Array, *integrated: Array
+) -> tuple[Array, Array, Array]:
     """What `invert` returns, from what `integrate` does."""
     integral, variance, error = integrated
     scale = jnp.sqrt(strike) / math.pi
@@ -57,7 +59,7 @@ def results(model: Model, strike: Array, is_call: Array, *integrated: Array) -> 
 
 
 def integrate(
-    model: Model,
+    model: Transform,
     maturity: Array,
     panel: Callable[..., Panel],
     shape: tuple[int, ...],
@@ -115,7 +117,7 @@ class Terms(NamedTuple):
         return (self.real - self.black) / self.source, self.imaginary / self.source
 
 
-def _panel(x: Array, model: Model, maturity: Array, variance: Array, centre: Array, half: Array) -> Panel:
+def _panel(x: Array, model: Transform, maturity: Array, variance: Array, centre: Array, half: Array) -> Panel:
     offset = half * jnp.asarray(filon.NODES, half.dtype)[:, None]
     terms = Terms.of(*model.log_lewis(centre + offset, maturity), variance, centre, offset, half)
     parts = jnp.concatenate(terms.integrand(), 1)
