@@ -26,10 +26,7 @@ if TYPE_CHECKING:
     from jaxvol.calibrator import calibrate as calibrate
     from jaxvol.calibrator import calibrate_many as calibrate_many
     from jaxvol.chain_pricer import ChainPricer as ChainPricer
-    from jaxvol.contracts.american import american_price as american_price
-    from jaxvol.contracts.asian import asian_price as asian_price
-    from jaxvol.contracts.barrier import barrier_price as barrier_price
-    from jaxvol.contracts.forward_start import forward_start_price as forward_start_price
+    from jaxvol.contracts.value import value as value
     from jaxvol.engines.european.implied import implied_vol as implied_vol
     from jaxvol.engines.european.prices import price as price
     from jaxvol.engines.european.prices import price_with_error as price_with_error
@@ -63,6 +60,11 @@ if TYPE_CHECKING:
     from jaxvol.models.regime_he_chen import RegimeHeChen as RegimeHeChen
     from jaxvol.models.regime_heston import RegimeHeston as RegimeHeston
     from jaxvol.models.rough_heston import RoughHeston as RoughHeston
+    from jaxvol.pricing.exotics import american_price as american_price
+    from jaxvol.pricing.exotics import asian_price as asian_price
+    from jaxvol.pricing.exotics import barrier_price as barrier_price
+    from jaxvol.pricing.exotics import forward_start_price as forward_start_price
+    from jaxvol.pricing.model_check import check_model as check_model
     from jaxvol.pricing.swaps import variance_swap as variance_swap
     from jaxvol.pricing.swaps import volatility_swap as volatility_swap
     from jaxvol.report.page import compare_fits as compare_fits
@@ -107,13 +109,15 @@ _HOMES = {
     "Curve": "inputs.curve",
     "model_vol": "engines.european.surface",
     "model_vol_with_error": "engines.european.surface",
-    "forward_start_price": "contracts.forward_start",
+    "forward_start_price": "pricing.exotics",
     "simulate_paths": "engines.montecarlo.samples",
-    "asian_price": "contracts.asian",
-    "barrier_price": "contracts.barrier",
-    "american_price": "contracts.american",
+    "asian_price": "pricing.exotics",
+    "barrier_price": "pricing.exotics",
+    "american_price": "pricing.exotics",
     "compare_fits": "report.page",
     "write_report": "report.page",
+    "value": "contracts.value",
+    "check_model": "pricing.model_check",
     "use_device": "runtime.devices",
 }
 __all__ = list(_HOMES)
@@ -121,11 +125,14 @@ _IMPORTING = threading.RLock()  # two threads that import JAX at once can deadlo
 
 
 def __getattr__(name: str) -> Any:
+    if name == "contracts":  # so that `jaxvol.contracts.Barrier` needs no import of its own
+        with _IMPORTING:
+            return _imported(name)
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     with _IMPORTING:
-        value = globals()[name] = getattr(_imported(_HOMES[name]), name)
-    return value
+        found = globals()[name] = getattr(_imported(_HOMES[name]), name)
+    return found
 
 
 def _imported(module: str) -> object:

@@ -28,8 +28,10 @@ LONG_PAGES = {
     "swaps",
     "studies",
     "clock-and-events",
+    "training-set",
     "contracts",
 }
+PUBLIC = [*jaxvol.__all__, *jaxvol.contracts.__all__]
 
 
 def examples(page):
@@ -88,10 +90,10 @@ def test_links_lead_somewhere(page):
 
 
 def documented(name):
-    """A public name's object, then the public methods and properties of a class. A model's are `Model`'s."""
-    value = getattr(jaxvol, name)
+    """A public name's object, then the public methods and properties of a class. A subclass's are its base's."""
+    value = getattr(jaxvol if name in jaxvol.__all__ else jaxvol.contracts, name)
     yield name, value
-    if isinstance(value, type) and jaxvol.Model not in value.__mro__[1:]:
+    if isinstance(value, type) and not {jaxvol.Model, jaxvol.contracts.Contract} & set(value.__mro__[1:]):
         for key, member in vars(value).items():
             is_code = inspect.isfunction(member) or isinstance(member, classmethod | staticmethod | property)
             if is_code and (key == "__call__" or not key.startswith("_")):
@@ -122,13 +124,13 @@ def gaps(label, value):
         yield "a readable signature: import annotations from __future__"
 
 
-@pytest.mark.parametrize("name", jaxvol.__all__)
+@pytest.mark.parametrize("name", PUBLIC)
 def test_a_public_name_is_documented_in_full(name):
     missing = [f"{label} lacks {gap}" for label, value in documented(name) for gap in gaps(label, value)]
     assert not missing, "; ".join(missing)
 
 
-@pytest.mark.parametrize("name", jaxvol.__all__)
+@pytest.mark.parametrize("name", PUBLIC)
 def test_a_docstring_s_example_prints_what_it_shows(name, checkout):
     runner, report = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS), []
     for label, value in documented(name):

@@ -16,9 +16,9 @@ TOPICS = {
     "Reports": ("report",),
     "Prices and Greeks": ("engines.european",),
     "Curves": ("inputs.curve",),
-    "Swaps and forward starts": ("pricing.swaps", "contracts.forward_start"),
+    "Swaps": ("pricing.swaps",),
     "Simulation": ("engines.montecarlo",),
-    "Path-dependent options": ("contracts",),
+    "Pricing a contract": ("contracts", "pricing.exotics", "book"),
     "Models": tuple(f"models.{name}" for name in _MAIN_MODELS),
     "Models from the papers": ("models.",),
     "Parts of models": ("models.parts",),
@@ -38,6 +38,9 @@ def pages() -> dict[str, str]:
             (len(start), title) for title in TOPICS for start in TOPICS[title] if home.startswith(start)
         ]
         topics[max(matches)[1]][f"jaxvol.{name}"] = value
+    topics["Contracts"] = {
+        f"jaxvol.contracts.{x}": getattr(jaxvol.contracts, x) for x in jaxvol.contracts.__all__
+    }
     notes, topics["Writing a model"] = "", {}
     for module in map(importlib.import_module, FOR_MODEL_WRITERS):
         notes += f"- From `{module.__name__}`: {', '.join(f'`{name}`' for name in module.__all__)}.\n"

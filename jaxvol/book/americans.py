@@ -4,10 +4,10 @@ import numpy as np
 
 from jaxvol.book.reader import Book
 from jaxvol.book.results import Labels
-from jaxvol.contracts.american import american_price
 from jaxvol.errors import InputError
 from jaxvol.inputs.curve import moved_curve
 from jaxvol.models.base import Model
+from jaxvol.pricing.exotics import american_price
 from jaxvol.runtime.shapes import next_power, padded
 
 _LONGEST = 100.0  # years; a simulation's time grows with the maturity, and a longer one was meant as days

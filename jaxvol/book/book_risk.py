@@ -109,7 +109,7 @@ def _worth(model: Model, curve: Curve, book: Book, quantities: np.ndarray) -> Ar
     if (rows := ~is_american).any():
         total += quantities[rows] @ price(model, maturity=maturity[rows], **terms(rows))
     for years in np.unique(maturity[is_american]):
-        from jaxvol.contracts.american import american_price  # which is slow to import
+        from jaxvol.pricing.exotics import american_price  # which is slow to import
 
         rows = is_american & (maturity == years)
         total += quantities[rows] @ american_price(model, maturity=years, **terms(rows)).price

@@ -42,7 +42,7 @@ class _Fields(NamedTuple):
     def of(cls, name: str, values: dict[str, Any], base: Model | None = None) -> "_Fields":
         """The shapes are those under the settings among `values`. `base` supplies any models that this one holds."""
         kind, parts = split_name(name)
-        kind = model_class(name) if "local-vol" in parts else kind
+        kind = model_class("heston+local-vol") if "local-vol" in parts else kind
         settings = set(kind.static_defaults())
         static = {key: static_value(key, values[key]) for key in settings & values.keys()}
         parameters = kind.parameters(**static | (unwrap(base)[0].submodels() if base else {}))

@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     FORMULA_OUTSIDE_BOUNDS = 6
     NO_TIME_VALUE = 7
     BEYOND_LEVERAGE = 8
+    BAD_TERMS = 9
 
 
 REASONS = {
@@ -48,6 +49,10 @@ REASONS = {
     Status.BEYOND_LEVERAGE: (
         "the maturity is beyond the last time for which the leverage was calibrated; use a shorter one, or the "
         "local vol alone, which is model.surface"
+    ),
+    Status.BAD_TERMS: (
+        "a term of the contract, the spot or a rate is missing, out of range or out of order; build the contract "
+        "from concrete values to see which"
     ),
 }
 

@@ -70,6 +70,14 @@ def _not_a_number(name: str, array: np.ndarray) -> str | None:
     return "is complex. Pass its real part." if array.dtype.kind == "c" else None
 
 
+def boolean_array(name: str, value: Any) -> Any:
+    if not is_traced(value):
+        value = np.asarray(value)
+        if value.dtype != bool and not (value.dtype.kind in "iufO" and np.isin(value, (0, 1)).all()):
+            raise InputError(f'{name} must be True or False. For a column of words, pass column == "call".')
+    return value.astype(bool)
+
+
 def years_array(name: str, value: Any) -> Any:
     """`real_array` of times from today, with a warning if they look like days."""
     array = real_array(name, value)

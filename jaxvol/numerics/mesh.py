@@ -37,6 +37,15 @@ def price_nodes(
     return lax.fori_loop(0, _BISECTIONS, halve, (low - span, high + span))[1]
 
 
+def with_node_on(nodes: Array, level: Array) -> tuple[Array, Array]:
+    """The nodes with the nearest one moved onto `level`, and that node's index.
+
+    A level beyond the last two nodes moves none, and gets the index past the end.
+    """
+    index = jnp.where(level < nodes[-2], abs(nodes - level).argmin(), len(nodes))
+    return jnp.where(jnp.arange(len(nodes)) == index, level, nodes), index
+
+
 def variance_nodes(top: Array, width: Array, cells: int) -> Array:
     """`cells + 1` variances from 0 to `top`: evenly spaced below `width`, and geometrically above it."""
     return width * jnp.sinh(jnp.arcsinh(top / width) * jnp.arange(cells + 1) / cells)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from jaxvol.engines.grid.coefficients import has_grid
+from jaxvol.contracts import American
+from jaxvol.contracts.value import GRID
 from jaxvol.errors import InputError
 from jaxvol.inputs.curve import Curve
 from jaxvol.inputs.vanillas import Contracts
@@ -48,7 +49,7 @@ def american_pieces(
 ) -> list[np.ndarray]:
     """The positions of the American contracts in each piece. Those of one maturity and market share a piece if
     they share a grid. Otherwise each has a piece of its own."""
-    rows, is_solved = np.flatnonzero(is_american), has_grid(model)
+    rows, is_solved = np.flatnonzero(is_american), GRID.refusal(model, American(strike=1, maturity=1)) is None
     if is_solved and not isinstance(model, SurfaceModel) and (curve is None or curve.dividends is None):
         group = np.unique(np.stack(contracts[2:5], 1)[rows], axis=0, return_inverse=True)[1].ravel()
     else:

@@ -11,9 +11,9 @@ import QuantLib as ql
 from scipy.stats import norm
 
 import jaxvol
-from jaxvol.engines.grid import options
 from jaxvol.numerics.black import black_price
 from jaxvol.numerics.kernels import tridiagonal
+from jaxvol.runtime.devices import gpu_forms
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "reference" / "american_and_barrier.json").read_text())
 HESTON = jaxvol.Heston(v0=0.04, kappa=1.5, theta=0.04, sigma=0.5, rho=-0.7)
@@ -266,12 +266,11 @@ def test_a_price_without_volatility_follows_its_forward():
 
 
 @pytest.mark.slow
-def test_a_gpu_s_solvers_give_the_same_prices(monkeypatch):
+def test_a_gpu_s_solvers_give_the_same_prices():
     terms = {**MARKET, **OPTIONS, "maturity": 1, "resolution": 1}
     on_cpu = jaxvol.american_price(BLACK, **terms).price
-    for module in (tridiagonal, options):
-        monkeypatch.setattr(module, "is_cpu", lambda: False)
-    np.testing.assert_allclose(jaxvol.american_price(BLACK, **terms).price, on_cpu, rtol=1e-9)
+    with gpu_forms(True):
+        np.testing.assert_allclose(jaxvol.american_price(BLACK, **terms).price, on_cpu, rtol=1e-9)
 
 
 def test_the_result_unpacks_to_five_fields_and_keeps_its_gamma():

@@ -95,37 +95,46 @@ class PriceAxis(NamedTuple):
 
 class Step(NamedTuple):
     """A step's length in business time, the growth of the log price over it against the nodes, the leverage
-    at each price, and its matrix from `implicit_inverses`."""
+    at each price, its matrix from `implicit_inverses`, and any change in the value beyond a barrier."""
 
     span: Array
     drift: Array
     leverage: Array
     variance_inverse: Array | None
+    beyond_barrier: Array | float | None = None
 
 
 class Equation(NamedTuple):
-    """What stays the same from step to step. `is_live` (price, layer, 1) is 0 where a barrier holds the value at 0."""
+    """What stays the same from step to step. `is_live` (price, layer, 1) is 0 where a barrier fixes the value."""
 
     price: PriceAxis
     variance: VarianceAxis | None
+    constant_variance: Array | float
     jumps: Jumps | None
     jump_matrix: Array | None
     is_live: Array
 
     @classmethod
     def of(
-        cls, price: PriceAxis, variance: VarianceAxis | None, jumps: Jumps | None, is_live: Array
+        cls,
+        price: PriceAxis,
+        variance: VarianceAxis | None,
+        constant_variance: Array | float,
+        jumps: Jumps | None,
+        is_live: Array,
     ) -> "Equation":
         matrix = None if jumps is None else price.after_jump(jumps.mean + jumps.vol**2 / 2, jumps.vol**2)
-        return cls(price, variance, jumps, matrix, is_live)
+        return cls(price, variance, constant_variance, jumps, matrix, is_live)
 
     def step_back(self, values: Array, step: Step, floor: Array | None = None) -> Array:
         """The values one step earlier, with the first layer kept above `floor` (price, 1), if there is one."""
-        price, variance, jumps, jump_matrix, is_live = self
+        price, variance, constant_variance, jumps, jump_matrix, is_live = self
         leverage, drift = step.leverage[:, None, None], step.drift
         if jumps is not None:
             drift -= jumps.rate * step.span * jnp.expm1(jumps.mean + jumps.vol**2 / 2)
-        diffusion = step.span * leverage**2 * (1.0 if variance is None else variance.nodes)
+        diffusion = (
+            step.span * leverage**2 * (constant_variance + (0.0 if variance is None else variance.nodes))
+        )
         in_price = is_live * (diffusion * price.second + drift * price.first)
         below, diagonal, above = -_IMPLICIT * in_price
         solve_in_price = tridiagonal.solver(below, 1 + diagonal, above)
@@ -154,6 +163,8 @@ class Equation(NamedTuple):
         change = explicit(values) + mesh.apply_stencil(in_price, values)
         if variance is not None:
             change += step.span * _product(values, variance.generator)
+        if step.beyond_barrier is not None:
+            change += (1 - is_live) * step.beyond_barrier
         halfway, predicted = solve(change)
         implicit = mesh.apply_stencil(in_price, predicted) + (predicted - halfway) / _IMPLICIT
         return values + solve(change + explicit(predicted) / 2 + (0.5 - _IMPLICIT) * implicit)[1]

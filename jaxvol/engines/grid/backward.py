@@ -3,7 +3,8 @@
 Money is in units of the strike, and discounted to today. The nodes hold the part of the price that the model
 drives, which leaves out the escrowed dividends, divided by a `scale` that changes with time. For a barrier the
 scale keeps the barrier on the node at 1. For early exercise it absorbs the carry's departures from its
-average, so that a steep drop in the forward does not have to be carried across the nodes.
+average, so that a steep drop in the forward does not have to be carried across the nodes. A second barrier
+cannot stay on a node too, since dividends move it against the first, so each step moves the nearest node onto it.
 """
 
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from jaxvol.engines.grid import adi
 from jaxvol.engines.grid.coefficients import Coefficients
 from jaxvol.engines.grid.domain import Domain, domain_for
 from jaxvol.engines.grid.timeline import Timeline
+from jaxvol.engines.job import Claim
 from jaxvol.numerics import mesh
 
 BLOCK = 8  # steps between the values that a gradient stores; the rest are computed again
@@ -29,19 +31,6 @@ class Nodes(NamedTuple):
     variance: Array | None
 
 
-class Contract(NamedTuple):
-    """One option, at any number of `spots`. `sign` is 1 for a call and −1 for a put, and `side` is 1 for a barrier
-    above and −1 for one below. With no `barrier`, the option can be exercised early. `is_continuous` says that
-    exercise or the barrier applies at any time, and not only on the timeline's observed dates."""
-
-    spots: Array
-    strike: Array
-    sign: Array
-    is_continuous: Array
-    barrier: Array | None
-    side: Array
-
-
 class Solution(NamedTuple):
     """At each spot, in the spot's currency: the option's value, delta and gamma, stacked, and the same for the
     European option."""
@@ -51,11 +40,14 @@ class Solution(NamedTuple):
 
 
 class _Moment(NamedTuple):
-    """The market at one time, in units of the strike, and the nodes' scale just after and before its dividend."""
+    """The market at one time, in units of the strike. The nodes' scale, and any second barrier's place on that
+    scale, are given just after the time's dividend and just before it."""
 
     market: Timeline
     scale: Array
     scale_before: Array
+    far: Array | None = None
+    far_before: Array | None = None
 
     def payoff(self, nodes: Array, sign: Array, is_before_dividend: bool = False) -> Array:
         """The value of exercising, (price, 1, 1). It is negative out of the money."""
@@ -69,16 +61,21 @@ def solve_twice(
     model: Coefficients,
     timelines: list[Timeline],
     cells: tuple[int, int],
-    contract: Contract,
+    contract: Claim,
+    is_continuous: Array,
     is_shared: bool,
 ) -> list[Solution]:
     """Solve on a grid with so many `cells` in price and in variance, and on one with each cell cut in two.
+
+    The `contract` is one option, at any number of spots. With a barrier, the result is the value of what is paid
+    if it is never touched, or at the hit. `is_continuous` says that exercise or the barrier applies at any time,
+    and not only on the timeline's observed dates.
 
     If `is_shared`, the nodes do not depend on the spots, unless one is very far from the strike.
     """
     domain = domain_for(model, timelines[0])
     coarse, fine = (_moments(timeline, domain, contract) for timeline in timelines)
-    starts = (contract.spots / contract.strike - fine.market.escrow[0]) / fine.scale[0]
+    starts = (contract.spot / contract.strike - fine.market.escrow[0]) / fine.scale[0]
     nodes = Nodes(
         _price_nodes(coarse, domain, cells[0], starts, is_shared),
         None
@@ -87,12 +84,14 @@ def solve_twice(
     )
 
     def solve(moments: _Moment, nodes: Nodes) -> Solution:
-        if model.knots is None:
-            return _solve(model, moments, nodes, contract, starts, starts[0])
+        if model.surface is None:
+            return _solve(model, moments, nodes, contract, is_continuous, starts, starts[0])
         # A surface in ln(price / forward) moves with the spot, which the slope across the nodes leaves out.
         bump = lax.stop_gradient(starts[0]) * domain.width / 4
         anchors = starts[0] + bump * jnp.array([-1, 0, 1])
-        moved = jax.vmap(lambda anchor: _solve(model, moments, nodes, contract, starts, anchor))(anchors)
+        moved = jax.vmap(
+            lambda anchor: _solve(model, moments, nodes, contract, is_continuous, starts, anchor)
+        )(anchors)
         return jax.tree.map(lambda x: _with_surface_moving(x, bump * contract.strike * fine.scale[0]), moved)
 
     return [solve(coarse, jax.tree.map(lambda x: x[::2], nodes)), solve(fine, nodes)]
@@ -106,7 +105,13 @@ def _with_surface_moving(moved: Array, bump: Array) -> Array:
 
 
 def _solve(
-    model: Coefficients, moments: _Moment, nodes: Nodes, contract: Contract, starts: Array, anchor: Array
+    model: Coefficients,
+    moments: _Moment,
+    nodes: Nodes,
+    contract: Claim,
+    is_continuous: Array,
+    starts: Array,
+    anchor: Array,
 ) -> Solution:
     """`starts` are the spots on the nodes' scale, and `anchor` is the spot from which the leverage is measured."""
     price = adi.PriceAxis.of(nodes.price)
@@ -114,8 +119,8 @@ def _solve(
     variance = (
         None if factor is None or nodes.variance is None else adi.VarianceAxis.of(factor, nodes.variance)
     )
-    rules = (_Exercise if contract.barrier is None else _KnockOut)(contract, price)
-    equation = adi.Equation.of(price, variance, model.jumps, rules.is_live())
+    rules = (_Exercise if contract.barrier is None else _KnockOut)(contract, is_continuous, price)
+    equation = adi.Equation.of(price, variance, model.constant_variance, model.jumps, rules.is_live())
 
     @jax.checkpoint
     def at_date(values: Array, moment: _Moment) -> Array:
@@ -131,11 +136,14 @@ def _solve(
             values = lax.cond(is_date, at_date, lambda values, _: values, values, end)
         times = start.market.business_time, end.market.business_time
         growth = end.market.log_carry - start.market.log_carry
+        if end.market.drop is not None:  # which `at_date` has dealt with
+            growth += end.market.drop
         log_forward = jnp.log(anchor * moments.scale[0] / start.scale) + start.market.log_carry
         drift = growth - jnp.log(end.scale_before / start.scale)
-        leverage = model.leverage((times[0] + times[1]) / 2, jnp.log(price.nodes) - log_forward - drift / 2)
+        middle = (start.market.time + end.market.time) / 2
+        leverage = model.leverage(middle, jnp.log(price.nodes) - log_forward - drift / 2)
         terms = adi.Step(times[1] - times[0], drift, leverage, inverse)
-        return equation.step_back(values, terms, rules.floor(start)), None
+        return rules.step_back(equation, values, terms, start, end), None
 
     @jax.checkpoint
     def block_back(values: Array, block: tuple[_Moment, _Moment]) -> tuple[Array, None]:
@@ -151,7 +159,7 @@ def _solve(
         return jax.tree.map(lambda x: x[index], moments)
 
     shape = len(price.nodes), 2, 1 if variance is None else len(variance.nodes)
-    values = _positive_part(pick(-1).payoff(price.nodes, contract.sign)) * equation.is_live + jnp.zeros(shape)
+    values = rules.at_maturity(pick(-1)) + jnp.zeros(shape)
     blocks = jax.tree.map(lambda x: x.reshape(-1, BLOCK), (pick(slice(-1)), pick(slice(1, None))))
     values, _ = lax.scan(block_back, values, blocks, reverse=True)
 
@@ -162,95 +170,152 @@ def _solve(
         indices, weights = mesh.interpolation(variance.nodes, v0, _POINTS)
         values = (values[..., indices] * weights[0]).sum(-1)
 
-    def read(layer: int, *ends: Array) -> Array:
-        indices, weights = mesh.interpolation(price.nodes, starts, 6, *ends)
+    def read(layer: int, nodes: Array, *ends: Array) -> Array:
+        indices, weights = mesh.interpolation(nodes, starts, 6, *ends)
         unit = contract.strike * moments.scale[0]
         return contract.strike * (values[indices, layer] * weights).sum(-1) / unit ** jnp.arange(3)[:, None]
 
     # A knock-out has a kink at its barrier, so it is read from the nodes up to the barrier alone.
-    is_live = equation.is_live[:, 0, 0] > 0
+    today, is_live = rules.place(pick(0).far)
+    is_live = is_live[:, 0, 0] > 0
     ends = (
         jnp.maximum(is_live.argmax() - 1, 0),
         jnp.minimum(len(is_live) - is_live[::-1].argmax(), len(is_live) - 1),
     )
-    return Solution(read(0, *ends), read(1))
+    return Solution(read(0, today, *ends), read(1, today))
 
 
 class _Exercise(NamedTuple):
     """The rules of an American or a Bermudan option."""
 
-    contract: Contract
+    contract: Claim
+    is_continuous: Array
     price: adi.PriceAxis
 
     def is_live(self) -> Array:
         return jnp.ones((len(self.price.nodes), 1, 1))
+
+    def place(self, _: Array | None) -> tuple[Array, Array]:
+        return self.price.nodes, self.is_live()
+
+    def at_maturity(self, moment: _Moment) -> Array:
+        return _positive_part(moment.payoff(self.price.nodes, self.contract.sign))
 
     def at_date(self, values: Array, moment: _Moment) -> Array:
         def offer(values: Array, is_open: Array, is_before_dividend: bool) -> Array:
             payoff = moment.payoff(self.price.nodes, self.contract.sign, is_before_dividend)
             return values + jnp.where(is_open & _IS_CONTRACT, _positive_part(payoff - values), 0.0)
 
-        is_continuous = self.contract.is_continuous
-        if moment.market.is_observed is not None:
-            values = offer(values, moment.market.is_observed, False)
-        if moment.market.cash is None:
+        market = moment.market
+        if market.is_observed is not None:
+            values = offer(values, market.is_observed, False)
+        if market.cash is None:
             return values
-        return offer(values, is_continuous & (moment.market.cash > 0) & (self.contract.sign > 0), True)
+        is_paying = (market.cash if market.drop is None else market.cash + market.drop) > 0
+        return offer(values, self.is_continuous & is_paying & (self.contract.sign > 0), True)
 
-    def floor(self, moment: _Moment) -> Array:
-        payoff = moment.payoff(self.price.nodes, self.contract.sign)[:, 0]
-        return jnp.where(self.contract.is_continuous & (payoff > 0), payoff, -1.0)
+    def step_back(
+        self, equation: adi.Equation, values: Array, step: adi.Step, start: _Moment, _: _Moment
+    ) -> Array:
+        payoff = start.payoff(self.price.nodes, self.contract.sign)[:, 0]
+        return equation.step_back(values, step, jnp.where(self.is_continuous & (payoff > 0), payoff, -1.0))
 
 
 class _KnockOut(NamedTuple):
-    """The rules of a knock-out option, whose barrier is on the node at 1."""
+    """The rules of a contract that ends at a barrier. The first barrier is on the node at 1."""
 
-    contract: Contract
+    contract: Claim
+    is_continuous: Array
     price: adi.PriceAxis
 
     def is_live(self) -> Array:
-        return jnp.where(self.contract.is_continuous & _IS_CONTRACT & (self._inside() < 0.75), 0.0, 1.0)
+        return jnp.where(
+            self.is_continuous & _IS_CONTRACT & (self._inside(1.0, self.contract.side) < 0.75), 0.0, 1.0
+        )
+
+    def place(self, far: Array | None) -> tuple[Array, Array]:
+        """The nodes and which of them are live, with any second barrier at `far`."""
+        if far is None:
+            return self.price.nodes, self.is_live()
+        nodes, index = mesh.with_node_on(self.price.nodes, jnp.where(self.is_continuous, far, jnp.inf))
+        return nodes, self.is_live() * ~(_IS_CONTRACT & (jnp.arange(len(nodes)) >= index)[:, None, None])
+
+    def at_maturity(self, moment: _Moment) -> Array:
+        nodes, is_live = self.place(moment.far)
+        values = _positive_part(moment.payoff(nodes, self.contract.sign))
+        if (payments := self.contract.payments) is not None:
+            # What is paid on a touch is valued elsewhere, as if it were sure. So it is taken off here.
+            cash = (payments.if_never - payments.at_expiry) / self.contract.strike * moment.market.discount
+            option = 1.0 * self.contract.is_out - 1.0 * self.contract.is_in
+            values = jnp.where(_IS_CONTRACT, option * values + cash, values)
+        return self._kept(values, is_live, moment)
 
     def at_date(self, values: Array, moment: _Moment) -> Array:
-        if moment.market.is_observed is not None:
-            values *= jnp.where(moment.market.is_observed & _IS_CONTRACT, self._inside(), 1.0)
-        if moment.market.cash is not None:
+        market = moment.market
+        if market.is_observed is not None:
+            inside = self._inside(1.0, self.contract.side)
+            inside *= 1.0 if moment.far is None else self._inside(moment.far, 1.0)
+            values = self._kept(values, jnp.where(market.is_observed & _IS_CONTRACT, inside, 1.0), moment)
+        after, is_live_after = self.place(moment.far)
+        before, is_live = self.place(moment.far_before)
+        if market.cash is not None:
             # The barrier is elsewhere against the escrowed price before the dividend, so the nodes move.
-            nodes = self.price.nodes
-            moved = nodes * moment.scale_before / moment.scale
-            within = jnp.clip(moved, nodes[0], nodes[-1])
-            indices, weights = mesh.interpolation(nodes, within, _POINTS)
+            moved = before * moment.scale_before / moment.scale
+            moved *= 1.0 if market.drop is None else jnp.exp(-market.drop)
+            if market.event_variance is not None:  # an event's jump has spread values beyond the barrier
+                values = self._kept(values, is_live_after, moment)
+            within = jnp.clip(moved, after[0], after[-1])
+            indices, weights = mesh.interpolation(after, within, _POINTS)
             weights = weights[0] + (moved - within)[:, None] * weights[1]
             values = (values[indices] * weights[..., None, None]).sum(1)
-        return values * self.is_live()
+        return self._kept(values, is_live, moment)
 
-    def floor(self, _: _Moment) -> None:
-        return None
+    def step_back(
+        self, equation: adi.Equation, values: Array, step: adi.Step, start: _Moment, end: _Moment
+    ) -> Array:
+        if self.contract.payments is not None:
+            step = step._replace(beyond_barrier=self._rebate(start) - self._rebate(end))
+        if start.far is not None:
+            nodes, is_live = self.place(start.far)
+            equation = equation._replace(price=adi.PriceAxis.of(nodes), is_live=is_live)
+            values = self._kept(values, is_live, end)
+        return equation.step_back(values, step)
 
-    def _inside(self) -> Array:
-        """The share of each node's cell that is inside the barrier: a half for the node on it."""
+    def _kept(self, values: Array, share: Array, moment: _Moment) -> Array:
+        """The values on a `share` of the paths. The others hit the barrier, and are paid for that."""
+        return values * share + (1 - share) * self._rebate(moment)
+
+    def _rebate(self, moment: _Moment) -> Array | float:
+        payments = self.contract.payments
+        return 0.0 if payments is None else payments.at_hit / self.contract.strike * moment.market.discount
+
+    def _inside(self, level: Array | float, side: Array | float) -> Array:
+        """The share of each node's cell that is inside a barrier: a half for a node on it."""
         nodes = self.price.nodes
-        return jnp.clip(0.5 + self.contract.side * (1 - nodes) / mesh.half_differences(nodes), 0.0, 1.0)[
-            :, None, None
-        ]
+        return jnp.clip(0.5 + side * (level - nodes) / mesh.half_differences(nodes), 0.0, 1.0)[:, None, None]
 
 
-def _moments(timeline: Timeline, domain: Domain, contract: Contract) -> _Moment:
+def _moments(timeline: Timeline, domain: Domain, contract: Claim) -> _Moment:
     cash = None if timeline.cash is None else timeline.cash / contract.strike
     market = timeline._replace(escrow=timeline.escrow / contract.strike, cash=cash)
     if contract.barrier is None:
         scale = jnp.exp(market.log_carry - market.log_carry[-1] * market.time / (market.time[-1] + 1e-30))
-        return _Moment(market, scale, scale)
+        return _Moment(market, scale, scale if market.drop is None else scale * jnp.exp(market.drop))
     # A barrier out of reach, even one below the escrowed cash, is as good as one just beyond the nodes.
-    start = contract.spots[0] / contract.strike - market.escrow[0]
+    start = contract.spot[0] / contract.strike - market.escrow[0]
     low, high = (lax.stop_gradient(start) * jnp.exp(side * 1.5 * domain.reach) for side in (-1, 1))
-    level = contract.barrier / contract.strike - market.escrow
-    before = level if market.cash is None else level - market.cash
-    return _Moment(market, jnp.clip(level, low, high), jnp.clip(before, low, high))
+    escrows = market.escrow, market.escrow + (0.0 if market.cash is None else market.cash)
+    scales = [jnp.clip(contract.barrier / contract.strike - cash, low, high) for cash in escrows]
+    if contract.far_barrier is None:
+        return _Moment(market, *scales)
+    far = [
+        (contract.far_barrier / contract.strike - cash) / x for cash, x in zip(escrows, scales, strict=True)
+    ]
+    return _Moment(market, *scales, *far)
 
 
 def _price_nodes(moments: _Moment, domain: Domain, cells: int, starts: Array, is_shared: bool) -> Array:
-    """Dense at 1, which is the strike or the barrier, and unless `is_shared` at the strike and the spot too."""
+    """Dense at 1, which is the strike or the barrier, and unless `is_shared` at the other levels too."""
     log_starts, log_scale = lax.stop_gradient((jnp.log(starts), jnp.log(moments.scale)))
     if is_shared:
         reach = jnp.maximum(domain.reach, abs(log_starts).max() + domain.reach / 2)
@@ -259,8 +324,11 @@ def _price_nodes(moments: _Moment, domain: Domain, cells: int, starts: Array, is
         start = log_starts[0]
         low = start + log_scale[0] - log_scale.max() - domain.reach
         high = start + log_scale[0] - log_scale.min() + domain.reach
-        centres = jnp.clip(jnp.stack([0.0, -log_scale[-1], start]), low - domain.reach, high + domain.reach)
-        widths = domain.width * jnp.array([0.3, 1, 1])
+        centres, widths = jnp.stack([0.0, -log_scale[-1], start]), domain.width * jnp.array([0.3, 1, 1])
+        if moments.far is not None:  # a narrow corridor needs its share of the nodes
+            gap = lax.stop_gradient(jnp.log(jnp.maximum(moments.far[-1], 1 + 1e-6)))
+            centres, widths = jnp.append(centres, gap), jnp.minimum(jnp.append(widths, widths[0]), gap / 4)
+        centres = jnp.clip(centres, low - domain.reach, high + domain.reach)
     return jnp.exp(mesh.price_nodes(low, high, centres, widths, cells, split=2))
 
 

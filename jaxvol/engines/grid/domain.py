@@ -30,7 +30,7 @@ def domain_for(model: Coefficients, timeline: Timeline) -> Domain:
     """Derivatives are taken on fixed nodes, so none pass through the result."""
     factor, jumps, times = model.factor, model.jumps, timeline.business_time
     years, middles = times[-1] + 1e-12, (times[1:] + times[:-1]) / 2
-    level, tail, top, mean_level = jnp.array([1.0, 0.0, 1.0, 1.0])
+    level, tail, top, mean_level = jnp.array([0.0, 0.0, 1.0, 1.0])
     if factor is not None:
         level = factor.theta + (factor.v0 - factor.theta) * jnp.exp(-factor.kappa * middles)
         mean_level = (level * jnp.diff(times)).sum() / years + 1e-10
@@ -41,8 +41,10 @@ def domain_for(model: Coefficients, timeline: Timeline) -> Domain:
         tail = 2.5 * factor.sigma * memory
 
     def variance_at(x: Array) -> Array:
-        leverage = jax.vmap(model.leverage, (0, None))(middles, x)
-        return (leverage**2 * (level * jnp.diff(times))[:, None]).sum(0).max() + 1e-12
+        leverage = jax.vmap(model.leverage, (0, None))((timeline.time[1:] + timeline.time[:-1]) / 2, x)
+        return (leverage**2 * ((level + model.constant_variance) * jnp.diff(times))[:, None]).sum(
+            0
+        ).max() + 1e-12
 
     central = variance_at(jnp.zeros(1))
     variance = variance_at(jnp.sqrt(central) * jnp.array([-3.0, 0.0, 3.0]))

@@ -15,13 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvol.engines.equations import Equations
+from jaxvol.engines.job import Claim, Estimate, Job, Payments
 from jaxvol.engines.montecarlo import price_paths
 from jaxvol.engines.montecarlo.differences import FIXED_DATES, Bump, Bumps, by_differences
-from jaxvol.engines.montecarlo.equations import Equations
-from jaxvol.engines.montecarlo.terms import Options, SimulatedContract
 from jaxvol.inputs.arguments import namespace
-from jaxvol.inputs.curve import Curve, unchecked_curve
-from jaxvol.models.base import Model
+from jaxvol.inputs.curve import Curve, changed_curve, moved_curve
 from jaxvol.models.dynamics import (
     Clock,
     Dynamics,
@@ -31,6 +30,7 @@ from jaxvol.models.dynamics import (
     Jumps,
     Piecewise,
     Regimes,
+    is_by_regime,
 )
 from jaxvol.runtime.compiled import Program
 
@@ -45,6 +45,10 @@ _BY_REGIMES: Bumps = (
     "Paths have no derivatives by switch_rates or p1, nor by the clock of a model with regimes, since a path "
     "either switches or does not. Differentiate by the other parameters, as in `model.replace(v0=v0)`, or use "
     "simulate_price or a contract's own function, which have them all."
+)
+_BY_SWITCHING_JUMPS: Bumps = (
+    "Paths have no derivatives by the rate of jumps that depend on the regime, since a path either jumps or does "
+    "not. Differentiate by the other parameters, or use simulate_price or a contract's own function."
 )
 _BY_LEVERAGE: Bumps = (
     "A simulation has no derivatives by a local vol or leverage surface, whose every node would take two more "
@@ -64,11 +68,12 @@ class Scales(NamedTuple):
         xp = namespace(deviation, maturity)
         return cls(xp.maximum(maturity, 1e-6), xp.clip(xp.asarray(deviation), 1e-4, 1.0))
 
-    def price_bump(self, price: Array, edge: Array | float = 0.0) -> Bump:
-        """For spots, strikes or barriers. No bump crosses `edge`, where the result may have a kink."""
-        xp = namespace(self, price, edge)
-        is_above = price >= edge
-        low, high = xp.where(is_above, edge, -np.inf), xp.where(is_above, np.inf, edge)
+    def price_bump(self, price: Array, *edges: Array) -> Bump:
+        """For spots, strikes or barriers. No bump crosses one of the `edges`, where the result may have a kink."""
+        xp, low, high = namespace(self, price, edges), 0.0, np.inf
+        for edge in edges:
+            low = xp.where(price >= edge, xp.maximum(edge, low), low)
+            high = xp.where(price < edge, xp.minimum(edge, high), high)
         return Bump(SHARE * self.deviation * price, low, high, is_by_contract=True)
 
     @property
@@ -77,48 +82,49 @@ class Scales(NamedTuple):
 
 
 def with_derivatives(
-    simulate: Callable[..., SimulatedContract],
-    model: Model,
-    options: Options,
-    curve: Curve,
+    simulate: Callable[..., Estimate],
+    job: Job,
+    terms: Any,
+    term_bumps: Callable[[Equations, Scales, Any], Bumps],
+    schedule: Any,
     *fixed: Any,
-    maturity: Array,
-) -> SimulatedContract:
-    """`simulate(model, options, curve, *fixed)`, differentiable by the first three, and refused by the rest.
+) -> Estimate:
+    """`simulate(equations, terms, curve, schedule, *fixed)`, differentiable by the first three alone.
 
-    `simulate` gets the model's `Equations` and a curve without a spot, and must not close over traced values.
-    `maturity` is the contracts' last date.
+    `terms` is a named tuple with a `spot`, and `term_bumps` says how far to move each. `simulate` gets a curve
+    without a spot, and must not close over traced values.
     """
 
-    def bumps(maturity: Array, equations: Equations, options: Options, curve: Curve, *fixed: Any) -> Bumps:
-        scales = Scales.of(equations, maturity)
-        by_options = jax.tree.map(lambda _: FIXED_DATES, options)._replace(
-            spot=dataclasses.replace(scales.price_bump(options.spot, options.barrier), amend=_with_own_delta),
-            strike=scales.price_bump(options.strike),
-            barrier=scales.price_bump(options.barrier, options.spot),
-        )
-        by_curve = curve_bumps(curve, scales, options.spot.min())
-        return (
-            FIXED_DATES,
-            model_bumps(equations, scales),
-            by_options,
-            by_curve,
-            *(FIXED_DATES for _ in fixed),
-        )
+    def bumps(equations: Equations, terms: Any, curve: Curve, schedule: Any, *fixed: Any) -> Bumps:
+        scales = Scales.of(equations, schedule.dates[-1])
+        by_terms = term_bumps(equations, scales, terms)
+        by_terms = by_terms._replace(spot=dataclasses.replace(by_terms.spot, amend=_with_own_delta))
+        by_curve = curve_bumps(curve, scales, terms.spot.min())
+        return model_bumps(equations, scales), by_terms, by_curve, *(FIXED_DATES for _ in (schedule, *fixed))
 
-    inputs = maturity, Equations.of(model), options, without_spot(curve), *fixed
-    return by_differences(lambda _, *inputs: simulate(*inputs), inputs, bumps)
+    inputs = Equations.of(job.model), terms, without_spot(job.curve), schedule, *fixed
+    return by_differences(simulate, inputs, bumps)
 
 
-def _with_own_delta(slopes: SimulatedContract, result: SimulatedContract) -> SimulatedContract:
+def claim_bumps(_: Equations, scales: Scales, claim: Claim) -> Bumps:
+    levels = {name: x for name in ("barrier", "far_barrier") if (x := getattr(claim, name)) is not None}
+    return jax.tree.map(lambda _: FIXED_DATES, claim)._replace(
+        spot=scales.price_bump(claim.spot, *levels.values()),
+        strike=scales.price_bump(claim.strike),
+        payments=claim.payments
+        and Payments(*[Bump(1.0, 0.0, is_by_contract=True)] * 3),  # the price is linear in them
+        **{name: scales.price_bump(level, claim.spot) for name, level in levels.items()},
+    )
+
+
+def _with_own_delta(slopes: Estimate, result: Estimate) -> Estimate:
     """A contract's own delta is less noisy than a difference, and right near a barrier."""
     return slopes._replace(price=result.delta)
 
 
 def without_spot(curve: Curve) -> Curve:
     """The curve with NaN for its spot, so that a derivative by the spot has one source only."""
-    _, *rest = jax.tree.leaves(curve)
-    return unchecked_curve(np.full((), np.nan, rest[0].dtype), *rest)
+    return moved_curve(curve, np.full((), np.nan, curve.maturities.dtype))
 
 
 def curve_bumps(curve: Curve, scales: Scales, spot: Array | float = 1.0) -> Bumps:
@@ -126,13 +132,19 @@ def curve_bumps(curve: Curve, scales: Scales, spot: Array | float = 1.0) -> Bump
     xp = namespace(curve, scales, spot)
     gaps = xp.diff(curve.maturities, prepend=0.0, append=np.inf)
     is_reached = curve.maturities - gaps[:-1] < scales.maturity
+    by_cash = by_stated_spot = None
+    if curve.dividends is not None:
+        last = scales.maturity if curve.cash_until is None else xp.maximum(scales.maturity, curve.cash_until)
+        is_amount = (curve.dividends[:, :1] <= last) & np.array([[False, True]])
+        by_cash = Bump(is_amount * SHARE * scales.deviation * spot / 4, low=0.0)
+    if curve.dividend_spot is not None:
+        by_stated_spot = Bump((scales.maturity > curve.cash_until) * SHARE * curve.dividend_spot)
+    if curve.cash_until is not None:  # the rates set the escrow's value up to that time
+        is_reached |= curve.maturities - gaps[:-1] < curve.cash_until
     by_rate = Bump(is_reached * scales.rate_bump)
     by_knot = Bump(is_reached * SHARE * xp.minimum(gaps[:-1], gaps[1:]))
-    by_cash = None
-    if curve.dividends is not None:
-        is_amount = (curve.dividends[:, :1] <= scales.maturity) & np.array([[False, True]])
-        by_cash = Bump(is_amount * SHARE * scales.deviation * spot / 4, low=0.0)
-    return unchecked_curve(None, by_knot, by_rate, by_rate, by_cash)
+    bumps = {"maturities": by_knot, "rates": by_rate, "dividend_yields": by_rate, "dividends": by_cash}
+    return changed_curve(curve, spot=None, cash_until=None, dividend_spot=by_stated_spot, **bumps)
 
 
 def model_bumps(equations: Equations, scales: Scales, for_paths: bool = False) -> Bumps:
@@ -171,7 +183,9 @@ def model_bumps(equations: Equations, scales: Scales, for_paths: bool = False) -
         if isinstance(core, Piecewise):
             return Piecewise(_DATA, of_factor(core.factor))
         jumps: Bumps = core.jumps and Jumps(
-            positive(core.jumps.rate, 0.2 / years, _FOR_COUNTS),
+            _BY_SWITCHING_JUMPS
+            if for_paths and is_by_regime(core, core.jumps)
+            else positive(core.jumps.rate, 0.2 / years, _FOR_COUNTS),
             signed(core.jumps.mean, scales.deviation / 4),
             positive(core.jumps.vol, scales.deviation / 4),
         )
@@ -196,7 +210,7 @@ def model_bumps(equations: Equations, scales: Scales, for_paths: bool = False) -
 
     clock, events = whole.clock and of_clock(whole.clock), whole.events and of_events(whole.events)
     coefficients = ExtendedDynamics(of_core(whole.core), clock, events, _BY_LEVERAGE)
-    return equations.replace(coefficients=coefficients, are_valid=_DATA)
+    return equations.replace(coefficients=coefficients, is_valid=_DATA)
 
 
 def _expected_deviation(_: None, equations: Equations, maturity: Array) -> Array:

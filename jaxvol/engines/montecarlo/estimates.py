@@ -16,8 +16,10 @@ from jaxvol.runtime.devices import is_cpu
 from jaxvol.runtime.shapes import next_power
 
 _CPU_PAIRS = 512  # antithetic pairs in a batch; few enough to stay in the processor's cache
-_GPU_VALUES = 2**21  # pairs times contracts in one batch
-_CONTRACTS = 128  # priced together in one simulation
+_GPU_PAIRS = 2**16
+_CPU_VALUES, _GPU_VALUES = 2**16, 2**21  # pairs times contracts in one batch
+_GPU_RECORDS = 2**25  # pairs times dates, where a batch keeps its paths
+_CONTRACTS = 128  # the most that are priced together in one simulation
 
 #: One batch of paths: the values to estimate, control variates of mean 0, and values whose plain mean is
 #: wanted. Each array has the shape (..., 2, pair).
@@ -26,11 +28,18 @@ _Contracts = TypeVar("_Contracts", bound=tuple)
 _Prices = TypeVar("_Prices")
 
 
-def batch_width(pairs: int, contracts: int = 1) -> int:
-    """Pairs of paths in a batch. On a CPU it is fixed, so that any number of paths shares compiled code."""
-    if is_cpu():
-        return _CPU_PAIRS
-    return min(next_power(pairs), _GPU_VALUES // next_power(min(max(contracts, 8), _CONTRACTS)))
+def batch_width(pairs: int, dates: int = 1) -> int:
+    """Pairs of paths in a batch, which keeps their prices on so many `dates`.
+
+    The width decides which random numbers a path gets, so it must not depend on the count of contracts. On a CPU
+    it is fixed, so that any number of paths shares compiled code.
+    """
+    return _CPU_PAIRS if is_cpu() else min(next_power(pairs), _GPU_PAIRS, _GPU_RECORDS // next_power(dates))
+
+
+def spread(mean: Array, mean_square: Array) -> Array:
+    """A standard deviation, from two means."""
+    return jnp.sqrt(jnp.maximum(mean_square - mean**2, 0.0))
 
 
 def estimate(
@@ -97,15 +106,17 @@ def regress(products: Array, count: int, is_useful: Array | bool = True) -> tupl
     return table[..., :count, count:], jnp.diagonal(table, axis1=-2, axis2=-1)[..., count:]
 
 
-def over_contracts(price: Callable[[_Contracts], _Prices], contracts: _Contracts) -> _Prices:
-    """Apply `price` to contracts whose fields broadcast, in groups small enough to bound the memory.
+def over_contracts(price: Callable[[_Contracts], _Prices], contracts: _Contracts, width: int) -> _Prices:
+    """Apply `price` to contracts whose fields broadcast, in groups small enough to bound the memory
+    of a batch in which each contract holds `width` values.
 
     `price` must draw the same paths for each group. It takes fields of shape (contract, 1, 1), or (1, 1, 1) where
     all contracts agree, and returns arrays of shape (contract,).
     """
-    shape = np.broadcast_shapes(*(field.shape for field in contracts))
+    shape = np.broadcast_shapes(*(field.shape for field in jax.tree.leaves(contracts)))
     total = math.prod(shape)
-    groups = max(-(-total // _CONTRACTS), 1)
+    most = min(max((_CPU_VALUES if is_cpu() else _GPU_VALUES) // width, 1), _CONTRACTS)
+    groups = max(-(-total // most), 1)
     size = max(-(-total // groups), 1)
 
     def grouped(field: Array) -> Array:

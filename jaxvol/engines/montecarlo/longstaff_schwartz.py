@@ -17,18 +17,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxvol.engines.equations import Equations
+from jaxvol.engines.european.prices import price
+from jaxvol.engines.job import Claim, Estimate, Job, has_european_prices
 from jaxvol.engines.montecarlo import hedges
-from jaxvol.engines.montecarlo.estimates import Sample, estimate, over_contracts, regress
+from jaxvol.engines.montecarlo.derivatives import claim_bumps, with_derivatives
+from jaxvol.engines.montecarlo.estimates import Sample, batch_width, estimate, over_contracts, regress
 from jaxvol.engines.montecarlo.hedges import Changes
 from jaxvol.engines.montecarlo.price_paths import Move, expected_variance
-from jaxvol.engines.montecarlo.terms import Options, SimulatedContract
+from jaxvol.engines.montecarlo.schedule import Draws, Method, Schedule, Stepping, merged
 from jaxvol.engines.montecarlo.walk import Periods, Position, walk
-from jaxvol.models.base import Model
+from jaxvol.inputs.arguments import is_traced, namespace
+from jaxvol.inputs.curve import Curve, escrow, log_carry, without_dividends
+from jaxvol.models.passing_time import is_by
 from jaxvol.numerics.black import black_price
 from jaxvol.numerics.kernels.elementary import fusion_barrier
 from jaxvol.runtime.compiled import Program
 from jaxvol.runtime.devices import is_cpu
+from jaxvol.runtime.shapes import next_power
 
+#: The most dates of exercise, since the paths that train the rule are stored on each.
+MOST_EXERCISE_DATES = 2048
+_TRAINING_PAIRS = 8192
 # The allowance for the low bias: these shares of the price and of the premium over the European option. They
 # cover the shortfall against finite differences on the American options in tests/reference.
 _BIAS_OF_PRICE, _BIAS_OF_PREMIUM, _BIAS_OF_DELTA = 1e-3, 1e-2, 0.4
@@ -39,12 +49,14 @@ _MARGINS = np.array([0.0, 0.03, 0.1, 0.3, 1.0, 1e9])
 
 class Dates(NamedTuple):
     """For today and the end of each period: whether early exercise is allowed, the discount factor, and the value
-    of the cash dividends still to come. `escrow_for_calls` includes one on that date if a call can precede it."""
+    of the cash dividends still to come. `escrow_for_calls` includes one on that date if a call can precede it.
+    If that dividend is in proportion to the price, it is `drop_for_calls`, in log price."""
 
     is_open: Array
     discount: Array
     escrow: Array
     escrow_for_calls: Array
+    drop_for_calls: Array | None
 
 
 class _View(NamedTuple):
@@ -66,17 +78,79 @@ class _Book(NamedTuple):
     gains: tuple[Array, ...]
 
 
+def _stepping(job: Job) -> Stepping:
+    _, maturity, dates = job.contract.claim(job.spot)
+    if dates is not None:
+        return Stepping(dates)
+    # Exercise at any time is taken on even dates, on the dividends' dates, and at the curve's own maturities,
+    # where its forward may start to drop.
+    usual = 256 if is_traced(maturity) else int(np.clip(next_power(int(128 * maturity)), 128, 512))
+    size = usual if job.settings.steps is None else min(int(job.settings.steps), MOST_EXERCISE_DATES)
+    others = [job.curve.maturities] * (len(job.curve.maturities) > 1)
+    if job.curve.dividends is not None:
+        others.append(job.curve.dividends[:, 0])
+    even = maturity * (np.arange(1, size + 1) / size).astype(maturity.dtype)
+    return Stepping(merged(even, others)[0], least_dates=1)
+
+
+def _run(job: Job, schedule: Schedule, draws: Draws) -> Estimate:
+    claim, maturity, dates = job.contract.claim(job.spot)
+    # Each option gets an exercise rule of its own.
+    claim = Claim(*namespace(claim).broadcast_arrays(claim.spot, claim.strike, claim.is_call))
+    training_pairs = min(max(next_power(int(draws.pairs) // 2), 512), _TRAINING_PAIRS)
+    static = batch_width(int(draws.pairs)), training_pairs, dates is None
+
+    def simulate(
+        equations: Equations, claim: Claim, curve: Curve, schedule: Schedule, *rest: Array
+    ) -> Estimate:
+        periods = Periods.of(schedule.dates, schedule.steps, curve)
+        return _americans(static, equations, claim, periods, _dates(curve, schedule, static[2]), *rest)
+
+    is_open_today = np.True_ if dates is None else dates[0] == 0
+    result = with_derivatives(simulate, job, claim, claim_bumps, schedule, is_open_today, *draws)
+    if not has_european_prices(job.model):
+        return result
+    terms = {"strike": claim.strike, "maturity": maturity, "is_call": claim.is_call}
+    return _at_least(None, result, price(job.model, **job.market, **terms))
+
+
+EARLY_EXERCISE = Method(_stepping, _run, contract_cost=2.0)
+
+
+def _dates(curve: Curve, schedule: Schedule, is_continuous: bool) -> Dates:
+    xp = namespace(curve, schedule)
+    times = xp.concatenate([xp.zeros(1, schedule.dates.dtype), schedule.dates])
+    after = before = escrow(curve, times, times[-1])
+    drop = None
+    if is_continuous and curve.dividends is not None:
+        paid_on = curve.dividends[:, 0]
+        is_paid = (is_by(times[:, None], paid_on) & is_by(paid_on, times[:, None])).any(-1) & (times > 0)
+        earlier = times - is_paid * 64 * np.finfo(times.dtype).eps * xp.maximum(times, 1)
+        before = escrow(curve, earlier, times[-1])
+        if curve.dividend_spot is not None:
+            steady = without_dividends(curve)
+            drop = xp.subtract(*(log_carry(curve, t) - log_carry(steady, t) for t in (earlier, times)))
+    is_open = xp.append(False, schedule.is_own) & (times > 0) & (times < times[-1])
+    return Dates(is_open, curve.discount(times), after, before, drop)
+
+
 @Program
-def simulated_americans(
+def _at_least(_: None, result: Estimate, european: Array) -> Estimate:
+    """Holding to the maturity is a strategy too, and its value is known exactly."""
+    return result._replace(price=jnp.where(result.price < european, european, result.price))
+
+
+@Program
+def _americans(
     static: tuple[int, int, bool],
-    model: Model,
-    options: Options,
+    model: Equations,
+    options: Claim,
     periods: Periods,
     dates: Dates,
     is_open_today: Array,
     pairs: Array,
     seed: Array,
-) -> SimulatedContract:
+) -> Estimate:
     """`static` holds the pairs of paths in a batch, those that train the rule, and whether the dates stand for
     exercise at any time."""
     width, training_pairs, is_continuous = static
@@ -98,11 +172,11 @@ def simulated_americans(
     # Each date's next chance to exercise, which at the latest is the maturity.
     following = lax.cummin(jnp.where(dates.is_open, jnp.arange(last + 1), last), reverse=True)[1:]
 
-    def price(options: Options) -> SimulatedContract:
-        def train(option: Options) -> Array:
+    def price_group(options: Claim) -> Estimate:
+        def train(option: Claim) -> Array:
             return _exercise_rule(_Holder(option, dates, growth, following), end.log_spot, *stored)
 
-        each = Options(*(field.ravel() for field in jnp.broadcast_arrays(*options)))
+        each = jax.tree.map(lambda x: jnp.broadcast_to(x, options.strike.shape).ravel(), options)
         rules = lax.map(train, each, batch_size=None if is_cpu() else 32).transpose(1, 2, 0)[..., None, None]
         holder = _Holder(options, dates, growth, following)
 
@@ -127,7 +201,7 @@ def simulated_americans(
             return _Book(value, jnp.where(stops, slope, book.delta), at_stake, gains), None
 
         def sample(key: Array) -> Sample:
-            zero = options.zeros(width)
+            zero = jnp.zeros((len(each.spot), 2, width))
             empty = _Book(zero, zero, zero, (zero,) * hedges.GAINS)
             final, book, *_ = walk(model, periods, key, (2, width), on_period, empty)
             payoff, slope = holder.exercise(last, final.log_spot)
@@ -144,15 +218,16 @@ def simulated_americans(
         bias = jnp.minimum(_BIAS_OF_PRICE * value + _BIAS_OF_PREMIUM * abs(premium), at_stake)
         # A misplaced exercise boundary changes the price to second order, but delta to first order.
         delta_bias = _BIAS_OF_DELTA * abs(delta) * jnp.sqrt(bias / (value + 1e-30))
-        return SimulatedContract(
-            value, jnp.hypot(error, bias), delta, jnp.hypot(delta_error, delta_bias), negative
+        return Estimate(
+            value, jnp.hypot(error, bias), delta, jnp.hypot(delta_error, delta_bias), None, negative
         )
 
-    held = over_contracts(price, options)
+    held = over_contracts(price_group, options, width)
     now = options.sign * (options.spot - options.strike)
-    exercised = SimulatedContract(now, 0 * now, options.sign, 0 * now, held.negative_share)
+    exercised = Estimate(now, 0 * now, options.sign, 0 * now, None, held.negative_share)
     result = jax.tree.map(lambda x, y: jnp.where(is_open_today & (now > held.price), x, y), exercised, held)
-    return result.where(options.are_valid() & periods.are_valid(model) & (options.spot > dates.escrow[0]))
+    is_valid = options.are_valid() & periods.are_valid(model) & (options.spot > dates.escrow[0])
+    return jax.tree.map(lambda x: jnp.where(is_valid, x, jnp.nan), result)
 
 
 class _Holder(NamedTuple):
@@ -161,7 +236,7 @@ class _Holder(NamedTuple):
     They are discounted to today, and in units of `driven`, the part of today's spot that the model drives.
     """
 
-    options: Options
+    options: Claim
     dates: Dates
     growth: Array
     following: Array
@@ -175,16 +250,22 @@ class _Holder(NamedTuple):
         cash = jnp.where(self.options.is_call, self.dates.escrow_for_calls[index], self.dates.escrow[index])
         return (self.options.strike - cash) / self.driven
 
+    def drop(self, index: Array | int) -> Array | float:
+        """How much higher the log price is for a call that is exercised just before the date's dividend."""
+        drops = self.dates.drop_for_calls
+        return 0.0 if drops is None else self.options.is_call * drops[index]
+
     def exercise(self, index: Array | int, log_spot: Array) -> tuple[Array, Array]:
         """The payoff, and its derivative by today's spot."""
-        spot, signed = jnp.exp(log_spot), self.dates.discount[index] * self.options.sign
+        spot, signed = jnp.exp(log_spot + self.drop(index)), self.dates.discount[index] * self.options.sign
         payoff = jnp.maximum(signed * (spot - self.strike(index)), 0.0)
         return payoff, jnp.where(payoff > 0, signed * spot, 0.0)
 
     def loss(self, index: Array, later: Array | int, log_spot: Array) -> Array:
         """What is lost on average by a promise to exercise on the `later` date, in place of this one."""
         discount, spot = self.dates.discount, jnp.exp(log_spot)
-        on_shares = discount[index] - discount[later] * jnp.exp(self.growth[later] - self.growth[index])
+        growth = self.growth[later] + self.drop(later) - self.growth[index]
+        on_shares = discount[index] * jnp.exp(self.drop(index)) - discount[later] * jnp.exp(growth)
         on_strike = discount[index] * self.strike(index) - discount[later] * self.strike(later)
         return self.options.sign * (on_shares * spot - on_strike)
 

@@ -12,18 +12,25 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxvol.engines.equations import Equations
 from jaxvol.engines.montecarlo.conditional import summarise
 from jaxvol.engines.montecarlo.derivatives import Scales, curve_bumps, model_bumps, without_spot
 from jaxvol.engines.montecarlo.differences import FIXED_DATES, Bump, Bumps, by_differences
-from jaxvol.engines.montecarlo.equations import Equations
 from jaxvol.engines.montecarlo.estimates import Sample, batch_width, estimate, over_contracts
 from jaxvol.engines.montecarlo.settings import checked_paths, checked_seed, step_count
 from jaxvol.errors import InputError
 from jaxvol.inputs.arguments import is_traced, namespace
-from jaxvol.inputs.curve import Curve, escrow, log_carry, unchecked_curve
+from jaxvol.inputs.curve import Curve, cash_amounts, changed_curve, escrow, log_carry, without_dividends
 from jaxvol.inputs.dividends import refuse_above_spot
 from jaxvol.inputs.swap_terms import check_payoff, check_returns, checked_observations, checked_terms
-from jaxvol.inputs.vanillas import NO_RATE, Contracts, refuse_invalid, single_model, user_contracts
+from jaxvol.inputs.vanillas import (
+    NO_RATE,
+    Contracts,
+    refuse_invalid,
+    single_model,
+    user_contracts,
+    with_escrow,
+)
 from jaxvol.models.base import Model
 from jaxvol.numerics.black import black_price, intrinsic_value
 from jaxvol.runtime.compiled import Program
@@ -99,12 +106,20 @@ def simulate_price(
         3.8
     """
     contracts = refuse_invalid(user_contracts(spot, strike, maturity, rate, dividend_yield, is_call, curve))
+    if (escrowed := with_escrow(contracts, curve)) is not contracts:
+        # The options are on the part of the price that the model drives. Any strike below 0 there is sure cash.
+        driven, xp = escrowed.driven(), namespace(escrowed)
+        least = xp.where(contracts.strike > 0, 1e-9 * contracts.spot, np.nan)
+        rest = driven._replace(strike=xp.maximum(driven.strike, least))._asdict()
+        result = simulate_price(model, **rest, paths=paths, steps=steps, seed=seed)
+        sure = driven.is_call * (rest["strike"] - driven.strike) * driven.forward_and_discount()[1]
+        return result._replace(price=result.price + sure)
     model, pairs = single_model(model), (checked_paths(paths) + 1) // 2
     seed_array = checked_seed(seed)
     equations = Equations.of(model)
 
     def at_maturity(rows: Contracts) -> SimulatedPrice:
-        width = batch_width(pairs, math.prod(np.broadcast_shapes(*(field.shape for field in rows))))
+        width = batch_width(pairs)
         count = step_count(model, rows.maturity.reshape(()), steps)
         inputs = equations, rows, count, np.int32(pairs), seed_array
         return by_differences(functools.partial(_option_prices, width), inputs, _option_bumps)
@@ -199,8 +214,9 @@ def simulate_swaps(
 
 def _per_unit_of_spot(curve: Curve) -> Curve:
     """Returns depend on the spot only through the dividends' share of it."""
-    *others, dividends = jax.tree.leaves(curve)
-    return unchecked_curve(*others, dividends / namespace(curve).where(np.arange(2) == 1, curve.spot, 1))
+    dividends = curve.dividends / namespace(curve).where(np.arange(2) == 1, curve.spot, 1)
+    stated_at = None if curve.dividend_spot is None else curve.dividend_spot / curve.spot
+    return changed_curve(curve, dividends=dividends, dividend_spot=stated_at)
 
 
 def _option_bumps(equations: Equations, rows: Contracts, *counts: Array) -> Bumps:
@@ -220,11 +236,11 @@ def _swap_bumps(
 
 @Program
 def _option_prices(
-    width: int, model: Model, rows: Contracts, steps: Array, pairs: Array, seed: Array
+    width: int, model: Equations, rows: Contracts, steps: Array, pairs: Array, seed: Array
 ) -> SimulatedPrice:
     maturity = rows.maturity.reshape(())
     # Invalid input takes no steps, since it could give a plausible number or loop for ever.
-    returns = (model.is_valid() & (maturity > 0) & (maturity < jnp.inf)).astype(jnp.int32)
+    returns = (model.is_valid & (maturity > 0) & (maturity < jnp.inf)).astype(jnp.int32)
     forward, discount = rows.forward_and_discount()
     strikes = rows.strike / forward
 
@@ -240,8 +256,8 @@ def _option_prices(
         (value, share), (error,) = estimate(sample, jax.random.key(seed), pairs, width)
         return value, error, share
 
-    value, error, share = over_contracts(time_values, (strikes,))
-    scale = jnp.where(rows.is_valid() & model.is_valid(), forward * discount, jnp.nan)
+    value, error, share = over_contracts(time_values, (strikes,), width)
+    scale = jnp.where(rows.is_valid() & model.is_valid, forward * discount, jnp.nan)
     value += intrinsic_value(1.0, strikes, rows.is_call)
     return SimulatedPrice(*jnp.broadcast_arrays(scale * value, scale * error, share + 0 * scale))
 
@@ -249,7 +265,7 @@ def _option_prices(
 @Program
 def _swap_strikes(
     static: tuple[int, str, str, bool],
-    model: Model,
+    model: Equations,
     maturity: Array,
     carry: Array,
     curve: Curve | None,
@@ -257,15 +273,17 @@ def _swap_strikes(
 ) -> SimulatedSwaps:
     (width, returns, payoff, is_adjusted), (observations, substeps, pairs, seed) = static, counts
     driven = 1.0 if curve is None else 1 - escrow(curve, 0.0, maturity)
-    is_valid = model.is_valid() & (maturity > 0) & jnp.isfinite(maturity + carry) & (driven > 0)
+    is_valid = model.is_valid & (maturity > 0) & jnp.isfinite(maturity + carry) & (driven > 0)
 
     def log_growth(time: Array) -> Array:
-        return carry * time if curve is None else log_carry(curve, time) + jnp.log(driven)
+        if curve is None:
+            return carry * time
+        return log_carry(without_dividends(curve) if is_adjusted else curve, time) + jnp.log(driven)
 
     def cash(start: Array, end: Array) -> tuple[Array, Array]:
         assert curve is not None and curve.dividends is not None
         start, end = start * _JUST_AFTER, end * _JUST_AFTER
-        early, (dates, amounts) = escrow(curve, start, maturity), curve.dividends.T
+        early, dates, amounts = escrow(curve, start, maturity), curve.dividends[:, 0], cash_amounts(curve)
         paid = jnp.where((dates > start) & (dates <= jnp.minimum(end, maturity)), amounts, 0.0).sum()
         return early - is_adjusted * paid, escrow(curve, end, maturity)
 

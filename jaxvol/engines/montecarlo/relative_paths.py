@@ -11,16 +11,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxvol.engines.equations import Equations
 from jaxvol.engines.montecarlo import price_paths
 from jaxvol.engines.montecarlo.derivatives import Scales, model_bumps
 from jaxvol.engines.montecarlo.differences import FIRST_ORDER, Bumps, by_differences, without_derivatives
-from jaxvol.engines.montecarlo.equations import Equations
 from jaxvol.engines.montecarlo.estimates import batch_width
 from jaxvol.engines.montecarlo.jump_counts import slope_by_count
 from jaxvol.engines.montecarlo.price_paths import Move
 from jaxvol.engines.montecarlo.walk import Periods, Position, walk
 from jaxvol.inputs.arguments import any_traced
-from jaxvol.models.dynamics import Dynamics
+from jaxvol.models.dynamics import Dynamics, is_by_regime
 from jaxvol.runtime.compiled import Program
 from jaxvol.runtime.process import with_default_settings
 
@@ -40,7 +40,7 @@ def relative_paths(
 ) -> Paths:
     """`count` paths of the price over its forward. `check_slopes` may refuse the number of their derivatives."""
     sizes, no_growth = (count, min(2 * batch_width(count), count)), 0 * periods.end
-    periods = periods._replace(growth_at_start=no_growth, growth_at_end=no_growth)
+    periods = periods._replace(growth_at_start=no_growth, growth_at_end=no_growth, drop=None)
 
     def simulate(equations: Equations) -> Paths:
         return by_differences(
@@ -49,6 +49,8 @@ def relative_paths(
 
     whole = equations.coefficients
     if not (any_traced(equations) and isinstance(whole.core, Dynamics) and (jumps := whole.core.jumps)):
+        return simulate(equations)
+    if is_by_regime(whole.core, jumps):  # `model_bumps` refuses the derivative by their rate
         return simulate(equations)
     # The jumps stay in place under every bump, and `jump_counts` gives the derivative by how many there are.
     core = whole.core._replace(jumps=jumps._replace(rate=lax.stop_gradient(jumps.rate)))

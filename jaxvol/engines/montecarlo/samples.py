@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxvol.engines.equations import Equations
+from jaxvol.engines.markets import checked_market, flat_curve, warn_of_doubts
 from jaxvol.engines.montecarlo.differences import without_derivatives
-from jaxvol.engines.montecarlo.equations import Equations
 from jaxvol.engines.montecarlo.relative_paths import Paths as Paths
 from jaxvol.engines.montecarlo.relative_paths import relative_paths
 from jaxvol.engines.montecarlo.settings import checked_paths, checked_seed, step_count
-from jaxvol.engines.montecarlo.terms import checked_options
-from jaxvol.engines.montecarlo.walk import Periods
+from jaxvol.engines.montecarlo.walk import Periods, steps_by_period
 from jaxvol.errors import InputError
 from jaxvol.inputs.arguments import increasing_times
 from jaxvol.inputs.curve import Curve, escrow, log_carry
@@ -71,25 +71,27 @@ def simulate_paths(
         >>> print(paths.spot.shape, f"{paths.spot[:, -1].mean():.0f}")
         (20000, 2) 102
     """
-    options, curve = checked_options(spot, 1.0, True, rate, dividend_yield, curve)
-    if options.spot.size != 1:
+    today, curve, rates = checked_market(spot, rate, dividend_yield, curve)
+    curve = curve or flat_curve(today, rates)
+    if today.size != 1:
         raise InputError("simulate_paths takes one spot. Scale the paths for others, or use jax.vmap.")
     model, times = single_model(model), without_derivatives(increasing_times("times", times))
     count = checked_paths(paths, least=1)
+    warn_of_doubts(model, today, curve, times)
     _check_memory(count, times)
 
     def check_slopes(slopes: int) -> None:
         _check_memory(count, times, copies=1 + slopes)
 
     # The forward is applied afterwards, so that JAX itself differentiates by the spot and the curve.
-    periods = Periods.up_to(times, step_count(model, times[-1], steps), curve)
+    periods = Periods.of(times, steps_by_period(times, step_count(model, times[-1], steps)), curve)
     unit = relative_paths(Equations.of(model), periods, count, checked_seed(seed), check_slopes)
-    return _on_curve(None, unit, options.spot.reshape(()), curve, times)
+    return _on_curve(None, unit, today.reshape(()), curve, times)
 
 
 @Program
 def _on_curve(_: None, unit: Paths, spot: Array, curve: Curve, times: Array) -> Paths:
-    """Paths of the price, from those of its ratio to the forward. Cash dividends to the last time are escrowed."""
+    """Paths of the price, from those of its ratio to the forward."""
     risky = spot - escrow(curve, 0.0, times[-1])
     forward = risky * jnp.exp(log_carry(curve, times))
     valid = jnp.where((risky > 0) & jnp.isfinite(forward).all(), 1.0, jnp.nan)

@@ -60,7 +60,7 @@ def _steps_per_year(xp: ModuleType, dynamics: Dynamics | Piecewise) -> Array | f
     for factor, level in zip(factors, levels, strict=True):
         # A square-root factor's noise is compared with the total variance, so a tiny factor needs few steps.
         swings = xp.max(factor.sigma) ** 2 / (
-            sum(levels) + dynamics.constant_variance if factor.power == 0.5 else 0.25
+            sum(levels) + xp.min(dynamics.constant_variance) if factor.power == 0.5 else 0.25
         )
         speed = xp.maximum(_STEPS_PER_REVERSION * xp.max(factor.kappa), _STEPS_PER_SWING * swings)
         needed = xp.maximum(needed, xp.where(level > 1e-12, speed, 0.0))

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxvol.models.dynamics import AnyDynamics, Clock, ExtendedDynamics
 
-_FASTEST = 1000.0  # a clock's speed beyond this adds no more steps, so that a simulation always ends
+FASTEST = 1000.0  # a clock's speed beyond this adds no more steps, so that a simulation always ends
 
 
 class TimeSteps(NamedTuple):
@@ -24,7 +24,7 @@ class TimeSteps(NamedTuple):
         dynamics = ExtendedDynamics.of(dynamics)
         if (clock := dynamics.step_clock or dynamics.clock) is None:
             return cls(start, end, count, None)
-        pace = Clock(clock.times, jnp.clip(clock.speeds, 1.0, _FASTEST))
+        pace = Clock(clock.times, jnp.clip(clock.speeds, 1.0, FASTEST))
         stretch = (pace.business_time(end) - pace.business_time(start)) / (end - start)
         more = jnp.where(count > 0, jnp.ceil(count * stretch * (1 - 1e-5)), 0)
         return cls(start, end, more.astype(jnp.int32), pace)

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxvol.engines.equations import Equations
 from jaxvol.engines.montecarlo import price_paths
 from jaxvol.engines.montecarlo.price_paths import Move, State
 from jaxvol.engines.montecarlo.time_steps import TimeSteps
 from jaxvol.inputs.arguments import namespace
-from jaxvol.inputs.curve import Curve, log_carry
-from jaxvol.models.base import Model
+from jaxvol.inputs.curve import Curve, log_carry, without_dividends
 
 Book = TypeVar("Book")
 Tally = TypeVar("Tally")
@@ -32,21 +32,37 @@ class Periods(NamedTuple):
     #: The integral from today of the rate less the yield. Cash dividends are not in it.
     growth_at_start: Array
     growth_at_end: Array
+    #: The part of the period's growth that dividends in proportion to the price take off at its end.
+    drop: Array | None = None
 
     @classmethod
-    def up_to(cls, dates: Array, steps: Array, curve: Curve) -> "Periods":
-        """From today through each date, with the `steps` divided among them by length and rounded up."""
-        xp = namespace(dates, steps)
-        start = xp.concatenate([xp.zeros(1, dates.dtype), dates[:-1]])
-        share = (dates - start) / xp.where(dates[-1] > 0, dates[-1], 1.0)
-        counts = xp.where(share > 0, xp.ceil(share * steps * (1 - 1e-5)), 0).astype(np.int32)
-        return cls(start, dates, counts, dates[-1] - start, log_carry(curve, start), log_carry(curve, dates))
+    def of(cls, dates: Array, steps: Array, curve: Curve) -> "Periods":
+        """From today through each date, with so many `steps` in each period."""
+        start, drop = _starts(dates), None
+        growth = log_carry(curve, start), log_carry(curve, dates)
+        if curve.dividend_spot is not None:
+            steady = without_dividends(curve)
+            drop = log_carry(steady, dates) - log_carry(steady, start) - (growth[1] - growth[0])
+        return cls(start, dates, steps, dates[-1] - start, *growth, drop)
 
-    def are_valid(self, model: Model) -> Array:
+    def are_valid(self, equations: Equations) -> Array:
         """Whether the model and the dates are valid. If not, traced code takes no steps and returns NaN."""
         return (
-            model.is_valid() & ((self.end >= self.start) & jnp.isfinite(self.end + self.growth_at_end)).all()
+            equations.is_valid
+            & ((self.end >= self.start) & jnp.isfinite(self.end + self.growth_at_end)).all()
         )
+
+
+def steps_by_period(dates: Array, steps: Array) -> Array:
+    """The `steps` divided among the periods up to each date, by their length and rounded up."""
+    xp = namespace(dates, steps)
+    share = (dates - _starts(dates)) / xp.where(dates[-1] > 0, dates[-1], 1.0)
+    return xp.where(share > 0, xp.ceil(share * steps * (1 - 1e-5)), 0).astype(np.int32)
+
+
+def _starts(dates: Array) -> Array:
+    xp = namespace(dates)
+    return xp.concatenate([xp.zeros(1, dates.dtype), dates[:-1]])
 
 
 class Position(NamedTuple):
@@ -57,7 +73,7 @@ class Position(NamedTuple):
 
 
 def walk(
-    model: Model,
+    equations: Equations,
     periods: Periods,
     key: Array,
     shape: tuple[int, int],
@@ -72,9 +88,9 @@ def walk(
     `on_step(tally, index, log_spot before, log_spot after, move)`. Its `book` is updated after each period, by
     `on_period((book, the period's first tally), index, before, after, move)`, which also returns a record.
     """
-    dynamics = model.dynamics()
+    dynamics = equations.dynamics()
     start_key, step_key = jax.random.split(key)
-    counts = jnp.where(periods.are_valid(model), periods.steps, 0)
+    counts = jnp.where(periods.are_valid(equations), periods.steps, 0)
 
     def advance(
         carry: tuple[Position, Book, Tally, Array], index: Array
@@ -82,7 +98,8 @@ def walk(
         before, book, tally, taken = carry
         period = jax.tree.map(lambda x: x[index], periods)
         steps = TimeSteps.of(dynamics, period.start, period.end, counts[index])
-        drift = (period.growth_at_end - period.growth_at_start) / (period.end - period.start)
+        drop = 0.0 if period.drop is None else period.drop
+        drift = (period.growth_at_end + drop - period.growth_at_start) / (period.end - period.start)
 
         def step(count: Array, carry: tuple[Position, Move, Tally]) -> tuple[Position, Move, Tally]:
             position, total, tally = carry
@@ -96,6 +113,7 @@ def walk(
         after, move, new_tally = lax.fori_loop(
             0, steps.number, step, (before, Move.none(before.state), tally)
         )
+        after = after._replace(log_spot=after.log_spot - drop)
         book, record = on_period((book, tally), index, before, after, move)
         return (after, book, new_tally, taken + steps.number), record
 

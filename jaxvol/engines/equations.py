@@ -1,6 +1,9 @@
-"""All that a simulation needs of a model: its dynamics as arrays, and whether its parameters are valid."""
+"""All that the grid and simulation need of a model: its dynamics as arrays, and whether it is valid."""
 
 from __future__ import annotations
+
+import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,35 +11,34 @@ from jax import Array
 
 from jaxvol.models.base import Model
 from jaxvol.models.dynamics import Dynamics, ExtendedDynamics, Factor, Piecewise, as_pieces
-from jaxvol.models.parameters import Value, data_field
+from jaxvol.models.parameters import Value
 from jaxvol.runtime.compiled import Program
 
 
-class Equations(Model):
-    """A model's dynamics, in the model's place.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Equations:
+    """A model's dynamics, as a pytree.
 
     Its leaves are the coefficients of the equations, whose meaning is known whatever a model's own parameters
-    are. So `derivatives` can choose a step for each. Models with the same equations also share compiled code.
+    are. So a simulation can choose how far to bump each. Models with the same equations also share compiled code.
     """
 
     #: With None for each factor's `power`, which must stay static.
-    coefficients: ExtendedDynamics = data_field()
-    are_valid: Value = data_field()
-    powers: tuple[float, ...] = ()
-
-    def __post_init__(self) -> None:
-        """Nothing is checked, since the model was."""
+    coefficients: ExtendedDynamics
+    is_valid: Array
+    powers: tuple[float, ...] = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def of(cls, model: Model) -> Equations:
         model.refuse_inherited("dynamics")
         return _equations(None, model)
 
-    def dynamics(self) -> ExtendedDynamics:  # type: ignore[override]
+    def dynamics(self) -> ExtendedDynamics:
         return self.coefficients._replace(core=_with_powers(self.coefficients.core, self.powers))
 
-    def is_valid(self) -> Array:
-        return self.are_valid
+    def replace(self, **changes: Any) -> Equations:
+        return dataclasses.replace(self, **changes)
 
 
 def _to_equations(_: None, model: Model) -> Equations:
@@ -45,7 +47,7 @@ def _to_equations(_: None, model: Model) -> Equations:
     core = _with_powers(whole.core, (None,) * len(powers))
     core = jax.tree.map(lambda x: jnp.asarray(x, float), core, is_leaf=_is_list_of_numbers)
     coefficients = whole._replace(core=core, step_clock=jax.lax.stop_gradient(whole.clock))
-    return Equations(coefficients=coefficients, are_valid=model.is_valid(), powers=powers)
+    return Equations(coefficients=coefficients, is_valid=model.is_valid(), powers=powers)
 
 
 def _is_list_of_numbers(value: object) -> bool:

@@ -1,0 +1,332 @@
+"""Batches of American, Bermudan and barrier options by finite differences, with an estimate of the error.
+
+Each option is solved on two grids, one twice as fine as the other, and extrapolated. The European option is solved
+on the same nodes, and its known error is taken off in proportion to how alike the two options are. So an option
+that is never exercised early, or whose barrier is out of reach, gets exactly the European price.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxvol.engines.equations import Equations
+from jaxvol.engines.european.prices import price
+from jaxvol.engines.grid.backward import BLOCK, Solution, solve_twice
+from jaxvol.engines.grid.coefficients import Coefficients
+from jaxvol.engines.grid.timeline import LEAST_STEPS, Timeline, model_dates, timelines
+from jaxvol.engines.job import Claim, Estimate
+from jaxvol.inputs.arguments import any_traced, is_traced, namespace
+from jaxvol.inputs.curve import Curve, moved_curve
+from jaxvol.models.base import Model
+from jaxvol.models.dynamics import ExtendedDynamics
+from jaxvol.models.passing_time import is_by
+from jaxvol.runtime.compiled import Program
+from jaxvol.runtime.devices import is_cpu
+from jaxvol.runtime.shapes import next_power
+
+# The coarse grid at a resolution of 1.
+_CELLS, _CELLS_WITHOUT_VARIANCE, _STEPS = (96, 20), (256, 0), 48
+_STEPS_PER_JUMP = 3  # expected up to the maturity; the jumps are explicit, and unstable in longer steps
+_MOST_JUMP_STEPS = 1024
+# Concrete calls are padded to these sizes, so that they share compiled code. Padding is skipped at run time.
+_STEP_SLOTS, _OPTION_SLOTS = 256, 64
+_SOLVES_AT_ONCE = 32  # side by side on a GPU, and held for a gradient
+# An estimated error above this share of the price, plus the share of the spot, asks for a finer grid.
+_REFINE_ABOVE = 1e-3, 5e-6
+_NAN_ABOVE = 0.05, 2e-4  # likewise, for a price that cannot be trusted
+_NO_TIME_VALUE = 1e-7  # as a share of the strike
+# In milliseconds, for a node and a step of the coarse grid, with the fine grid's work too.
+_NODE_STEP_COST = 7e-4
+
+
+class _Flags(NamedTuple):
+    """What holds for all the options: whether exercise or the barrier applies at any time, and whether today."""
+
+    is_continuous: Any
+    counts_today: Any
+
+
+def grid_prices(
+    model: Model, curve: Curve, claim: Claim, maturity: Array, dates: Array | None, resolution: int | None
+) -> Estimate:
+    """Price claims that share one maturity. Exercise or the barrier applies on `dates`, or at any time if None.
+
+    With no `resolution`, a concrete option whose error is large at 1 is solved again at 2.
+    """
+    shape, dtype = np.broadcast_shapes(*map(np.shape, jax.tree.leaves(claim))), claim.spot.dtype
+    count = math.prod(shape)
+    terms = {"strike": claim.strike, "maturity": maturity, "is_call": claim.is_call}
+    european = price(model, curve=moved_curve(curve, claim.spot), **terms)
+    xp = namespace(european, model, curve, claim, maturity, dates)
+    curve = moved_curve(curve, np.ones((), dtype))
+    slots = max(count, 1) if xp is jnp else max(next_power(count), _OPTION_SLOTS if is_cpu() else 1)
+
+    def flat(values: ArrayLike, padding: bool = True) -> Array:
+        return xp.pad(xp.broadcast_to(values, shape).ravel(), (0, slots - count), constant_values=padding)
+
+    batch, european = jax.tree.map(flat, (claim, european))
+    flags = _Flags(np.bool_(dates is None), np.True_ if dates is None else (dates == 0).any())
+    observed = _observed(claim, maturity, dates)
+    dynamics, equations = ExtendedDynamics.of(model.dynamics()), Equations.of(model)
+    # The timelines hold the clock and the events, so models with and without them share the solver's code.
+    core = equations.replace(
+        coefficients=equations.coefficients._replace(clock=None, events=None, step_clock=None)
+    )
+    is_shared = _share_solves(dynamics, curve, claim)
+
+    def at_resolution(factor: int, is_wanted: Array) -> Estimate:
+        steps = factor * _step_count(dynamics, curve, maturity, observed, claim)
+        step_slots = steps if xp is jnp or not is_cpu() else max(next_power(steps), _STEP_SLOTS)
+        times, is_valid = _timelines(step_slots, equations, curve, maturity, observed, np.int32(steps))
+        static = tuple(factor * n for n in _cells(dynamics)), is_shared, is_cpu()
+        return _prices(static, core, times, batch, european, flags, is_wanted, is_valid)
+
+    result = at_resolution(resolution or 1, flat(np.True_, False))
+    if any_traced(result):
+        return jax.tree.map(lambda x: x[:count].reshape(shape), result)
+    result = jax.device_get(result)
+    is_rough = result.error > _REFINE_ABOVE[0] * np.nan_to_num(result.price) + _REFINE_ABOVE[1] * _size(batch)
+    if resolution is None and is_rough.any():
+        finer = jax.device_get(at_resolution(2, is_rough))
+        result = jax.tree.map(lambda new, old: np.where(is_rough, new, old), finer, result)
+    return jax.device_put(jax.tree.map(lambda x: x[:count].reshape(shape), result))
+
+
+def grid_cost(
+    model: Model, curve: Curve, claim: Claim, maturity: Array, dates: Array | None, resolution: int | None
+) -> float:
+    """The milliseconds that `grid_prices` takes. By default, a third of the solves are taken to be refined."""
+    dynamics = ExtendedDynamics.of(model.dynamics())
+    solves = math.prod(np.broadcast_shapes(*map(np.shape, jax.tree.leaves(claim))))
+    if _share_solves(dynamics, curve, claim):
+        solves = len(np.unique(claim.is_call))
+    price_cells, variance_cells = _cells(dynamics)
+    steps = _step_count(dynamics, curve, maturity, _observed(claim, maturity, dates), claim)
+    power = 3 if variance_cells else 2
+    growth = resolution**power if resolution else 1 + 2**power / 3
+    # A surface takes three solves for its Greeks, and jumps a product with a dense matrix.
+    extras = (1 if dynamics.leverage is None else 3) * (1 if dynamics.core.jumps is None else 2)
+    return solves * growth * extras * steps * price_cells * max(variance_cells, 3) * _NODE_STEP_COST
+
+
+def _observed(claim: Claim, maturity: Array, dates: Array | None) -> Array:
+    """The dates in order. Early exercise leaves out the maturity, where the payoff itself is the exercise."""
+    observed: Array = np.zeros(0, claim.spot.dtype) if dates is None else dates  # type: ignore[assignment]
+    xp = namespace(observed, maturity)
+    return observed if claim.barrier is not None else xp.sort(xp.where(observed == maturity, 0, observed))
+
+
+def _share_solves(dynamics: ExtendedDynamics, curve: Curve, claim: Claim) -> bool:
+    """Without cash amounts or a surface, a price depends on the spot and the strike through their ratio alone."""
+    return claim.barrier is None and curve.dividends is None and dynamics.leverage is None
+
+
+def _cells(dynamics: ExtendedDynamics) -> tuple[int, int]:
+    return _CELLS if dynamics.core.factors else _CELLS_WITHOUT_VARIANCE
+
+
+def has_failed(result: Estimate, claim: Claim) -> Array:
+    """Which valid options have no price, or one whose error is too large to be of use."""
+    return ~(result.error <= _NAN_ABOVE[0] * result.price + _NAN_ABOVE[1] * _size(claim)) & ~np.isnan(
+        result.error
+    )
+
+
+def _size(claim: Claim) -> Array:
+    """The amount against which an error is small or large: the spot, or the cash if no option is paid."""
+    if claim.payments is None:
+        return claim.spot
+    return namespace(claim).where(claim.is_out | claim.is_in, claim.spot, sum(claim.payments))
+
+
+def _step_count(
+    dynamics: ExtendedDynamics, curve: Curve, maturity: Array, observed: Array, claim: Claim
+) -> int:
+    """Steps of the coarse grid. A traced date may lie before the maturity, so it counts."""
+
+    def inside(dates: Array) -> int:
+        if any_traced(dates, maturity):
+            return len(dates)
+        return int(((np.asarray(dates) > 0) & ~is_by(maturity, np.asarray(dates))).sum())
+
+    # Each look at a barrier leaves a jump in the value, which takes more steps to smooth than a kink.
+    per_date = LEAST_STEPS if claim.barrier is None else 2 * LEAST_STEPS
+    steps = (
+        _STEPS
+        + per_date * inside(observed)
+        + LEAST_STEPS * sum(map(inside, model_dates(dynamics, curve).values()))
+    )
+    jumps, clock = dynamics.core.jumps, dynamics.clock
+    if jumps is not None and not any_traced(jumps.rate, clock, maturity):
+        expected = jumps.rate * dynamics.business_time(maturity)
+        if not is_traced(expected):
+            steps = max(steps, min(_STEPS_PER_JUMP * np.nan_to_num(float(expected)), _MOST_JUMP_STEPS))
+    return BLOCK * math.ceil(steps / BLOCK)
+
+
+def _checked_timelines(
+    slots: int, equations: Equations, curve: Curve, maturity: Array, observed: Array, steps: Array
+) -> tuple[list[Timeline], Array]:
+    """The timelines, and whether the inputs are valid, since traced code cannot raise."""
+    times = timelines(slots, equations.dynamics(), curve, maturity, observed, steps)
+    is_valid = equations.is_valid & (maturity >= 0) & ((observed >= 0) & (observed <= maturity)).all()
+    is_valid &= jnp.isfinite(times[0].log_carry + times[0].discount + times[0].escrow).all()
+    if (jumps := equations.coefficients.core.jumps) is not None:
+        is_valid &= jumps.rate * jnp.diff(times[0].business_time).max() < 1.5
+    return times, is_valid
+
+
+_timelines = Program(_checked_timelines, runs_briefly=True)
+
+
+def _solved_prices(
+    static: tuple[tuple[int, int], bool, bool],
+    core: Equations,
+    times: list[Timeline],
+    given: Claim,
+    european: Array,
+    flags: _Flags,
+    is_wanted: Array,
+    is_valid: Array,
+) -> Estimate:
+    """The claims are arrays (option,). One that is not `is_wanted` is padding, and is not solved."""
+    cells, is_shared, is_sequential = static
+    model, cash = Coefficients.of(core.dynamics()), times[0].escrow[0]
+    is_valid &= is_wanted & given.are_valid() & (given.spot > cash)
+    # Harmless values keep an invalid option out of the others' grid and gradients.
+    harmless = {
+        name: getattr(given, name) for name in ("spot", "strike", "barrier", "far_barrier", "payments")
+    }
+    batch = given._replace(**jax.tree.map(lambda x: jnp.where(is_valid, x, 1 + cash), harmless))
+
+    def solve(job: tuple[Claim, Array]) -> list[Solution]:
+        claim, is_needed = job
+        skipped = [Solution(*jnp.ones((2, 3, len(claim.spot))))] * 2
+        return lax.cond(
+            is_needed,
+            lambda: solve_twice(model, times, cells, claim, flags.is_continuous, is_shared),
+            lambda: skipped,
+        )
+
+    side_by_side = None if is_sequential else _SOLVES_AT_ONCE
+    if is_shared:  # one solve for all the calls, and one for all the puts
+        types = jnp.array([True, False])
+        is_member = is_valid & (batch.is_call == types[:, None])
+        both = Claim(jnp.where(is_member, batch.spot / batch.strike, 1.0), jnp.ones(2), types)
+        units = batch.strike ** jnp.array([[1], [0], [-1]])
+        solved = lax.map(solve, (both, is_member.any(1)), batch_size=side_by_side)
+        coarse, fine = jax.tree.map(lambda x: jnp.where(batch.is_call, x[0], x[1]) * units, solved)
+    else:
+        solved = lax.map(
+            jax.checkpoint(solve) if len(is_valid) > _SOLVES_AT_ONCE else solve,
+            (batch._replace(spot=batch.spot[:, None]), is_valid),
+            batch_size=side_by_side,
+        )
+        coarse, fine = jax.tree.map(lambda x: x[..., 0].T, solved)
+
+    result = _combined(coarse, fine, batch, european, flags, times[0].discount)
+    is_trusted = result.error <= _NAN_ABOVE[0] * result.price + _NAN_ABOVE[1] * _size(batch)
+    # Multiplying by NaN, where selecting it would not, makes the derivatives of a missing price NaN too.
+    missing = jnp.where(is_valid & is_trusted | ~is_wanted, 1.0, jnp.nan)
+    scale = jnp.where(is_valid, 1.0 if batch.barrier is None else _slowness(model), jnp.nan)
+    errors = {name: scale * getattr(result, name) for name in ("error", "delta_error")}
+    return jax.tree.map(lambda x: x * missing, result)._replace(**lax.stop_gradient(errors))
+
+
+_prices = Program(_solved_prices, runs_briefly=True)
+
+
+def _combined(
+    coarse: Solution,
+    fine: Solution,
+    batch: Claim,
+    european: Array,
+    flags: _Flags,
+    discounts: Array,
+) -> Estimate:
+    """Extrapolate, correct by the European option, and apply what happens today."""
+    option, twin = jax.tree.map(lambda rough, better: (4 * better - rough) / 3, coarse, fine)
+    option_change, twin_change = jax.tree.map(lambda rough, better: (better - rough) / 3, coarse, fine)
+    european = jnp.where(jnp.isnan(european), jnp.maximum(twin[0], 0.0), european)
+    # How many European options the solution holds where no barrier is touched.
+    held = 1.0 if batch.payments is None else 1.0 * batch.is_out - 1.0 * batch.is_in
+    smaller, larger = jnp.minimum(held * option[0], twin[0]), jnp.maximum(held * option[0], twin[0])
+    likeness = lax.stop_gradient(jnp.where(larger > 0, jnp.clip(smaller / larger, 0.0, 1.0), 1.0))
+    value, delta, gamma = option[0] + held * likeness * (european - twin[0]), option[1], option[2]
+
+    # A third of the change between the grids estimates the finer one's error. That may pass through 0 at one
+    # spot, so its slope counts too, over a distance of about a quarter of a standard deviation.
+    change = option_change - held * likeness * twin_change
+    distance = jnp.minimum(jnp.sqrt(abs(twin[0]) / (abs(twin[2]) + 1e-30)), batch.spot) / 4
+    error = jnp.hypot(change[0], distance * change[1]) + abs(held) * (1 - likeness) * abs(european - twin[0])
+    delta_error = jnp.hypot(option_change[1], distance * option_change[2])
+    error += 16 * jnp.finfo(value.dtype).eps * _size(batch)
+
+    if batch.barrier is None:
+        kept = Estimate(jnp.where(value > european, value, european), error, delta, delta_error, gamma)
+        return _with_exercise_today(kept, batch, european, flags, option_change[0])
+    untouched = Estimate(value, error, delta, delta_error, gamma)
+    return _with_touch(
+        untouched,
+        batch,
+        Estimate(european, 0 * error, twin[1], abs(twin_change[1]), twin[2]),
+        flags,
+        discounts,
+    )
+
+
+def _slowness(model: Coefficients) -> Array | float:
+    """By how much a barrier's error may exceed its estimate, which assumes convergence at second order.
+
+    As the correlation nears ±1 the price and the variance move as one, so nothing smooths the jump in the payoff at
+    the barrier, and the order falls below 1. Against finer grids and simulation, the estimate held up to 0.95, and
+    was up to four times too low at 0.999.
+    """
+    return (
+        1.0
+        if model.factor is None
+        else 1 + 4 * jnp.clip((abs(model.factor.rho) - 0.95) / 0.045, 0.0, 1.0) ** 2
+    )
+
+
+def _with_exercise_today(
+    kept: Estimate, batch: Claim, european: Array, flags: _Flags, change: Array
+) -> Estimate:
+    now = batch.sign * (batch.spot - batch.strike)
+    is_exercised = flags.counts_today & (now > 0) & (kept.price < now + _NO_TIME_VALUE * batch.strike)
+    is_exercised &= european < now
+    doubt = jnp.where(abs(change) < _NO_TIME_VALUE * batch.strike, 0.0, 1.0)  # none if the grids agree
+    exercised = Estimate(now, doubt * kept.error, batch.sign, doubt * kept.delta_error, jnp.zeros_like(now))
+    return jax.tree.map(lambda x, y: jnp.where(is_exercised, x, y), exercised, kept)
+
+
+def _with_touch(
+    solved: Estimate, batch: Claim, european: Estimate, flags: _Flags, discounts: Array
+) -> Estimate:
+    """The whole contract, from the solver's part of it.
+
+    What is paid at expiry after a touch is worth its sure value, less its value where there is no touch. Without
+    `payments` the solver values a knock-out. With them, it has already taken off that second part.
+    """
+    at_hit, at_expiry, if_never = batch.payments or (0.0,) * 3
+    sign = jnp.where(batch.is_in, -1.0, 1.0) if batch.payments is None else 1.0
+    is_hit = flags.counts_today & jnp.stack([side * (batch.spot - x) >= 0 for x, side in batch.barriers]).any(
+        0
+    )
+
+    def whole(name: str, if_hit: Array | float = 0.0, sign: Array | float = sign) -> Array:
+        part = jnp.where(is_hit, if_hit, sign * getattr(solved, name))
+        return part + jnp.where(batch.is_in, getattr(european, name), 0.0)
+
+    value = whole("price", at_hit) + at_expiry * discounts[-1]
+    most = jnp.where(batch.is_out | batch.is_in, european.price, 0.0)
+    most += at_hit * discounts.max() + (at_expiry + if_never) * discounts[-1]
+    value = jnp.where(value < 0, 0.0, jnp.where(value > most, most, value))
+    return Estimate(
+        value, whole("error", sign=1.0), whole("delta"), whole("delta_error", sign=1.0), whole("gamma")
+    )
