@@ -129,7 +129,7 @@ def _record(request: Request, heston: FitRecord | None) -> FitRecord:
     chain, options = as_chain(request.chain), request.options
     layout, weights = lay_out(chain), quote_weights(chain, request.weights)
     core, _, events = (None, None, None) if heston is None else unwrap(heston.model)
-    warnings = notes.window_notes(chain)
+    warnings = []
     is_given = any(key.startswith("move") for key in (heston and heston.settings["fixed"]) or ())
     if events is not None and not is_given and (smaller := _leaving_room(events, layout)) is not events:
         warnings.append(notes.smaller_moves(events, smaller))
@@ -183,7 +183,7 @@ def _record(request: Request, heston: FitRecord | None) -> FitRecord:
         metrics=json_ready(measured.metrics | {"loss": np.sum((quotes.weight * error) ** 2) * unit}),
         quotes=measured.quotes,
         status="converged" if has_converged else "iteration-limit",
-        warnings=[*warnings, *measured.warnings],
+        warnings=[*warnings, *measured.warnings, *notes.window_notes(chain)],
         standard_errors=standard_errors,
         errors=measured.errors,
         history=[],
