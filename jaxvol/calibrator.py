@@ -45,15 +45,16 @@ def calibrate(
     search_dtype: str = "float64",
     progress: Callable[[str], None] | None = None,
 ) -> Fit:
-    """Fit a model to a chain: a swarm and many starts choose the basin, and every quote's exact price the optimum.
+    """Fit a model to a chain: a swarm finds the best basin, and every quote's exact price the optimum in it.
 
     Args:
         chain: From `read_chain`.
         model: A name such as "heston" or "double-heston+clock+events", or a model's class.
         loss: Errors in "iv", in "price", or in price over "vega", over the price ("relative") or
             over the bid-ask "spread". Their weighted mean square is minimised.
-        optimizer: "apso" (adaptive swarm), "pso" or "ga" (genetic algorithm).
-        refine: "lm" (Levenberg-Marquardt), "lbfgs", "adam" or "none".
+        optimizer: How the population moves: "apso" (adaptive swarm), "pso" or "ga" (genetic algorithm).
+        refine: The gradient steps that particles take between moves: "lm" (Levenberg-Marquardt), "lbfgs" or
+            "adam". With "none" the swarm is a plain one, and the fit is its best point.
         seed: On a CPU, the same seed gives the same fit.
         weights: One per row of `chain.quotes`, on the squared errors. Default: its `weight` column.
         bounds: Such as {"kappa": (0.5, 5), "rho[0]": (-1, 0)}, in the parameters' own units. The default
@@ -61,14 +62,15 @@ def calibrate(
         fixed: Such as {"kappa": 2}. It also sets a model's static fields, such as `breaks`.
         events: For "+events": dates such as "2026-07-29", which come after that day's close, moments such as
             "2026-07-29 08:30" on the exchange's clock, or years. Default: those of the prior or the start.
-        start: An earlier fit or a model, which is refined beside the search's own points.
+        start: An earlier fit or a model, which joins the swarm as a particle.
         prior: An earlier fit of this model, toward which the structural parameters are pulled. The state is free.
         prior_weight: Scales that pull, from 0 for none. The default is 1.
         feller: Require 2κθ >= σ² of every square-root factor.
         formula: "exact", "published" or "asymptotic", where the model has a choice.
-        particles: The size of the swarm. At the default sizes, only the simplest model inside this one runs one.
-        generations: How often the swarm moves.
-        starts: The most points that are refined. The default suits the model and the chain.
+        particles: The size of the swarm. This default and the next suit the model and the chain.
+        generations: How many times the swarm is evaluated. It moves between one time and the next.
+        starts: How many descents by gradient steps there are, over all the generations. By default every particle
+            makes one in each, up to 1,024 in all. With fewer, the best particles make them.
         search_dtype: "float32" runs the swarm, and nothing else, in single precision.
         progress: Called with a few words as each stage begins.
 
@@ -114,7 +116,7 @@ def calibrate_many(
         weights: A list with each chain's weights, as `calibrate` takes them.
         start: One earlier fit or model for all the chains, or a list with one for each.
         prior: Likewise, one for all or a list.
-        progress: Called with a few words as each chain is done.
+        progress: Called with a few words as each chain is done, or as each stage of a shared fit begins.
         **options: The other keywords of `calibrate`, which apply to every chain.
 
     Returns:
@@ -136,7 +138,7 @@ def calibrate_many(
     earlier: dict[str, Any] = {"start": start, "prior": prior}
     lists = {name: x for name, x in earlier.items() if isinstance(x, list | tuple)}
     single = {name: x for name, x in earlier.items() if name not in lists}
-    common = Request(None, model, FitOptions(**options), **single)
+    common = Request(None, model, FitOptions(**options), progress=progress if shared else None, **single)
     # Events may come from an earlier fit, so checking the options then needs one from each list.
     first = {name: next(iter(x), None) for name, x in lists.items()} if "+events" in str(model) else {}
     check_options(model, common.options, **single, **first)

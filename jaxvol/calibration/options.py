@@ -14,7 +14,7 @@ from jaxvol.errors import OPTIONS, InputError, unknown_name
 LOSSES = ("iv", "price", "vega", "relative", "spread")
 OPTIMIZERS = ("apso", "pso", "ga")
 REFINERS = ("lm", "lbfgs", "adam", "none")
-_MOST_EVALUATIONS = 2_000_000  # every position and random draw of a search is held in memory
+_MOST_EVALUATIONS = 2_000_000  # particles times generations
 
 
 def _option(default: Any, help: str, **limits: Any) -> Any:
@@ -47,7 +47,9 @@ class FitOptions:
         None, "Generations of the search. The default suits the model.", least=1
     )
     starts: int | None = _option(
-        None, "How many points to refine. The default suits the model and the chain.", least=1
+        None,
+        "Descents by gradient steps, over all the generations. By default every particle takes one in each.",
+        least=1,
     )
     search_dtype: str = _option(
         "float64", "float32 makes the swarm faster on many cards.", choices=("float64", "float32")

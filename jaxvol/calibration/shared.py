@@ -28,7 +28,7 @@ from jaxvol.errors import InputError
 from jaxvol.numerics.optimize import least_squares
 from jaxvol.numerics.optimize.arrowhead import arrowhead_step, marginal_curvatures
 from jaxvol.numerics.optimize.least_squares import Limits, Linearised, Solution
-from jaxvol.numerics.optimize.multistart import leaders
+from jaxvol.numerics.optimize.swarm import leaders
 from jaxvol.runtime.shapes import joined, taken
 from jaxvol.runtime.side_by_side import run, together
 
@@ -55,8 +55,9 @@ def fit_shared(requests: Sequence[Request | InputError]) -> list[FitRecord | Inp
             usable[index] = Target(request)
         except InputError as error:
             results[index] = error
-    if usable:
-        results.update(zip(usable, _fit(_panels(list(usable.values()))), strict=True))
+    if targets := list(usable.values()):
+        results.update(zip(usable, _fit(_panels(targets)), strict=True))
+        targets[0].request.announce(f"Fitted {len(results):,} chains")
     return [results[index] for index in range(len(requests))]
 
 
@@ -88,10 +89,13 @@ def _fit(panels: list[Days]) -> list[FitRecord | InputError]:
     proposals = [
         (days, point) for days, own in zip(panels, together(_proposals, panels), strict=True) for point in own
     ]
+    announce = panels[0][0].target.request.announce
+    announce("Comparing structures")
     screened = together(lambda proposal: _screen(*proposal), proposals)
     costs, first = np.array([solution.at.cost for solution in screened]), panels[0][0]
     for index in leaders(costs, len(costs), same=1.02):
         days, start = proposals[index][0], np.median(screened[index].position, 0)
+        announce(f"Fitting {len(days):,} chains together")
         candidates = _converge(days, start)
         if first.family.example().can_rebound and np.isinf([each.cost for each in candidates]).any():
             candidates = _converge([replace(day, holds_wings_up=True) for day in days], start)
@@ -105,7 +109,7 @@ def _proposals(days: Days) -> list[np.ndarray]:
     searched = together(lambda day: search_nested([day]), _typical(days, _SEARCHED_DAYS))
     found = [joined(*(search.ends for search in each.own)) for each in searched]
     ranked = [
-        (rank, each.position[i]) for each in found for rank, i in enumerate(leaders(each.at.cost, 2, 1.05))
+        (rank, each.position[i]) for each in found for rank, i in enumerate(leaders(each.cost, 2, 1.05))
     ]
     given = map(days[0].box.encode, days[0].target.request.earlier_values(days[0].family).values())
     return [*given, *(point for _, point in sorted(ranked, key=lambda pair: pair[0])[:_PROPOSALS])]

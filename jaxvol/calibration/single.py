@@ -53,11 +53,13 @@ def fit_chain(request: Request) -> FitRecord:
 
 
 def update_state(fit: FitRecord, chain: Chain, weights: ArrayLike | None = None) -> FitRecord:
-    """The fit with its state, such as v0, refitted to another chain, under its own loss and ranges."""
+    """The fit with its state, such as v0, refitted to another chain, under its own loss and constraints."""
     if isinstance(fit.model, SurfaceModel):
         return _update_surface(fit, chain, weights)
     core = unwrap(fit.model)[0]
-    kept = {name: x for name in ("loss", "bounds", "fixed") if (x := fit.settings.get(name)) is not None}
+    kept = {
+        name: x for name in ("loss", "bounds", "fixed", "feller") if (x := fit.settings.get(name)) is not None
+    }
     events = earlier_events(fit, getattr(chain, "date", None))
     options = FitOptions(**kept, events=events, formula=getattr(core, "formula", None))
     request = Request(chain, type(core) if core is fit.model else fit.model.name, options, weights, start=fit)
@@ -83,5 +85,6 @@ def _update_surface(fit: FitRecord, chain: Chain, weights: ArrayLike | None) -> 
         return fit_local_vol(Request(chain, fit.model.name, FitOptions(), weights), None)
     fixed = {name: x for name, x in (fit.settings.get("fixed") or {}).items() if name != "mixing"}
     heston = dataclasses.replace(fit, model=fit.model.model, settings=fit.settings | {"fixed": fixed})
-    request = Request(chain, fit.model.name, FitOptions(fixed={"mixing": fit.model.mixing}), weights)
+    options = FitOptions(fixed={"mixing": fit.model.mixing}, feller=bool(fit.settings.get("feller")))
+    request = Request(chain, fit.model.name, options, weights)
     return fit_local_vol(request, update_state(heston, chain, weights))

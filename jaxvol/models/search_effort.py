@@ -23,9 +23,13 @@ class SearchEffort:
         InputError: If a size is not a whole number, or is too small.
 
     Example:
+        >>> import jaxvol
         >>> from jaxvol.models.search_effort import SearchEffort
-        >>> SearchEffort(particles=8, generations=2).steps
-        12
+        >>> class Patient(jaxvol.Heston):
+        ...     search_effort = SearchEffort(particles=12, generations=5)
+        >>> fit = jaxvol.calibrate(jaxvol.read_chain("data/sample_chain.csv"), Patient)
+        >>> fit.settings["particles"], len(fit.history)
+        (12, 5)
     """
 
     particles: int

@@ -1,8 +1,32 @@
+import contextlib
+
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxvol
+
+
+@pytest.fixture(scope="session")
+def compilations():
+    """A context that lists the programs lowered inside it, whether or not a cache then has their code."""
+
+    @contextlib.contextmanager
+    def listen():
+        made = []
+
+        def note(event, _seconds, **details):
+            if event.endswith("jaxpr_to_mlir_module_duration"):
+                made.append(details.get("fun_name"))
+
+        jax.monitoring.register_event_duration_secs_listener(note)
+        try:
+            yield made
+        finally:
+            jax.monitoring.unregister_event_duration_listener(note)
+
+    return listen
 
 
 @pytest.fixture(scope="session")

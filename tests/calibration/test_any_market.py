@@ -13,10 +13,7 @@ import pandas as pd
 import pytest
 
 import jaxvol
-from jaxvol.calibration.options import FitOptions
 from jaxvol.calibration.parameters.box import Scales, default_range
-from jaxvol.calibration.parameters.family import Family
-from jaxvol.calibration.search.effort import Effort
 from jaxvol.models import BUILT_IN, model_class
 
 pytestmark = pytest.mark.usefixtures("full_speed")
@@ -98,52 +95,17 @@ def test_default_ranges_contain_the_declared_ones_and_stay_in_the_domain(name):
 
 
 @pytest.mark.slow
-def test_more_effort_is_never_worse():
+def test_any_effort_is_no_worse_than_the_model_inside_and_a_large_one_is_the_best():
     chain = surface("last_week")
     for seed in range(3):
-        errors = [
-            error(chain, "double-heston", starts=starts, seed=seed) for starts in (1, 2, 5, 16, 72, 100)
-        ]
-        assert all(more <= less * (1 + 1e-5) for less, more in itertools.pairwise(errors)), errors
+        errors = [error(chain, "double-heston", starts=starts, seed=seed) for starts in (1, 5, 16, None, 400)]
+        assert max(errors) <= error(chain, seed=seed) * (1 + 1e-9)
+        assert max(errors[-2:]) <= 1.001 * min(errors), errors
 
 
-def test_a_larger_effort_repeats_the_default_search_first():
-    default = Effort.default(Family.of(jaxvol.Bates, None), 12)
-    for options in ({"starts": 2 * default.starts + 1}, {"particles": 100}, {"generations": 50}):
-        first, *more = default.searches(FitOptions(**options))
-        assert first == default and more
-
-
-def test_the_model_inside_gets_its_default_search_first_whatever_the_effort():
-    default = Effort.default(Family.of(jaxvol.NDH, None), 12)
-    for options in ({"starts": 3, "particles": 4}, {"starts": 999, "generations": 1}):
-        assert default.searches(FitOptions(**options), is_inner=True)[0] == default
-
-
-@pytest.mark.parametrize("options", [{"particles": 8}, {"generations": 9}, {"refine": "none"}])
-def test_a_model_with_a_simpler_one_inside_runs_a_swarm_only_on_request(options):
-    default = Effort.default(Family.of(jaxvol.Bates, None), 12)
-    repeated = FitOptions(starts=default.starts, particles=default.particles, generations=default.generations)
-    assert not any(search.has_swarm for search in default.searches(repeated, has_simpler=True))
-    assert default.searches(FitOptions(**options), has_simpler=True)[-1].has_swarm
-
-
-def test_regimes_get_several_rounds_however_few_their_parameters():
-    effort = Effort.default(Family.of(jaxvol.RegimeHeChen, None), 12)
-    assert effort.starts >= 4 * effort.round_size
-
-
-@pytest.mark.parametrize(("patience", "rounds"), [(1, 2), (3, 4), (np.inf, 10)])
-def test_rounds_end_when_they_find_nothing_new(noisy, monkeypatch, patience, rounds):
-    effort, stages = Effort(40, 4, 30, 1.0, 0, 2, particles=16, patience=patience), []
-    monkeypatch.setattr(Effort, "default", lambda *_: effort)
-    jaxvol.calibrate(noisy, progress=stages.append)
-    assert stages.count("Refining heston") == rounds
-
-
-def test_the_fit_counts_the_starts_that_agree(noisy):
-    agreed, lone = jaxvol.calibrate(noisy, starts=10), jaxvol.calibrate(noisy, starts=1)
-    assert agreed.metrics["starts_at_optimum"] >= 8 and agreed.warnings == []
+def test_the_fit_counts_the_particles_that_agree(noisy):
+    agreed, lone = jaxvol.calibrate(noisy, particles=10), jaxvol.calibrate(noisy, starts=1)
+    assert 8 <= agreed.metrics["starts_at_optimum"] <= 10 and agreed.warnings == []
     assert lone.metrics["starts_at_optimum"] == 1 and "Only one start" in lone.warnings[0]
 
 

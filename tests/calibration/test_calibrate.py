@@ -6,8 +6,6 @@ import pytest
 from scipy.optimize import least_squares, minimize
 
 import jaxvol
-from jaxvol.calibration import refine
-from jaxvol.calibration.search import steps
 from jaxvol.chain_pricer import chain_contracts
 
 NAMES = list(jaxvol.Heston.parameters())
@@ -178,13 +176,13 @@ def test_the_grid_s_error_is_corrected_away(synthetic):
     np.testing.assert_allclose(vector(jaxvol.calibrate(synthetic(model)).model), vector(model), rtol=1e-3)
 
 
-def test_chains_of_other_sizes_share_compiled_code(synthetic, heston, noisy, compiled_count):
+def test_chains_and_swarms_of_other_sizes_share_compiled_code(synthetic, heston, noisy, compilations):
+    larger = synthetic(heston, maturities=np.linspace(0.1, 2, 9), strikes=140)
     jaxvol.calibrate(noisy)
-    programs = [steps.global_search, steps.descent, refine.last_stage]
-    before = [compiled_count(program.in_turn) for program in programs]
-    fit = jaxvol.calibrate(synthetic(heston, maturities=np.linspace(0.1, 2, 9), strikes=140))
+    with compilations() as made:
+        fit = jaxvol.calibrate(larger, particles=37, generations=2, optimizer="ga")
     assert fit.metrics["iv_rmse"] < 1e-7
-    assert [compiled_count(program.in_turn) for program in programs] == before
+    assert not made
 
 
 @pytest.mark.parametrize(

@@ -9,9 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxvol
-from jaxvol.calibration import refine
 from jaxvol.calibration.parameters.calendar import event_times
-from jaxvol.calibration.search import steps
 from jaxvol.models.base import MODELS
 from jaxvol.models.parameters import PROBABILITY, Parameter
 
@@ -85,12 +83,12 @@ def test_a_part_never_makes_a_fit_worse(dated, heston, options):
         assert jaxvol.calibrate(chain, name, events=events, **options).metrics["loss"] <= plain * (1 + 1e-9)
 
 
-def test_other_expiries_compile_nothing_new_and_fit_as_one_batch(synthetic, heston, compiled_count):
+def test_other_expiries_compile_nothing_new_and_fit_as_one_batch(synthetic, heston, compilations):
     chains = [synthetic(heston, np.geomspace(0.03, 2, count), noise=0.002) for count in (3, 7, 30)]
     first = jaxvol.calibrate(chains[0], "heston+clock")
-    before = [compiled_count(program.in_turn) for program in (steps.descent, refine.last_stage)]
-    fits = jaxvol.calibrate_many(chains, "heston+clock")
-    assert [compiled_count(program.in_turn) for program in (steps.descent, refine.last_stage)] == before
+    with compilations() as made:
+        fits = jaxvol.calibrate_many(chains, "heston+clock")
+    assert not made
     assert fits[0].model == first.model and [len(fit.model.speeds) for fit in fits] == [3, 7, 30]
 
 

@@ -1,6 +1,7 @@
 """Known parameters come back from the surfaces that they make, and "converged" means what it says."""
 
 import dataclasses
+import importlib
 from pathlib import Path
 
 import jax
@@ -11,8 +12,8 @@ from scipy.optimize import least_squares
 import jaxvol
 from experiments.benchmarks.recovery import SURFACES, round_trip
 from jaxvol.calibration.objective.losses import extended_vol, market_values
-from jaxvol.calibration.search import effort
 from jaxvol.cli import invoke
+from jaxvol.numerics.optimize.least_squares import Limits
 
 pytestmark = pytest.mark.usefixtures("full_speed")
 
@@ -108,11 +109,10 @@ def test_scipy_cannot_improve_a_pde_model_s_fit_of_worthless_wings():
 
 
 def test_a_fit_that_is_cut_short_says_so(noisy, monkeypatch):
-    short = effort.Effort(
-        starts=1, round_size=1, screening=2, survivors=1.0, further=0, finalists=1, particles=16, final=1
-    )
-    monkeypatch.setattr(effort.Effort, "default", lambda *_: short)
-    monkeypatch.setattr("jaxvol.calibration.shared._SCREENING", 1)
+    """Every descent is given one evaluation, wherever it is started."""
+    for name in ("steps", "refine", "shared"):
+        module = importlib.import_module(f"jaxvol.calibration.{'search.' * (name == 'steps')}{name}")
+        monkeypatch.setattr(module, "Limits", lambda low, high, _, *more: Limits(low, high, np.int32(1), *more))
     for fit in (jaxvol.calibrate(noisy), *jaxvol.calibrate_many([noisy] * 2, shared=True)):
         assert fit.status == "iteration-limit"
         assert any("has not converged" in warning for warning in fit.warnings)

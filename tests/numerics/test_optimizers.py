@@ -8,10 +8,9 @@ import numpy as np
 import pytest
 from scipy.optimize import least_squares
 
-from jaxvol.numerics.optimize import genetic, gradient, swarm
+from jaxvol.numerics.optimize import gradient
 from jaxvol.numerics.optimize.least_squares import FIRST_DAMPING, Limits, Linearised, levenberg_marquardt
-from jaxvol.numerics.optimize.multistart import latin_hypercube, leaders, promoted
-from jaxvol.numerics.optimize.search import random_inputs, search
+from jaxvol.numerics.optimize.swarm import MOVES, Population, crossed, latin_hypercube, leaders
 
 DAMPING = np.float64(FIRST_DAMPING)
 CENTRE = np.array([0.3, 0.8])
@@ -20,18 +19,20 @@ CENTRE = np.array([0.3, 0.8])
 def bumpy(points):
     """Rastrigin's function, with a hole of NaN and a false minimum of minus infinity."""
     x = 6 * (points - CENTRE)
-    value = (x**2 + 3 * (1 - jnp.cos(2 * np.pi * x))).sum(1)
-    return jnp.where(points[:, 0] > 0.8, jnp.nan, jnp.where(points[:, 1] < 0.1, -jnp.inf, value))
+    value = (x**2 + 3 * (1 - np.cos(2 * np.pi * x))).sum(1)
+    return np.where(points[:, 0] > 0.8, np.nan, np.where(points[:, 1] < 0.1, -np.inf, value))
 
 
-@pytest.mark.parametrize("propose", [swarm.standard, swarm.adaptive, genetic.breed])
-def test_finds_the_global_minimum_and_rejects_non_finite_losses(propose):
-    run = jax.jit(functools.partial(search, propose, bumpy))
+@pytest.mark.parametrize("move", MOVES.values())
+def test_finds_the_global_minimum_and_rejects_non_finite_losses(move):
     for seed in range(5):
-        best, losses = map(np.asarray, run(*random_inputs(np.random.default_rng(seed), 48, 80, 2)))
-        assert ((best >= 0) & (best <= 1)).all()
-        assert (losses >= 0).all()
-        np.testing.assert_allclose(best, CENTRE, atol=5e-3)
+        rng = np.random.default_rng(seed)
+        swarm = Population.at(latin_hypercube(rng, 48, 2))
+        for elapsed in np.linspace(0, 1, 80):
+            swarm = move(swarm.judged(swarm.position, bumpy(swarm.position)), elapsed, rng).inside(0.0, 1.0)
+            assert ((swarm.position >= 0) & (swarm.position <= 1)).all()
+        assert (swarm.best_cost >= 0).all()
+        np.testing.assert_allclose(swarm.leader, CENTRE, atol=5e-3)
 
 
 def valley(point, bottom):
@@ -92,13 +93,9 @@ def test_a_narrow_curved_valley_takes_few_steps(unroll):
     assert solution.iterations < least_squares(jax.jit(residuals), [-1.2, 1.0]).nfev
 
 
-def test_more_starts_never_undo_a_promotion_and_the_best_share_goes_on():
-    costs = np.random.default_rng(0).random(200)
-    costs[5] = np.inf
-    chosen = promoted(costs, 0.25)
-    assert all((promoted(costs[:count], 0.25) == chosen[:count]).all() for count in (1, 7, 50))
-    assert chosen[0] and not chosen[5] and chosen[np.argsort(costs)[:10]].all()
-    assert 40 < chosen.sum() < 70
+def test_a_cross_takes_most_of_its_coordinates_from_its_parent():
+    children = crossed(np.random.default_rng(0), np.zeros((500, 20)), np.ones((500, 20)))
+    assert set(children.ravel()) == {0, 1} and 0.28 < children.mean() < 0.37
 
 
 def test_leaders_are_one_to_an_optimum():

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxvol.calibration.objective.layout import as_chain, lay_out
 from jaxvol.calibration.objective.losses import build_loss, quote_weights
-from jaxvol.calibration.objective.penalties import STIFFNESSES, PenaltyWeights, Prior
+from jaxvol.calibration.objective.penalties import STIFFNESSES, Guard, PenaltyWeights, Prior
 from jaxvol.calibration.objective.prices import MOST_ROWS, summary_data
 from jaxvol.calibration.objective.problem import Data, Problem, Static
 from jaxvol.calibration.objective.summary import Smiles, Summary, summarise
@@ -131,20 +131,28 @@ class Objective:
     @property
     def stiffnesses(self) -> tuple[float, ...]:
         """The stages through which the constraints tighten. Without constraints, one stage is enough."""
-        return STIFFNESSES if self.static.has_feller or self.family.example().can_rebound else STIFFNESSES[:1]
+        if self.static.has_feller or self.holds_wings_up:
+            return STIFFNESSES
+        return STIFFNESSES[: 2 if self.family.example().can_rebound else 1]
 
     def problem(self, data: Data, stiffness: float = STIFFNESSES[0]) -> Problem:
         """The objective as compiled code takes it, on one of the target's sets of quotes."""
         box, size = self.box, len(self.family.core.labels()) + self.family.calendar.slots
         prior = self.prior or Prior(0 * box.span, box.scale, 0 * box.span)
         prior = padded(prior, size)._replace(weight=padded(prior.weight, size, 0.0))
-        weights = PenaltyWeights.of(stiffness * self.target.variance, self.holds_wings_up)
-        return Problem(data, box.padded(size), self.family.calendar.periods(), prior, weights)
+        weights = PenaltyWeights.of(stiffness, self.target.variance, self.holds_wings_up)
+        guard = Guard.at(
+            self.target.layout.maturities[-1], self.target.layout.variances[-1], self.target.variance
+        )
+        return Problem(data, box.padded(size), self.family.calendar.periods(), prior, weights, guard)
 
     def exact_problem(self, expected_cost: float) -> Problem:
         """The last stage's. A diverging formula's budgets are soft there, with about the weight of the loss itself."""
         problem = self.problem(self.target.every_quote, STIFFNESSES[-1])
-        return problem._replace(weights=problem.weights._replace(tail=np.float64(expected_cost / 2)))
+        # Adaptive panels measure a narrow dip differently at each step, so with a guard they are only a backstop.
+        margin = 1.5 if Guard.is_needed(self.family.example()) else 0.0
+        weights = problem.weights._replace(tail=np.float64(expected_cost / 2), hump_margin=np.float64(margin))
+        return problem._replace(weights=weights)
 
 
 def objectives_for(request: Request) -> list[Objective]:

@@ -13,13 +13,13 @@ from jax import Array, lax
 
 from jaxvol.calibration.objective.layout import at_the_money_vols
 from jaxvol.calibration.objective.losses import Quotes, market_values
-from jaxvol.calibration.objective.penalties import model_penalties, over_budget
-from jaxvol.calibration.objective.problem import Data, Exponent, Point, Priced, Problem, Static, along
+from jaxvol.calibration.objective.penalties import ending_at_a_hump, over_budget
+from jaxvol.calibration.objective.problem import Data, Exponent, Point, Priced, along
 from jaxvol.calibration.objective.summary import Summary
 from jaxvol.engines.fourier import lewis
 from jaxvol.engines.fourier.adaptive_panels import Panel
 from jaxvol.engines.fourier.fixed_grid import Rule, Samples, build_rule, sample, sampling_error
-from jaxvol.engines.fourier.truncation import total_rise
+from jaxvol.engines.fourier.truncation import before_rebound, total_rise
 from jaxvol.engines.status import error_limit
 from jaxvol.models.base import Model
 from jaxvol.numerics.kernels import filon
@@ -27,6 +27,8 @@ from jaxvol.numerics.kernels.elementary import fusion_barrier, log, sincos
 from jaxvol.runtime.jobs import prefers_wide_batches
 
 SEARCH_ROWS, MOST_ROWS = 12, 48
+_LOG_REFUSED_TAIL = math.log(1e-5)  # beyond which the pricer gives no price
+_LOST_ERROR = 0.15  # what such a row counts as in the search, as a share of its vols
 _TOLERANCE = 2e-11  # tighter than `price`, so that the implied vols of far wings mean something
 
 
@@ -51,8 +53,11 @@ def price_on_grid(point: Point, quotes: Quotes, rule: Rule, transform: str = "co
         time_value, slopes = point.with_slopes(quotes.by_formula)
         return Priced(time_value, slopes, no_error[:, :1], slopes[..., :1], no_error)
 
+    limits_humps = point.model.can_rebound and point.model._limits_humps
+
     def sampled(exponent: Exponent) -> Samples:
-        return sample(rule.grid, exponent, point.model.can_rebound)
+        real = ending_at_a_hump(exponent[0]) if limits_humps else exponent[0]
+        return sample(rule.grid, (real, exponent[1]), point.model.can_rebound)
 
     exponent = point.exponent_with_slopes(transform, rule.grid.frequency, quotes.maturity)
     value, tangents = along(sampled, *exponent)
@@ -61,37 +66,16 @@ def price_on_grid(point: Point, quotes: Quotes, rule: Rule, transform: str = "co
     by_direction = rule.integrate(real, imaginary).swapaxes(0, 1)
     error = sampling_error(rule.grid, value)[:, None] * jnp.sqrt(quotes.strike)
     excess = along(lambda samples: over_budget(samples.log_left, samples.rise), value, tangents)
+    if limits_humps:
+        # A row that is cut off too soon has wild prices, which would trap a descent. Count it as plainly wrong
+        # instead, so that only the penalties steer.
+        is_cut = ~before_rebound(ending_at_a_hump(exponent[0][0]), -1)[:, -1]
+        is_lost = (is_cut & (value.log_left > _LOG_REFUSED_TAIL))[:, None]
+        time_value = jnp.where(
+            is_lost, quotes.time_value + _LOST_ERROR * quotes.vol * quotes.vega, time_value
+        )
+        by_direction = jnp.where(is_lost, 0.0, by_direction)
     return Priced(time_value, by_direction, *excess, error)
-
-
-def swarm_losses(static: Static, problem: Problem, points: Array) -> Array:
-    """A population's losses, for a model without parts.
-
-    The loss "iv" uses price errors over vega here, which compile sooner than implied vols. They overstate an
-    overpriced wing, so past a quarter of the vol they count linearly.
-    """
-    models = jax.vmap(lambda point: static.family.model(problem.box.decode(point)))(points)
-    knee, weights = jnp.where(problem.data.is_iv, 0.25, 1e30), problem.weights
-
-    def add_block(_: Array, quotes: Quotes, rule: Rule, total: Array) -> Array:
-        def sampled(model: Model) -> Samples:
-            exponent = model.coarse_log_lewis(rule.grid.frequency, quotes.maturity)
-            return sample(rule.grid, exponent, model.can_rebound)
-
-        if static.family.example().has_transform:
-            samples = jax.vmap(sampled, out_axes=1)(models)
-            time_value = rule.black[:, None] + rule.integrate(samples.real, samples.imaginary)
-            if static.family.example().can_rebound:
-                excess = jnp.maximum(over_budget(samples.log_left, samples.rise * models._limits_humps), 0.0)
-                total += weights.tail * (excess**2).sum((0, 2))
-        else:
-            time_value = jax.vmap(quotes.by_formula, out_axes=1)(models)
-        error = abs(time_value - quotes.time_value[:, None]) / quotes.vega[:, None]
-        squares = quotes.weight[:, None] ** 2 * error * jnp.minimum(error, knee * abs(quotes.vol[:, None]))
-        return total + squares.sum((0, 2))
-
-    own = jax.vmap(lambda model: model_penalties(model, static.has_feller, weights.stiffness))(models)
-    return problem.data.fold(add_block, problem.data.constant + (own * own).sum(1))
 
 
 def price_exactly(slopes_from: str, point: Point, quotes: Quotes, _: object) -> Priced:

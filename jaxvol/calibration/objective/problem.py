@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvol.calibration.objective.losses import Quotes
-from jaxvol.calibration.objective.penalties import PenaltyWeights, Prior, model_penalties
+from jaxvol.calibration.objective.penalties import Guard, PenaltyWeights, Prior, model_penalties
 from jaxvol.calibration.parameters.box import Box
 from jaxvol.calibration.parameters.calendar import Periods
 from jaxvol.calibration.parameters.family import Family
@@ -157,6 +157,7 @@ class Problem(NamedTuple):
     periods: Periods
     prior: Prior
     weights: PenaltyWeights
+    guard: Guard
 
 
 class Static(NamedTuple):
@@ -204,25 +205,61 @@ def linearise(
 
     def add_block(index: Array, quotes: Quotes, rule: Rule, sums: _Sums) -> _Sums:
         priced = price(point, quotes, rule)
-        residual, by_time_value, vol = quotes.residuals(priced.time_value, data.is_iv)
-        terms = [[residual, by_time_value * priced.slopes]]
-        if model.can_rebound:
-            terms.append(weights.over_budget(model, quotes, priced.excess, priced.excess_slopes))
-            terms.append(weights.under_floor(quotes, priced.time_value, priced.slopes))
+        terms, vol = _residuals(model, problem, quotes, priced)
         found = priced.time_value, priced.error, vol, priced.excess[:, -1:] * model.can_rebound
         return _Sums(
             sum((point.gram(values, slopes, quotes.maturity) for values, slopes in terms), sums.gram),
-            sums.loss + (residual**2).sum(),
+            sums.loss + (terms[0][0] ** 2).sum(),
             [whole.at[index].set(block) for whole, block in zip(sums.per_quote, found, strict=True)],
         )
 
     own = point.with_slopes(lambda model: model_penalties(model, static.has_feller, weights.stiffness))
-    first = _Sums(point.gram(*own), jnp.zeros_like(data.constant), [jnp.zeros_like(data.quotes.strike)] * 4)
+    gram = point.gram(*own)
+    if Guard.is_needed(model):
+        gram += point.gram(*_guarded(point, problem), problem.guard.maturity)
+    first = _Sums(gram, jnp.zeros_like(data.constant), [jnp.zeros_like(data.quotes.strike)] * 4)
     gram, loss, per_quote = data.fold(add_block, first)
     details = Details._make([*per_quote, loss + data.constant, gram[1:, 1:]])
 
     gram += point.gram(prior.residuals(point.values), point.slopes * prior.slopes(point.values))
     return Linearised(gram[0, 0] + data.constant, gram[0, 1:], gram[1:, 1:], details)
+
+
+def cost_at(
+    price: Callable[[Point, Quotes, Rule], Priced], static: Static, problem: Problem, position: Array
+) -> Array:
+    """The cost that `linearise` gives, without its derivatives, which the compiler drops as unused."""
+    point = Point(static.family, problem.box, problem.periods, position)
+
+    def add_block(_: Array, quotes: Quotes, rule: Rule, total: Array) -> Array:
+        terms, _vol = _residuals(point.model, problem, quotes, price(point, quotes, rule))
+        return sum(((values**2).sum() for values, _slopes in terms), total)
+
+    own = model_penalties(point.model, static.has_feller, problem.weights.stiffness)
+    penalties = (own**2).sum() + (problem.prior.residuals(point.values) ** 2).sum()
+    if Guard.is_needed(point.model):
+        penalties += (_guarded(point, problem)[0] ** 2).sum()
+    return problem.data.fold(add_block, problem.data.constant + penalties)
+
+
+def _guarded(point: Point, problem: Problem) -> list[Array]:
+    """The guard's residuals, and their slopes."""
+    guard = problem.guard
+    (height, _), (slopes, _) = point.exponent_with_slopes("_guard_log_lewis", guard.frequency, guard.maturity)
+    slopes = jnp.where(jnp.isfinite(slopes), slopes, 0.0)
+    return list(along(guard.residuals, height, slopes))
+
+
+def _residuals(
+    model: Model, problem: Problem, quotes: Quotes, priced: Priced
+) -> tuple[list[list[Array]], Array]:
+    """A block's residuals with their slopes, first the quotes' and then any penalties', and the model's vols."""
+    residual, by_time_value, vol = quotes.residuals(priced.time_value, problem.data.is_iv)
+    terms = [[residual, by_time_value * priced.slopes]]
+    if model.can_rebound:
+        terms.append(problem.weights.over_budget(model, quotes, priced.excess, priced.excess_slopes))
+        terms.append(problem.weights.under_floor(quotes, priced.time_value, priced.slopes))
+    return terms, vol
 
 
 class _Sums(NamedTuple):

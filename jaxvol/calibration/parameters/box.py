@@ -7,6 +7,9 @@ A value is scale · sinh(angle): logarithmic above its scale, and linear below, 
 back. One whose domain has two ends is centre + scale · tanh(angle), since prices bend sharply as ρ nears ±1.
 The angle is origin + span · x, where x is the coordinate. Particles start with x in [0, 1], which is the likely
 part of the range. So wide bounds do not slow the search: bounds only stop it.
+
+A noise that is added to a variance is scale · √sinh(angle). Prices depend on its square, so in any coordinate that
+is linear in the noise itself, a descent that reaches 0 would find no slope and stay there.
 """
 
 from types import ModuleType
@@ -42,7 +45,7 @@ def likely_range(spec: Parameter, scales: Scales) -> tuple[float, float]:
     """The range from which a fit draws its starts."""
     if not any(spec.powers):
         return spec.bounds
-    sizes = [v ** spec.powers[0] * t ** spec.powers[1] for v in scales.variance for t in scales.maturity]
+    sizes = _sizes(spec, scales)
     if spec.bounds[0] < 0:
         return _within(spec, -max(sizes), max(sizes))
     return _within(spec, min(sizes) / _LIKELY, max(sizes) * _LIKELY)
@@ -55,6 +58,15 @@ def default_range(spec: Parameter, scales: Scales) -> tuple[float, float]:
     low, high = likely_range(spec, scales)
     low = low * _ABOVE if low < 0 else low / _BELOW
     return _within(spec, min(low, spec.bounds[0]), max(high * _ABOVE, spec.bounds[1]))
+
+
+def least_size(spec: Parameter, scales: Scales) -> float:
+    """The smallest of the parameter's natural sizes on this chain."""
+    return min(_sizes(spec, scales))
+
+
+def _sizes(spec: Parameter, scales: Scales) -> list[float]:
+    return [v ** spec.powers[0] * t ** spec.powers[1] for v in scales.variance for t in scales.maturity]
 
 
 def _within(spec: Parameter, low: float, high: float) -> tuple[float, float]:
@@ -73,6 +85,7 @@ class Box(NamedTuple):
     centre: Numbers
     scale: Numbers
     has_ends: Numbers
+    is_root: Numbers
     origin: Numbers
     span: Numbers
     owner: Numbers
@@ -82,7 +95,8 @@ class Box(NamedTuple):
     def decode(self, point: Numbers) -> Numbers:
         """The values at a point. On the host, one on a bound is exactly that bound."""
         xp, angle = self._angle(point)
-        curved = xp.where(self.has_ends, xp.tanh(angle), xp.sinh(angle))
+        sinh = xp.sinh(angle)
+        curved = xp.where(self.has_ends, xp.tanh(angle), xp.where(self.is_root, _root(xp, sinh), sinh))
         values = xp.clip(self.centre + self.scale * curved, self.low, self.high)
         if xp is jnp:
             return values
@@ -91,7 +105,9 @@ class Box(NamedTuple):
 
     def encode(self, values: np.ndarray) -> np.ndarray:
         """The nearest point in the box."""
-        own = (_angles(values, self.centre, self.scale, self.has_ends) - self.origin) / self.span
+        own = (
+            _angles(values, self.centre, self.scale, self.has_ends, self.is_root) - self.origin
+        ) / self.span
         return self.inside(own @ self.owner.T / np.maximum(self.owner.sum(1), 1))
 
     def inside(self, points: np.ndarray) -> np.ndarray:
@@ -121,12 +137,18 @@ class Box(NamedTuple):
         """How fast each coordinate moves each element."""
         xp, angle = self._angle(point)
         cosh = xp.cosh(angle)
-        return self.owner * (self.scale * self.span * xp.where(self.has_ends, 1 / (cosh * cosh), cosh))
+        unbounded = xp.where(self.is_root, cosh / (2 * _root(xp, xp.sinh(angle))), cosh)
+        return self.owner * (self.scale * self.span * xp.where(self.has_ends, 1 / (cosh * cosh), unbounded))
 
     def reordered(self, curvature: np.ndarray, order: np.ndarray) -> np.ndarray:
         """JᵀJ for the values in this order, which swaps only elements that have the same range."""
         swap = (self.owner @ self.owner[:, order].T > 0).astype(float)
         return swap.T @ curvature @ swap
+
+    def coordinate_order(self, order: np.ndarray) -> np.ndarray:
+        """The same reordering of the elements, as one of the coordinates."""
+        swap = self.owner @ self.owner[:, order].T > 0
+        return np.where(swap.any(0), swap.argmax(0), np.arange(len(swap)))
 
     def _angle(self, point: Numbers) -> tuple[ModuleType, Numbers]:
         xp = jnp if isinstance(point, jax.Array) else np
@@ -137,6 +159,7 @@ def build_box(
     ranges: np.ndarray,
     likely: np.ndarray,
     domains: np.ndarray,
+    added_scales: np.ndarray,
     leader: np.ndarray,
     size: int,
     least: int,
@@ -145,14 +168,19 @@ def build_box(
     """From each element's pairs (low, high). Elements with one `leader` share a coordinate.
 
     The first `size` elements are the model's own, and get at `least` that many coordinates. Those of its parts
-    follow, and get `slots` coordinates. Any that are spare stay at 0.
+    follow, and get `slots` coordinates. Any that are spare stay at 0. `added_scales` is the scale of each drift or
+    noise that is added to a variance, and 0 for the other elements.
     """
     has_ends = np.isfinite(domains).all(1) & (domains[:, 1] > domains[:, 0])
     ends = np.where(has_ends, domains.T, 0.0)
     centre = ends.mean(0)
     scale = np.where(likely[:, 0] > 0, likely[:, 0], abs(likely).max(1) + (likely == 0).all(1))
     scale = np.where(has_ends, _OVERSHOOT * (ends[1] - centre), scale)
-    (low, high), drawn = (_angles(pairs.T, centre, scale, has_ends) for pairs in (ranges, likely))
+    scale, is_root = (
+        np.where(added_scales > 0, added_scales, scale),
+        (added_scales > 0) & (domains[:, 0] == 0),
+    )
+    (low, high), drawn = (_angles(pairs.T, centre, scale, has_ends, is_root) for pairs in (ranges, likely))
     first, last = np.where(has_ends, np.clip(drawn, -_LIKELY_ANGLE, _LIKELY_ANGLE), drawn)
 
     # Starts come from the likely part of the bounds, or else from the part that lies nearest to it.
@@ -170,13 +198,30 @@ def build_box(
     lower, upper = np.zeros((2, len(owner)))
     lower[used], upper[used] = ((np.array([low, high]) - origin) / span)[:, leaders]
     return Box(
-        ranges[:, 0].copy(), ranges[:, 1].copy(), centre, scale, has_ends, origin, span, owner, lower, upper
+        ranges[:, 0].copy(),
+        ranges[:, 1].copy(),
+        centre,
+        scale,
+        has_ends,
+        is_root,
+        origin,
+        span,
+        owner,
+        lower,
+        upper,
     )
 
 
-def _angles(values: np.ndarray, centre: np.ndarray, scale: np.ndarray, has_ends: np.ndarray) -> np.ndarray:
+def _root(xp: ModuleType, square: Numbers) -> Numbers:
+    return xp.sqrt(xp.maximum(square, 1e-24))  # which keeps the slope finite at 0
+
+
+def _angles(
+    values: np.ndarray, centre: np.ndarray, scale: np.ndarray, has_ends: np.ndarray, is_root: np.ndarray
+) -> np.ndarray:
     with np.errstate(all="ignore"):
         ratio = (values - centre) / scale
+        ratio = np.where(is_root, ratio * abs(ratio), ratio)
         return np.clip(
             np.where(has_ends, np.arctanh(ratio), np.arcsinh(ratio)), -_WIDEST_ANGLE, _WIDEST_ANGLE
         )

@@ -166,6 +166,7 @@ def values_of(model: Model, family: Family) -> np.ndarray:
     return np.concatenate([family.core.flatten(core), family.calendar.values_of(model)])
 
 
+@_cached
 def added_terms(family: Family) -> np.ndarray:
     """Marks the drifts and noises that let the variance go below zero. The plain model inside has them at 0."""
     is_added = np.zeros(len(family.labels()), bool)

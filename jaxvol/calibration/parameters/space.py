@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxvol.calibration.parameters.box import Box, Scales, build_box, default_range, likely_range
-from jaxvol.calibration.parameters.family import Family
+from jaxvol.calibration.parameters.box import Box, Scales, build_box, default_range, least_size, likely_range
+from jaxvol.calibration.parameters.family import Family, added_terms
 from jaxvol.errors import InputError
 from jaxvol.models.parameters import Domain, Held
 
@@ -146,6 +146,7 @@ def build_spaces(
         elif name == "move" and family.calendar.events:
             leader[where] = where[_move_leaders(family, ranges[where, 1] > ranges[where, 0])]
 
+    added_scales = _added_scales(family, scales)
     size, spaces = len(family.core.labels()), {}
     for choice in held.choices:
         own, is_held = ranges.copy(), np.zeros_like(is_given)
@@ -155,9 +156,18 @@ def build_spaces(
         own[is_given] = ranges[is_given]
         # The user's fixed values keep their coordinates as spares, so that they change no compiled code.
         least = len(set(leader[:size][~is_held[:size]]))
-        box = build_box(own, likely, domains, leader, size, least, family.calendar.slots)
+        box = build_box(own, likely, domains, added_scales, leader, size, least, family.calendar.slots)
         spaces[own.tobytes()] = Space(family, box, is_given, is_held & ~is_given)
     return list(spaces.values())
+
+
+def _added_scales(family: Family, scales: Scales) -> np.ndarray:
+    """The scales of the added drifts and noises, whose best values may be anywhere from their least natural size up."""
+    sizes = np.zeros(len(family.labels()))
+    for index in np.flatnonzero(added_terms(family)):
+        if (spec := family.specs()[index]).powers[1] < 0:
+            sizes[index] = least_size(spec, scales) * (2 if spec.bounds[0] < 0 else 1)
+    return sizes
 
 
 def _move_leaders(family: Family, is_free: np.ndarray) -> np.ndarray:

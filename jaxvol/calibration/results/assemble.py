@@ -11,7 +11,7 @@ from jaxvol.calibration.refine import Candidate
 from jaxvol.calibration.results import diagnostics
 from jaxvol.calibration.results.diagnostics import step_warnings
 from jaxvol.calibration.results.measures import measure, model_vols
-from jaxvol.calibration.search.effort import SIZES, effort_for
+from jaxvol.calibration.search.effort import effort_for
 from jaxvol.calibration.search.finalists import Outcome
 from jaxvol.calibration.search.prior import quote_noise
 
@@ -54,7 +54,9 @@ def assemble(outcome: Outcome, pooled: diagnostics.Pooled | None = None) -> FitR
         standard_errors=standard_errors,
         errors=errors,
         history=json_ready(np.asarray(outcome.history, float) * unit),
-        settings=json_ready(_settings(best.objective) | {"weights": weights}),
+        settings=json_ready(
+            _settings(best.objective, has_searched=outcome.agreeing_starts > 0) | {"weights": weights}
+        ),
         data=data | {"notes": [*data["notes"], *diagnostics.clock_notes(best.objective.space)]},
     )
 
@@ -77,14 +79,15 @@ def _prior_warnings(near: Candidate, free: Candidate) -> list[str]:
     ]
 
 
-def _settings(objective: Objective) -> dict[str, Any]:
-    """The arguments of `calibrate` that reproduce the fit."""
+def _settings(objective: Objective, has_searched: bool) -> dict[str, Any]:
+    """The arguments of `calibrate` that reproduce the fit. A size is None if nothing of that kind ran."""
     request, options, family = objective.target.request, objective.options, objective.family
     effort = effort_for(objective).given(options)
+    sizes = {"particles": effort.particles, "generations": effort.generations, "starts": effort.starts}
     earlier = {name: family.model(x).to_dict() for name, x in request.earlier_values(family).items()}
     return {
         **vars(options),
-        **{name: getattr(effort, name) for name in SIZES},
+        **{name: (size or None) if has_searched else None for name, size in sizes.items()},
         **{name: earlier.get(name) for name in ("start", "prior")},
         "events": request.events() or None,
         "prior_weight": options.prior_weight if "prior" in earlier else None,

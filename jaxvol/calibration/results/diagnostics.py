@@ -146,7 +146,7 @@ def search_warnings(outcome: Outcome, is_refined: bool) -> list[str]:
         )
     if outcome.agreeing_starts == 1 and is_refined and space.dimension:
         warnings.append(
-            "Only one start reached this optimum, so a better one may exist. More starts would tell."
+            "Only one start reached this optimum, so a better one may exist. More particles would tell."
         )
     return warnings
 

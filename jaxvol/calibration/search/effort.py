@@ -1,5 +1,6 @@
-"""How hard a fit searches."""
+"""The sizes of one fit's search, from the model's own `search_effort`, the chain and the user's arguments."""
 
+from dataclasses import fields
 from typing import NamedTuple
 
 import numpy as np
@@ -8,130 +9,113 @@ from jaxvol.calibration.objective.objective import Objective, Resolution
 from jaxvol.calibration.objective.prices import MOST_ROWS, SEARCH_ROWS
 from jaxvol.calibration.options import FitOptions
 from jaxvol.calibration.parameters.family import Family
+from jaxvol.models.search_effort import SearchEffort
 
-#: What the user may set.
-SIZES = ("particles", "generations", "starts")
-_GPU_ROUNDS = 2
+_MOST_STARTS = 1024  # by default; in a larger search, only the best particles take gradient steps
+_FEW_EXPIRIES, _MANY_EXPIRIES = 4, 20
+#: The particles and generations of a swarm that takes no gradient steps.
+_PLAIN, _PLAIN_IF_COSTLY = (32, 100), (16, 25)
 
 
 class Effort(NamedTuple):
     """The sizes of one search."""
 
-    starts: int  # in all the rounds together
-    round_size: int
-    screening: int  # the iterations that every start gets
-    survivors: float  # the share of the starts that go on
-    further: int  # the iterations that those get
-    finalists: int  # how many optima at a time converge on the fine summary
-    particles: int = 32
-    generations: int = 4
-    final: int = 200  # the most iterations of a finalist, and again of the last stage
-    coarse: Resolution = Resolution(SEARCH_ROWS, 24)  # for the swarm and the rounds
+    particles: int
+    generations: int
+    starts: int  # the descents of all the generations together, which is 0 in a plain swarm
+    steps: int  # of each descent
+    coarse: Resolution  # for the swarm
     fine: Resolution = Resolution(MOST_ROWS, 24)  # for the finalists
+    finalists: int = 3  # how many optima at a time converge on the fine summary
+    final: int = 200  # the most iterations of a finalist, and again of the last stage
     tolerance: float = 1e-8  # of the finalists
-    reach: float = np.inf  # how far the rounds may leave the likely ranges, as a share of them
-    patience: float = np.inf  # stop once this many rounds in a row have found nothing better
-    noisy: int = 0  # the iterations `with_large_noises` that begin every other round
-    has_swarm: bool = True
+    reach: float = np.inf  # how far the swarm may leave the likely ranges, as a share of them
 
     @classmethod
-    def of(cls, family: Family, options: FitOptions) -> "Effort":
-        """The user's sizes, for the service to check against its limits. Default starts count as 1."""
-        return cls.default(family, SEARCH_ROWS)._replace(starts=1).given(options)
+    def of(cls, family: Family, options: FitOptions, expiries: int = SEARCH_ROWS) -> "Effort":
+        """The search that these options ask for."""
+        return cls.default(family, expiries, options.refine).given(options)
 
     @classmethod
-    def default(cls, family: Family, expiries: int) -> "Effort":
-        """Chosen by what a model is like, not by its name, so that a user's own model gets a fitting one."""
-        size = len(family.core.labels())
+    def default(cls, family: Family, expiries: int, refine: str) -> "Effort":
+        """The search for a chain with this many expiries, when the user gives no sizes."""
+        own = _declared(family)
+        effort = cls(own.particles, own.generations, 0, own.steps, Resolution(own.expiries, 24))
         if family.is_costly():
-            effort = _ONE_PDE if size <= 6 else _TWO_PDES if family.kind.interchangeable else _COSTLY
-        elif size <= 5:
-            return _ONE_BASIN
-        elif size <= 12 and "switch_rates" not in family.parameters():
-            effort = _ONE_ROUND
-        elif not family.example().can_rebound or family.calendar.parts:
-            effort = _ROUNDS
-        elif expiries > 4:
-            effort = _EXTREME_REGIMES if size <= 12 else _ADDED_TERMS
-        else:
-            return _FEW_EXPIRIES if size <= 12 else _CLOSE_FIT._replace(starts=512 if size <= 22 else 256)
-        # Few expiries make a step cheaper, and leave more optima to choose among.
-        more = 3 if expiries <= 4 else 1.5 if expiries <= 8 and not family.is_costly() else 1
-        return effort._replace(starts=int(more * effort.starts), round_size=int(more * effort.round_size))
+            # A numerical transform's coarse scheme flatters extreme parameters, so the swarm keeps near the likely
+            # ones. The finalists may leave them, since the last stage checks them with exact prices.
+            fine = Resolution(SEARCH_ROWS, 16)
+            if family.kind.interchangeable:
+                # A second factor often takes so high a vol of variance that the coarse scheme misplaces the optimum.
+                fine = Resolution(SEARCH_ROWS, 24, "_finer_log_lewis")
+            effort = effort._replace(
+                coarse=Resolution(own.expiries, 16),
+                fine=fine,
+                finalists=2,
+                final=50,
+                tolerance=1e-5,
+                reach=0.08,
+            )
+        elif family.is_slow():
+            effort = effort._replace(tolerance=1e-6)
+        if refine == "none":
+            particles, generations = _PLAIN_IF_COSTLY if family.is_costly() else _PLAIN
+            return effort._replace(particles=particles, generations=generations, finalists=1, final=1)
+
+        if expiries <= _FEW_EXPIRIES and own.has_rare_optima and not family.calendar.parts:
+            # Such a model can fit the noise of a few expiries in many ways, and a descent takes long to show which
+            # one it is in. Two factors fit so closely that 24 frequencies would rank the optima wrongly.
+            rule = Resolution(SEARCH_ROWS, 48 if family.kind.interchangeable else 24)
+            effort = effort._replace(particles=64, generations=8, steps=32, coarse=rule, fine=rule)
+        elif expiries > _MANY_EXPIRIES and own.has_rare_optima:
+            # Its added terms follow the details of the term structure, which heavy pooling would hide.
+            rows = max(own.expiries, SEARCH_ROWS)
+            effort = effort._replace(
+                generations=own.generations * 3 // 2, coarse=effort.coarse._replace(rows=rows)
+            )
+        elif own.particles > 8:  # a smaller swarm is that of a model with one basin
+            # Few expiries make a step cheaper, and leave more optima to choose among.
+            more = 3 if expiries <= _FEW_EXPIRIES else 1.5 if expiries <= 8 and not family.is_costly() else 1
+            effort = effort._replace(particles=int(more * own.particles))
+        return effort._replace(starts=effort.particles * effort.generations)
 
     def given(self, options: FitOptions) -> "Effort":
-        """With the user's sizes in place of these."""
-        sizes = {name: getattr(options, name) for name in SIZES}
-        return self._replace(**{name: size for name, size in sizes.items() if size is not None})
+        """With the user's sizes in place of these. More starts than the swarm has room for add particles."""
+        generations = options.generations or self.generations
+        if not self.starts:
+            return self._replace(particles=options.particles or self.particles, generations=generations)
+        particles = options.particles or max(self.particles, -(-(options.starts or 0) // generations))
+        starts = min(options.starts or max(self.starts, _MOST_STARTS), particles * generations)
+        return self._replace(particles=particles, generations=generations, starts=starts)
 
-    def searches(
-        self, options: FitOptions, has_simpler: bool = False, is_inner: bool = False
-    ) -> list["Effort"]:
-        """The independent searches that the user's sizes ask for, each with a seed by its place.
-
-        A larger effort only adds searches to this one, so it cannot end in a worse fit. A model that
-        `is_inner` always gets at least this effort, since every search of the richer model starts from it.
-        """
-        wanted = self.given(options)
-        if is_inner:
-            wanted = wanted._replace(
-                **{name: max(getattr(wanted, name), getattr(self, name)) for name in SIZES}
-            )
-        whole, rest = divmod(wanted.starts, self.starts)
-        counts = [self.starts] * whole + [rest] * (rest > 0)
-        usual = wanted._replace(
-            particles=min(wanted.particles, self.particles),
-            generations=min(wanted.generations, self.generations),
-        )
-        # The fit of a simpler model is a far better start than a small swarm's best, so its swarm is opt-in.
-        is_asked = usual != self._replace(starts=usual.starts) or options.refine == "none"
-        searches = [usual._replace(starts=count, has_swarm=is_asked or not has_simpler) for count in counts]
-        return searches + [wanted._replace(starts=counts[0])] * (wanted != usual)
-
-
-_ONE_ROUND = Effort(starts=48, round_size=48, screening=12, survivors=0.3, further=24, finalists=3)
-_ONE_BASIN = Effort(starts=4, round_size=4, screening=30, survivors=1.0, further=0, finalists=2, particles=16)
-_ROUNDS = _ONE_ROUND._replace(starts=144, round_size=24, patience=2)
-_ADDED_TERMS = _ROUNDS._replace(coarse=Resolution(8, 24), patience=1)
-# With one factor, the best fit has extreme regimes, which several rounds in a row can miss.
-_EXTREME_REGIMES = _ADDED_TERMS._replace(patience=3)
-
-# A numerical transform's coarse scheme makes extreme parameters look better than they are, so the search keeps
-# near the likely ones. The finalists may leave them, since the last stage checks them with exact prices.
-_COSTLY = Effort(
-    starts=32,
-    round_size=16,
-    screening=8,
-    survivors=0.3,
-    further=16,
-    finalists=2,
-    particles=16,
-    final=50,
-    coarse=Resolution(4, 16),
-    fine=Resolution(SEARCH_ROWS, 16),
-    tolerance=1e-5,
-    reach=0.08,
-)
-_ONE_PDE = _COSTLY._replace(starts=6, round_size=6, survivors=0.6)
-# A second factor often takes a vol of variance so high that the coarse scheme misplaces the optimum, and that
-# pooling into four rows hides it.
-_TWO_PDES = _COSTLY._replace(
-    starts=48, coarse=Resolution(8, 16), fine=Resolution(SEARCH_ROWS, 24, "_finer_log_lewis")
-)
-
-# On a few expiries, a large model's added terms can fit the noise in many ways. The best optima are rare,
-# and a descent takes long to show which one it is in.
-_FEW_EXPIRIES = Effort(
-    starts=512, round_size=64, screening=30, survivors=0.15, further=60, finalists=3, noisy=12
-)
-# Two factors fit them so closely that 24 frequencies would rank the optima wrongly.
-_CLOSE_FIT = _FEW_EXPIRIES._replace(coarse=Resolution(SEARCH_ROWS, 48), fine=Resolution(SEARCH_ROWS, 48))
+    def descents(self) -> np.ndarray:
+        """How many particles take gradient steps in each generation: the starts, spread evenly."""
+        return np.diff(-(-self.starts * np.arange(self.generations + 1) // self.generations))
 
 
 def effort_for(objective: Objective) -> Effort:
-    """The default effort. Without refinement, the last stage only evaluates its start."""
-    effort = Effort.default(objective.family, len(objective.target.layout.maturities))
-    if objective.static.for_gpu:  # the same starts, in fewer rounds
-        rounds = min(-(-effort.starts // effort.round_size), _GPU_ROUNDS)
-        effort = effort._replace(round_size=-(-effort.starts // rounds))
-    return effort._replace(final=1) if objective.options.refine == "none" else effort
+    """The default search for this objective."""
+    return Effort.default(objective.family, len(objective.target.layout.maturities), objective.options.refine)
+
+
+def _declared(family: Family) -> SearchEffort:
+    """The model's own effort, or a cautious one where that was not meant for these parameters or this formula."""
+    kind = family.kind
+    owner = next(parent for parent in kind.__mro__ if "search_effort" in vars(parent))
+    is_cheap_formula = family.example().is_costly() and not family.is_costly()
+    is_meant = not owner.__module__.startswith("jaxvol.") or (
+        fields(kind) == fields(owner) and not is_cheap_formula
+    )
+    if kind.search_effort and is_meant:
+        return kind.search_effort
+    size = len(family.core.labels())
+    particles, generations = min(max(2 * size, 8), 32), min(max(size // 2, 3), 6)
+    if family.is_costly():
+        return SearchEffort(
+            particles=min(particles, 16), generations=min(generations, 5), steps=8, expiries=8
+        )
+    return SearchEffort(
+        particles=particles,
+        generations=generations,
+        has_rare_optima=family.example().can_rebound and size > 10,
+    )

@@ -15,10 +15,9 @@ from jaxvol.calibration.parameters.box import ANYWHERE
 from jaxvol.calibration.parameters.family import added_terms
 from jaxvol.calibration.refine import Candidate, refine
 from jaxvol.calibration.search.effort import Effort, effort_for
-from jaxvol.calibration.search.rounds import Search
-from jaxvol.calibration.search.starts import added_noises
 from jaxvol.calibration.search.steps import converge
-from jaxvol.numerics.optimize.multistart import SAME_COST, leaders
+from jaxvol.calibration.search.swarm import Ends, Search
+from jaxvol.numerics.optimize.swarm import SAME_COST, leaders
 from jaxvol.runtime.shapes import taken
 
 _BATCHES = 3
@@ -31,7 +30,7 @@ class Outcome(NamedTuple):
     """A fit's best optimum, which is None if none has a price, and what the report says of the search."""
 
     best: Candidate | None
-    agreeing_starts: int = 0  # the independent starts that found it, or 0 with no search
+    agreeing_starts: int = 0  # the particles that reached it, or 0 with no search
     refused: int = 0  # the optima that seemed better, but had no price
     history: np.ndarray = np.empty(0)  # the swarm's
     without_prior: Candidate | None = None
@@ -44,18 +43,15 @@ class Outcome(NamedTuple):
 def best_finalist(search: Search) -> Outcome:
     """Finalists are taken a few at a time, for as long as one from another basin might still be the best."""
     objective, ends, effort = search.objective, search.ends, effort_for(search.objective)
-    costs, negligible = ends.at.cost, objective.target.negligible
+    costs, negligible = ends.cost, objective.target.negligible
     waiting, outcome, refused = leaders(costs, len(costs)), Outcome(None), []
     # What the last batch gained on the finer summary, and by how much that summary's costs may be wrong
     likely_gain, summary_error = 0.0, 0.0
     for _ in range(_BATCHES):
         if not waiting or costs[waiting[0]] - likely_gain - summary_error > 0.99 * outcome.cost - negligible:
             break
-        # Skip finalists whose cost is over 1.3 times the best.
-        batch = np.array([i for i in waiting[: effort.finalists] if costs[i] <= 1.3 * costs[waiting[0]]])
-        finals = taken(ends, batch)
-        if not (search.is_final and finals.converged.all() and len(objective.stiffnesses) == 1):
-            finals = converge(objective, finals.position, effort)
+        batch = _next_batch(objective, ends, waiting, effort.finalists)
+        finals = converge(objective, ends.position[batch], effort)
         tried = np.concatenate([ends.position[batch], finals.position])
         waiting = [i for i in waiting if _is_in_another_basin(objective, ends.position[i], tried)]
         likely_gain = max(0.0, costs[batch[0]] - finals.at.cost.min())
@@ -76,7 +72,7 @@ def best_finalist(search: Search) -> Outcome:
                 summary_error = max(summary_error, 2 * abs(candidate.cost - estimate))
             if candidate and candidate.cost < outcome.cost:
                 alike = batch[finals.at.cost <= SAME_COST * estimate]
-                outcome = Outcome(candidate, search.agreeing_starts(costs[alike]))
+                outcome = Outcome(candidate, search.agreeing(costs[alike]))
     return outcome._replace(
         refused=sum(cost < 0.99 * outcome.cost for cost in refused), history=search.history
     )
@@ -90,6 +86,17 @@ def optimum_near(objective: Objective, values: np.ndarray) -> Candidate | None:
     return (
         candidate if np.isfinite(candidate.cost) else nearest_with_a_price(objective, effort, final.position)
     )
+
+
+def _next_batch(objective: Objective, ends: Ends, waiting: list[int], count: int) -> np.ndarray:
+    """The best that are waiting, each from its own basin. One that costs 30% more than the first has no chance."""
+    batch = waiting[:1]
+    for index in waiting[1:]:
+        if len(batch) == count or ends.cost[index] > 1.3 * ends.cost[batch[0]]:
+            break
+        if _is_in_another_basin(objective, ends.position[index], ends.position[batch]):
+            batch.append(index)
+    return np.array(batch)
 
 
 def _is_in_another_basin(objective: Objective, point: np.ndarray, tried: np.ndarray) -> bool:
@@ -123,7 +130,7 @@ def _ever_narrower(objective: Objective, point: np.ndarray) -> Iterator[Objectiv
     low, high, values = box.lower, box.upper, box.decode(point)
     if objective.family.example().can_rebound:
         yield (objective := replace(objective, holds_wings_up=True))
-    for is_shrunk in (added_noises(objective.space), is_added) if is_added.any() else ():
+    for is_shrunk in (is_added & (box.low >= 0), is_added) if is_added.any() else ():
         is_capped = box.owner @ is_shrunk > 0
         for share in _KEPT_SHARES:
             most = np.where(is_shrunk, share * abs(values), values)

@@ -7,67 +7,56 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvol.calibration.objective.objective import Objective
-from jaxvol.calibration.parameters.family import Family, added_terms, values_of
+from jaxvol.calibration.parameters.family import Family, values_of
 from jaxvol.calibration.parameters.space import build_spaces
 from jaxvol.calibration.refine import evaluate, refine
-from jaxvol.calibration.search.effort import effort_for
+from jaxvol.calibration.search.effort import Effort, effort_for
 from jaxvol.calibration.search.finalists import Outcome, best_finalist
-from jaxvol.calibration.search.rounds import Search, search
-from jaxvol.calibration.search.starts import SimplerFit
+from jaxvol.calibration.search.swarm import Search, SimplerFit, search
 from jaxvol.runtime.side_by_side import together
 
 
 class Searches(NamedTuple):
-    """A model's `own` searches, and those of the `simpler` models. The default search of each objective is first."""
+    """A model's `own` searches, one for each of its objectives, and those of the `simpler` models inside it."""
 
-    objectives: Sequence[Objective]
     own: list[Search]
     simpler: list["Searches"]
 
-    def best(self, by_default: bool = False) -> tuple[float, Family, np.ndarray]:
-        """The least cost on the coarse summary, and its parameters, from the default searches or from all."""
-        searches = self.own[: len(self.objectives) if by_default else None]
-        objective, ends, *_ = min(searches, key=lambda each: each.ends.at.cost.min())
+    def best(self) -> tuple[float, Family, np.ndarray]:
+        """The least cost on the coarse summary, and its parameters."""
+        objective, ends, _ = min(self.own, key=lambda each: each.ends.cost.min())
         return (
-            float(ends.at.cost.min()),
+            float(ends.cost.min()),
             objective.family,
-            objective.box.decode(ends.position[ends.at.cost.argmin()]),
+            objective.box.decode(ends.position[ends.cost.argmin()]),
         )
 
-    def history(self) -> np.ndarray:
-        """That of this model's swarm, or if it ran none, of the model inside."""
-        return self.own[0].history if len(self.own[0].history) else self.simpler[-1].history()
 
+def search_nested(objectives: Sequence[Objective], known: Sequence[np.ndarray] = ()) -> Searches:
+    """Search the simpler models, and then this one. `known` are parameters that join the first generation."""
+    asked = effort_for(objectives[0]).given(objectives[0].options)
+    done: dict[Family, Searches] = {}  # parts lead to some models by two ways
 
-def search_nested(
-    objectives: Sequence[Objective],
-    known: Sequence[np.ndarray] = (),
-    done: dict[Family, Searches] | None = None,
-) -> Searches:
-    """Search the simpler models, and then this one. `known` are parameters to start from too.
+    def inner_searches(inner: Sequence[Objective]) -> Searches:
+        # The user's sizes are for the model that was asked for. Plain swarms have no better size to go by.
+        effort = effort_for(inner[0])
+        if not asked.starts:
+            effort = effort._replace(particles=asked.particles, generations=asked.generations)
+        if inner[0].family not in done:
+            done[inner[0].family] = searches(inner, effort, ())
+        return done[inner[0].family]
 
-    `done` is for the recursion. It holds the models searched so far, since parts lead to some by two ways.
-    """
-    first, is_inner, done = objectives[0], done is not None, {} if done is None else done
-    if (family := first.family) in done:
-        return done[family]
-    simpler = [search_nested(each, (), done) for each in _simpler_objectives(first)]
+    def searches(objectives: Sequence[Objective], effort: Effort, known: Sequence[np.ndarray]) -> Searches:
+        family, simpler = objectives[0].family, [*map(inner_searches, _simpler_objectives(objectives[0]))]
+        # Every simpler fit is a particle, and others are drawn around the best of them, which comes last.
+        best_fit = None
+        for cost, inner, values in sorted((each.best() for each in simpler), key=lambda x: -x[0]):
+            if np.isfinite(cost) or family.calendar.parts:
+                lifted, moved = (values_of(inner.model(x), family) for x in (values, 0.9 * values))
+                best_fit, known = SimplerFit(lifted, lifted != moved), [*known, lifted]
+        return Searches(together(lambda each: search(each, effort, known, best_fit), objectives), simpler)
 
-    # Every simpler fit is a start, and the best of them, which comes last, is varied for more.
-    best_fit = None
-    for cost, inner, values in sorted((each.best(by_default=True) for each in simpler), key=lambda x: -x[0]):
-        if np.isfinite(cost) or family.calendar.parts:
-            lifted, moved = (values_of(inner.model(x), family) for x in (values, 0.9 * values))
-            best_fit, known = SimplerFit(lifted, lifted != moved, added_terms(family)), [*known, lifted]
-
-    efforts = effort_for(first).searches(first.options, best_fit is not None, is_inner)
-    work = [
-        (objective, effort, () if number else known, best_fit, number)
-        for number, effort in enumerate(efforts)
-        for objective in objectives
-    ]
-    done[family] = Searches(objectives, together(lambda arguments: search(*arguments), work), simpler)
-    return done[family]
+    return searches(objectives, asked, known)
 
 
 def best_optimum(searches: Searches, known: Sequence[np.ndarray] = ()) -> Outcome:
@@ -76,13 +65,14 @@ def best_optimum(searches: Searches, known: Sequence[np.ndarray] = ()) -> Outcom
     outcome = min(outcomes, key=lambda each: each.cost)
     agreeing = sum(each.agreeing_starts for each in outcomes if each.cost <= 1.01 * outcome.cost)
 
-    known, family = list(known), searches.objectives[0].family
+    known, objectives = list(known), [each.objective for each in searches.own]
+    family = objectives[0].family
     for simpler in searches.simpler:
         # A simpler model needs its last stage only if this fit is not far better than its search's estimate.
         if outcome.cost > 0.8 * simpler.best()[0] and (inner := best_optimum(simpler).best):
             known.append(values_of(inner.objective.family.model(inner.values), family))
     for values in known:
-        for objective in (each for each in searches.objectives if each.space.allows(values)):
+        for objective in (each for each in objectives if each.space.allows(values)):
             if (given := evaluate(objective, values)).cost < outcome.cost:
                 start, iterations = given.objective.box.encode(values), effort_for(objective).final
                 best = min(
@@ -90,8 +80,7 @@ def best_optimum(searches: Searches, known: Sequence[np.ndarray] = ()) -> Outcom
                 )
                 agreeing = agreeing if best.cost > 0.99 * outcome.cost else 1
                 outcome = outcome._replace(best=best)
-    history = outcome.history if len(outcome.history) else searches.history()
-    return outcome._replace(agreeing_starts=agreeing, history=history)
+    return outcome._replace(agreeing_starts=agreeing)
 
 
 def _simpler_objectives(objective: Objective) -> list[list[Objective]]:

@@ -15,11 +15,12 @@ from jaxvol.calibration.objective.penalties import Prior
 from jaxvol.calibration.search.effort import effort_for
 from jaxvol.calibration.search.finalists import Outcome, best_finalist
 from jaxvol.calibration.search.nested import Searches
-from jaxvol.calibration.search.rounds import TOLERANCE, Search
 from jaxvol.calibration.search.steps import descend
-from jaxvol.numerics.optimize.multistart import leaders
+from jaxvol.calibration.search.swarm import TOLERANCE, Ends, Search
+from jaxvol.numerics.optimize.swarm import leaders
 
 STRENGTH = 0.15  # a parameter doubles only if that saves 7% of the loss
+_STEPS = 36  # from each start, before the best of them converge
 _LEAST_NOISE = 0.0025  # of the vols, so that quotes without noise still leave some penalty
 _LOGS_PER_HALF_DOMAIN = 4.0  # a correlation that moves by 0.05 counts like a ratio of 1.22
 
@@ -55,13 +56,14 @@ def best_near_prior(searches: Searches, free: Outcome, earlier: np.ndarray) -> O
         key=lambda each: (not each.objective.space.allows(first), each.objective.space is not own),
     )
     box, effort = objective.box, effort_for(objective)
-    optima = [free.best.values, *(box.decode(found.position[i]) for i in leaders(found.at.cost, 3, 1.02))]
+    optima = [free.best.values, *(box.decode(found.position[i]) for i in leaders(found.cost, 3, 1.02))]
     starts = [
         first,
         *(values[order] for values, order in itertools.product(optima, objective.space.orders())),
     ]
 
     penalised, points = with_prior(objective, earlier, free.best.loss), np.array([*map(box.encode, starts)])
-    ends = descend(penalised, points, effort.coarse, effort.screening + effort.further, TOLERANCE)
-    outcome = best_finalist(Search(penalised, ends, np.full(len(points), np.inf), free.history))
+    solutions = descend(penalised, points, effort.coarse, _STEPS, TOLERANCE)
+    ends = Ends(solutions.position, solutions.at.cost, solutions.converged, np.arange(len(points)))
+    outcome = best_finalist(Search(penalised, ends, free.history))
     return outcome._replace(agreeing_starts=free.agreeing_starts, without_prior=free.best)

@@ -1,4 +1,4 @@
-"""The search's two compiled steps, on a summary of the chain: running swarms, and descending from many starts."""
+"""The search's compiled work on a summary of the chain: a batch of points is evaluated, or descends."""
 
 import functools
 
@@ -7,11 +7,10 @@ from jax import Array
 
 from jaxvol.calibration.objective.objective import Objective, Resolution
 from jaxvol.calibration.objective.penalties import STIFFNESSES
-from jaxvol.calibration.objective.prices import price_on_grid, swarm_losses
-from jaxvol.calibration.objective.problem import Problem, Static, linearise
+from jaxvol.calibration.objective.prices import price_on_grid
+from jaxvol.calibration.objective.problem import Problem, Static, cost_at, linearise
 from jaxvol.calibration.refine import exact_job
 from jaxvol.calibration.search.effort import Effort, effort_for
-from jaxvol.numerics.optimize import genetic, swarm
 from jaxvol.numerics.optimize.least_squares import (
     FIRST_DAMPING,
     Limits,
@@ -19,22 +18,18 @@ from jaxvol.numerics.optimize.least_squares import (
     Solution,
     levenberg_marquardt,
 )
-from jaxvol.numerics.optimize.search import random_inputs, search
 from jaxvol.runtime.devices import few_steps
 from jaxvol.runtime.jobs import BatchProgram, Job
 from jaxvol.runtime.side_by_side import run
 
-_PROPOSALS = {"pso": swarm.standard, "apso": swarm.adaptive, "ga": genetic.breed}
-_LARGEST_SWARM = 64  # a larger population is split into swarms that run side by side
 _GPU_STRIDE = 4  # steps between waits for the host
 _PREPARED: set[object] = set()
 
 
-@functools.partial(BatchProgram, capacity=1, runs_briefly=True)
-def global_search(
-    static: tuple[Static, str], problem: Problem, inputs: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    return search(_PROPOSALS[static[1]], functools.partial(swarm_losses, static[0], problem), *inputs)
+@functools.partial(BatchProgram, capacity=128, runs_briefly=True)
+def evaluation(static: Static, problem: Problem, point: Array) -> Array:
+    with few_steps(static.for_gpu):
+        return cost_at(price_on_grid, static, problem, point)
 
 
 @functools.partial(BatchProgram, capacity=16, runs_briefly=True)
@@ -55,33 +50,21 @@ def descent(
     return getattr(gradient, method)(equations, *start, limits)
 
 
-def run_swarms(
-    objective: Objective, effort: Effort, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each swarm's best point, best first, and the least cost after each generation."""
-    ((points, least),) = run(swarm_job(objective, effort, rng))
-    order = np.argsort(least.min(1), kind="stable")
-    return objective.box.inside(points[order].astype(float)), np.minimum.accumulate(least.min(0))
-
-
-def swarm_job(objective: Objective, effort: Effort, rng: np.random.Generator) -> Job:
-    swarms, options = -(-effort.particles // _LARGEST_SWARM), objective.options
-    shape = -(-effort.particles // swarms), effort.generations, len(objective.box.lower)
-    inputs = tuple(map(np.array, zip(*(random_inputs(rng, *shape) for _ in range(swarms)), strict=True)))
-    problem = objective.problem(objective.target.summarised(effort.coarse))
-    static = objective.static, options.optimizer
-    return Job(global_search, static, problem, inputs, is_x64=options.search_dtype == "float64")
+def evaluation_job(objective: Objective, points: np.ndarray, resolution: Resolution) -> Job:
+    return Job(
+        evaluation, objective.static, objective.problem(objective.target.summarised(resolution)), points
+    )
 
 
 def descend(
     objective: Objective,
-    starts: np.ndarray | Solution,
+    starts: np.ndarray,
     resolution: Resolution,
     iterations: int,
     tolerance: float,
     stiffness: float = STIFFNESSES[0],
 ) -> Solution:
-    """Minimise from a batch of points, or on from earlier solutions. One iteration only evaluates them."""
+    """Minimise from a batch of points. One iteration only evaluates them."""
     (solutions,) = run(descent_job(objective, starts, resolution, iterations, tolerance, stiffness))
     return solutions._replace(position=objective.box.inside(solutions.position.astype(float)))
 
@@ -96,21 +79,21 @@ def converge(objective: Objective, points: np.ndarray, effort: Effort) -> Soluti
 
 def descent_job(
     objective: Objective,
-    starts: np.ndarray | Solution,
+    starts: np.ndarray,
     resolution: Resolution,
     iterations: int = 1,
     tolerance: float = 0.0,
     stiffness: float = STIFFNESSES[0],
+    damping: np.ndarray | float = FIRST_DAMPING,
 ) -> Job:
-    points, damping = (
-        starts[:2] if isinstance(starts, Solution) else (starts, np.full(len(starts), FIRST_DAMPING))
-    )
     iterations = 1 if objective.options.refine == "none" else iterations
     lower, upper = objective.box.limits(objective.within)
     limits = Limits(lower, upper, np.int32(iterations), np.float64(tolerance))
     problem = objective.problem(objective.target.summarised(resolution), stiffness)
     static = objective.static, "lm" if iterations == 1 else objective.options.refine, resolution.transform
-    return Job(descent, static, (problem, limits), (np.clip(points, lower, upper), damping))
+    return Job(
+        descent, static, (problem, limits), (np.clip(starts, lower, upper), np.full(len(starts), damping))
+    )
 
 
 def compile_ahead(objective: Objective) -> None:
