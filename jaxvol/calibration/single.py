@@ -1,13 +1,12 @@
 """The fit of one chain, from nothing or as an update of an earlier fit. docs/how-a-fit-runs.md has a diagram."""
 
-import dataclasses
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxvol.calibration.local_vol.arguments import heston_request, surface_kind
-from jaxvol.calibration.local_vol.fit import fit_local_vol
+from jaxvol.calibration.local_vol.arguments import surface_kind
+from jaxvol.calibration.local_vol.fit import fit_surface_model, update_surface_model
 from jaxvol.calibration.objective.layout import lay_out
 from jaxvol.calibration.objective.objective import objectives_for
 from jaxvol.calibration.options import FitOptions
@@ -20,16 +19,14 @@ from jaxvol.calibration.search.nested import best_optimum, search_nested
 from jaxvol.calibration.search.prior import best_near_prior
 from jaxvol.calibration.search.steps import compile_ahead
 from jaxvol.market.chain import Chain
-from jaxvol.models.local_vol import SurfaceModel
+from jaxvol.models.local_vol import has_surface
 from jaxvol.models.parts import unwrap
-from jaxvol.models.parts.leverage import Leveraged
 
 
 def fit_chain(request: Request) -> FitRecord:
     """Build the objective, search on a summary of the chain, refine on every quote, and report."""
-    if kind := surface_kind(request.model):
-        heston = heston_request(request)
-        return fit_local_vol(request, fit_chain(heston) if kind is Leveraged else None)
+    if surface_kind(request.model):
+        return fit_surface_model(request, fit_chain)
 
     objectives = objectives_for(request)
     family, loss = objectives[0].family, objectives[0].target.loss
@@ -54,8 +51,8 @@ def fit_chain(request: Request) -> FitRecord:
 
 def update_state(fit: FitRecord, chain: Chain, weights: ArrayLike | None = None) -> FitRecord:
     """The fit with its state, such as v0, refitted to another chain, under its own loss and constraints."""
-    if isinstance(fit.model, SurfaceModel):
-        return _update_surface(fit, chain, weights)
+    if has_surface(fit.model):
+        return update_surface_model(fit, chain, weights, fit_chain, update_state)
     core = unwrap(fit.model)[0]
     kept = {
         name: x for name in ("loss", "bounds", "fixed", "feller") if (x := fit.settings.get(name)) is not None
@@ -77,14 +74,3 @@ def update_state(fit: FitRecord, chain: Chain, weights: ArrayLike | None = None)
     if (best := optimum_near(objective, values)) is None:
         raise request.no_price_error(family)
     return assemble(Outcome(best))
-
-
-def _update_surface(fit: FitRecord, chain: Chain, weights: ArrayLike | None) -> FitRecord:
-    """A local vol and a leverage are all state. Heston under them keeps its structure, and its mixing."""
-    if not isinstance(fit.model, Leveraged):
-        return fit_local_vol(Request(chain, fit.model.name, FitOptions(), weights), None)
-    fixed = {name: x for name, x in (fit.settings.get("fixed") or {}).items() if name != "mixing"}
-    heston = dataclasses.replace(fit, model=fit.model.model, settings=fit.settings | {"fixed": fixed})
-    options = FitOptions(fixed={"mixing": fit.model.mixing}, feller=bool(fit.settings.get("feller")))
-    request = Request(chain, fit.model.name, options, weights)
-    return fit_local_vol(request, update_state(heston, chain, weights))

@@ -112,7 +112,9 @@ def test_a_fit_that_is_cut_short_says_so(noisy, monkeypatch):
     """Every descent is given one evaluation, wherever it is started."""
     for name in ("steps", "refine", "shared"):
         module = importlib.import_module(f"jaxvol.calibration.{'search.' * (name == 'steps')}{name}")
-        monkeypatch.setattr(module, "Limits", lambda low, high, _, *more: Limits(low, high, np.int32(1), *more))
+        monkeypatch.setattr(
+            module, "Limits", lambda low, high, _, *more: Limits(low, high, np.int32(1), *more)
+        )
     for fit in (jaxvol.calibrate(noisy), *jaxvol.calibrate_many([noisy] * 2, shared=True)):
         assert fit.status == "iteration-limit"
         assert any("has not converged" in warning for warning in fit.warnings)

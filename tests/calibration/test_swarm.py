@@ -72,9 +72,11 @@ def test_more_starts_than_the_swarm_has_room_for_add_particles(noisy):
     assert starts == 100 <= particles * generations < 100 + generations
 
 
-@pytest.mark.parametrize("model", ["heston", "double-heston"])
-def test_a_released_fit_s_settings_still_find_the_best(sample, root, model):
-    stored = json.loads((root / "tests/released/09bf249/fits" / f"{model}.json").read_text())["settings"]
+@pytest.mark.parametrize(
+    ("model", "file"), [("heston", "heston.json"), ("double-heston", "double-heston-clock.json")]
+)
+def test_a_released_fit_s_settings_still_find_the_best(sample, root, model, file):
+    stored = json.loads((root / "tests/released/09bf249/fits" / file).read_text())["settings"]
     fit = jaxvol.calibrate(sample, model, **stored)
     assert fit.metrics["loss"] == pytest.approx(jaxvol.calibrate(sample, model).metrics["loss"], rel=1e-3)
     assert all(fit.settings[name] == stored[name] for name in SIZES)

@@ -19,6 +19,7 @@ from jaxvol.calibration.parameters.family import Family
 from jaxvol.calibration.parameters.space import Space
 from jaxvol.calibration.request import Request
 from jaxvol.engines.european.by_maturity import arrange, row_count
+from jaxvol.models.base import Model
 from jaxvol.runtime.jobs import prefers_wide_batches
 from jaxvol.runtime.shapes import next_power, padded, taken
 
@@ -58,7 +59,7 @@ class Target:
         self.negligible = self.noise + _NEGLIGIBLE_ERROR**2 * self.variance
 
         # Each row evaluates the transform anew, so a slow transform gets wider rows.
-        width = _ROW_WIDTH * (2 if request.kind_and_parts()[0]._is_slow() else 1)
+        width = _ROW_WIDTH * (2 if _is_slow(request.kind_and_parts()[0]) else 1)
         self.source, self.slot, _ = arrange(layout.group, width, row_count(np.bincount(layout.group), width))
         rows = taken(self.loss.quotes, self.source)
         is_padding = self.slot[self.source] != np.arange(self.source.size).reshape(self.source.shape)
@@ -153,6 +154,11 @@ class Objective:
         margin = 1.5 if Guard.is_needed(self.family.example()) else 0.0
         weights = problem.weights._replace(tail=np.float64(expected_cost / 2), hump_margin=np.float64(margin))
         return problem._replace(weights=weights)
+
+
+@functools.lru_cache(maxsize=256)
+def _is_slow(kind: type[Model]) -> bool:
+    return kind._is_slow()
 
 
 def objectives_for(request: Request) -> list[Objective]:

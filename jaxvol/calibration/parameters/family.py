@@ -95,6 +95,7 @@ class Family(NamedTuple):
         """One model of the core, to ask what they all have in common. Making it checks the static fields."""
         return self.core.model(np.array([spec.bounds[0] for spec in self.core.specs()]))
 
+    @_cached
     def is_slow(self) -> bool:
         """Whether the exact transform is slow enough for the model to offer a coarse one."""
         return self.example().has_transform and self.kind._is_slow()
@@ -109,6 +110,7 @@ class Family(NamedTuple):
             return False
         return True
 
+    @_cached
     def is_costly(self) -> bool:
         """Whether prices need a numerical solve, which a paper's formula for such a model does not."""
         return self.example().is_costly() and self.static().get("formula", "exact") == "exact"
