@@ -1,6 +1,5 @@
 """`jaxvol run`: a study of many days and models."""
 
-import functools
 import math
 import sys
 from pathlib import Path
@@ -44,44 +43,41 @@ def run(
         raise InputError(
             "--device does not reach Dask workers. Set CUDA_VISIBLE_DEVICES on each one instead."
         )
-    from jaxvol.report.study import write_study_report
     from jaxvol.studies.definition import load_study
-    from jaxvol.studies.runner import run_study
     from jaxvol.studies.store import REPORT
+    from jaxvol.study import run_and_report
 
     definition = load_study(study)
     with on_device(device), _Bar() as bar:
-        report = functools.partial(write_study_report, path=out / REPORT)
-        results = run_study(
-            definition, out, bar, data=data or (), scheduler=scheduler, refit=refit, report=report
-        )
-    if not results.summary["days"].any():
-        first = results.fits.iloc[0]
-        raise InputError(
-            f"Every fit failed, as {out / 'fits.csv'} lists. "
-            f"{first['model']} on {first['date']}: {first['message']}"
-        )
+        results = run_and_report(definition, out, bar, data=data or (), scheduler=scheduler, refit=refit)
     print_line(f"{bar.total:,} fits, of which {bar.stored:,} were already stored. Errors are daily averages.")
     _print_summary(results)
     print_line()
     for note in results.notes:
         print_line(note, style="yellow")
-    print_line(f"Wrote {out / 'summary.csv'}, {out / 'fits.csv'} and {out / REPORT}.")
+    print_line(f"Wrote {out / REPORT}, and beside it the tables as CSV and LaTeX and the figures as PDF.")
 
 
 def _print_summary(results: "Results") -> None:
+    from jaxvol.report.study import p_value
+
     def shown(value: float, form: str) -> str:
         return "-" if math.isnan(value) else format(value, form)
 
     print_table(
-        ("Model", "Days", "Vol points in", "Vol points out", "Price RMSE in", "Price RMSE out"),
+        ("Model", "Days", "Vol points in", "Vol points out", "Price RMSE in", "Price RMSE out", "p"),
         (
             [row["model"], row["days"]]
             + [shown(100 * row[f"{side}_sample_iv_rmse"], ".4f") for side in ("in", "out_of")]
             + [shown(row[f"{side}_sample_rmse"], "#.4g") for side in ("in", "out_of")]
-            for row in results.summary.to_dict("records")
+            + [p_value(p)]
+            for row, p in zip(results.summary.to_dict("records"), results.comparison["p_value"], strict=True)
         ),
     )
+    if results.comparison["p_value"].notna().any():
+        print_line(
+            f"p is from a Diebold-Mariano test of the out-of-sample {results.study.measure}, against the first model."
+        )
 
 
 class _Bar:

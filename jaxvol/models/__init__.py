@@ -44,7 +44,7 @@ def model_names() -> list[str]:
 
     A package whose model cannot be loaded gives a warning, and does not hide the others.
     """
-    for name in _entry_points():
+    for name in entry_points():
         try:
             model_class(name)
         except InputError as error:
@@ -61,10 +61,10 @@ def model_class(name: object) -> type[Model]:
             importlib.import_module(f"{__name__}.{SURFACES[name]}")
         elif sent := [kind for kind in NAMELESS if vars(kind).get("name") == name]:
             MODELS[name] = sent[0]
-        elif name in (offered := _entry_points()):
+        elif name in (offered := entry_points()):
             MODELS[name] = _load(offered[name])
     if not (isinstance(name, str) and name in MODELS):
-        raise unknown_name("model", name, dict.fromkeys([*BUILT_IN, *SURFACES, *MODELS, *_entry_points()]))
+        raise unknown_name("model", name, dict.fromkeys([*BUILT_IN, *SURFACES, *MODELS, *entry_points()]))
     return MODELS[name]
 
 
@@ -96,7 +96,7 @@ def _is_own_model(name: str) -> bool:
     """Whether a program or a package has a model of this whole name, "+" and all."""
     if name in MODELS:
         return not MODELS[name].__module__.startswith("jaxvol.")
-    return not set(name.split("+")[1:]) <= {*PARTS, "local-vol"} and name in _entry_points()
+    return not set(name.split("+")[1:]) <= {*PARTS, "local-vol"} and name in entry_points()
 
 
 def _parts_of(name: object) -> tuple[type[Model], list[type[Part]]]:
@@ -106,7 +106,8 @@ def _parts_of(name: object) -> tuple[type[Model], list[type[Part]]]:
     return kind, [PARTS[part] for part in parts if part in PARTS]
 
 
-def _entry_points() -> dict[str, Any]:
+def entry_points() -> dict[str, Any]:
+    """The models that installed packages offer, by name."""
     from importlib import metadata  # only now, since a built-in model need not wait for the search
 
     return {point.name: point for point in metadata.entry_points(group=ENTRY_POINTS)}

@@ -1,20 +1,28 @@
-"""The HTML report of a study: the comparison of its models, and their parameters over time."""
+"""What a study writes for people to read: an HTML report, and its tables as LaTeX and its figures as PDF."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+
+import pandas as pd
 
 from jaxvol.files import write_text
 from jaxvol.report import study_charts
 from jaxvol.report.html import DRAWING, fill
+from jaxvol.report.study_latex import latex_file
 from jaxvol.report.style import colour
 from jaxvol.report.tables import ABSENT, TextTable, counted, number, vol_points
-from jaxvol.studies.scores import BUCKETS
-
-if TYPE_CHECKING:
-    from jaxvol.studies.tables import Results
+from jaxvol.studies.comparison import daily_errors
+from jaxvol.studies.scores import ALL_BUCKETS, BUCKETS
+from jaxvol.studies.store import FIGURES, LATEX, REPORT
+from jaxvol.studies.tables import Results
 
 _SAMPLES = {"in_sample": "In sample", "out_of_sample": "Out of sample"}
 _MEASURES = {"iv_mse": "Vol MSE", "mse": "MSE", "rmse": "RMSE", "mae": "MAE", "rae": "RAE", "rse": "RSE"}
+#: Each measure's full name, and the factor by which it is shown.
+_TITLES = {
+    "iv_rmse": ("Vol RMSE, vol points", 100.0),
+    "iv_mse": ("Vol MSE, squared vol points", 1e4),
+    **{key: (f"Price {key.upper()}", 1.0) for key in ("mse", "rmse", "mae", "rae", "rse")},
+}
 _STRUCTURES = {
     "free": "Each day is fitted afresh.",
     "prior": "Each day is pulled toward the day before, which steadies the parameters.",
@@ -29,19 +37,45 @@ _PROTOCOLS = {
 }
 
 
-def write_study_report(results: "Results", path: Path) -> None:
+def write_study_files(results: Results, folder: Path) -> None:
+    samples = dict(list(_SAMPLES.items())[: 1 if results.study.protocol == "in-sample" else 2])
+    _write_page(results, samples, folder / REPORT)
+    _write_latex(results, samples, folder)
+    days, title = list(results.fits["date"].unique()), _TITLES[results.study.measure][0]
+    errors, parameters = (folder / name for name in FIGURES)
+    with DRAWING:
+        study_charts.write_pdf(errors, [study_charts.errors_figure(_daily(results, samples), title)])
+        study_charts.write_pdf(
+            parameters, (study_charts.parameters_figure(*each, days) for each in _by_model(results).items())
+        )
+
+
+def _write_latex(results: Results, samples: dict[str, str], folder: Path) -> None:
+    measure = _TITLES[results.study.measure][0]
+    summary = {"Vol RMSE, vol points, averaged over days": _comparison(results, samples)}
+    contents = (
+        latex_file(summary | {title: _measures(results, key) for key, title in samples.items()}),
+        latex_file({f"Out of sample. {measure}": _tests(results)}),
+        latex_file({f"{title}. {measure}, by S/K": _buckets(results, key) for key, title in samples.items()}),
+        latex_file(
+            {f"{title}. {measure}, by S/K": _cells(results, key) for key, title in samples.items()}, 2
+        ),
+        latex_file({label: _estimates(table) for label, table in _by_model(results).items()}),
+    )
+    for name, content in zip(LATEX, contents, strict=True):
+        write_text(folder / name, content)
+
+
+def _write_page(results: Results, samples: dict[str, str], path: Path) -> None:
     study, labels = results.study, list(results.summary["model"])
-    samples = dict(list(_SAMPLES.items())[: 1 if study.protocol == "in-sample" else 2])
-    best = results.fits[results.fits["best"]]
-    days = list(dict.fromkeys(results.fits["date"]))
+    days, measure = list(results.fits["date"].unique()), _TITLES[study.measure][0]
     span = " to ".join(dict.fromkeys((days[0], days[-1])))
     with DRAWING:
         errors = {
-            title: study_charts.errors(best, f"{key}_iv_rmse", labels, days) for key, title in samples.items()
+            title: study_charts.errors(daily, measure) for title, daily in _daily(results, samples).items()
         }
         parameters = {
-            label: study_charts.parameters(results.parameters[results.parameters["model"] == label], days)
-            for label in labels
+            label: study_charts.parameters(rows, days) for label, rows in _by_model(results).items()
         }
     page = fill(
         "study.html",
@@ -51,6 +85,9 @@ def write_study_report(results: "Results", path: Path) -> None:
         notes=results.notes,
         is_tested=len(samples) > 1,
         comparison=_comparison(results, samples),
+        measure=measure,
+        tests=_tests(results) if len(samples) > 1 and len(labels) > 1 else None,
+        cells={title: _cells(results, key) for key, title in samples.items()},
         measures={title: _measures(results, key) for key, title in samples.items()},
         buckets={title: _buckets(results, key) for key, title in samples.items()},
         errors=errors,
@@ -63,7 +100,84 @@ def write_study_report(results: "Results", path: Path) -> None:
     write_text(path, page)
 
 
-def _comparison(results: "Results", samples: dict[str, str]) -> TextTable:
+def _by_model(results: Results) -> dict[str, pd.DataFrame]:
+    return {
+        label: results.parameters[results.parameters["model"] == label] for label in results.summary["model"]
+    }
+
+
+def _daily(results: Results, samples: dict[str, str]) -> dict[str, pd.DataFrame]:
+    """By title, tables with a row a day and a column a model: the errors, and those that the tests compare."""
+    fits, labels, measure = results.fits, list(results.summary["model"]), results.study.measure
+    best, scale = fits[fits["best"]], _TITLES[measure][1]
+    tables = {
+        title: best.pivot(index="date", columns="model", values=f"{key}_{measure}")
+        .reindex(index=fits["date"].unique(), columns=labels)
+        .astype(float)
+        for key, title in samples.items()
+    }
+    if len(samples) > 1 and len(labels) > 1:
+        tested = daily_errors(fits, labels, measure)
+        tables["Out of sample, less the first model's error"] = tested.sub(tested[labels[0]], axis=0)
+    return {title: scale * table for title, table in tables.items()}
+
+
+def _tests(results: Results) -> TextTable:
+    scale = _TITLES[results.study.measure][1]
+
+    def interval(row: dict, name: str, spec: str, scale: float = 1.0) -> str:
+        ends = (number(row[f"{name}_{end}"], spec, scale) for end in ("low", "high"))
+        return " to ".join(dict.fromkeys(ends))
+
+    rows = [
+        [
+            *(row["model"], str(row["days"]), number(row["error"], "#.4g", scale)),
+            *(number(row["difference"], "#.3g", scale), interval(row, "difference", "#.2g", scale)),
+            *(number(row["statistic"], ".2f"), p_value(row["p_value"]), interval(row, "rank", ".0f")),
+        ]
+        for row in results.comparison.to_dict("records")
+    ]
+    return TextTable(["Model", "Days", "Error", "Difference", "95% interval", "DM", "p", "Rank"], rows)
+
+
+def p_value(value: float) -> str:
+    return "<0.001" if value < 0.001 else number(value, ".3f")
+
+
+def _cells(results: Results, sample: str) -> TextTable:
+    measure, table = results.study.measure, results.maturity_moneyness
+    own = table[table["sample"] == sample]
+    buckets = [bucket for bucket in ALL_BUCKETS if bucket in set(own["spot_over_strike"])]
+    rows = [
+        [
+            *map(str, key),
+            *(
+                number(value, "#.3g", _TITLES[measure][1])
+                for value in group.set_index("spot_over_strike")[measure].reindex(buckets)
+            ),
+        ]
+        for key, group in own.groupby(["model", "maturity_days"], sort=False)
+    ]
+    return TextTable(["Model", "Days to expiry", *buckets], rows)
+
+
+def _estimates(table: pd.DataFrame) -> TextTable:
+    """One model's parameters over the days."""
+    rows = [
+        [
+            str(name),
+            *(number(value, "#.4g") for value in (own["value"].mean(), own["value"].median())),
+            *(
+                number(value, "#.2g")
+                for value in (own["value"].std(), own["standard_error"].dropna().median())
+            ),
+        ]
+        for name, own in table.groupby("parameter", sort=False)
+    ]
+    return TextTable(["Parameter", "Mean", "Median", "Std. dev. over days", "Median std. error"], rows)
+
+
+def _comparison(results: Results, samples: dict[str, str]) -> TextTable:
     rows = results.summary.to_dict("records")
     table = TextTable(
         ["Model", "Days", *samples.values()],
@@ -79,7 +193,7 @@ def _comparison(results: "Results", samples: dict[str, str]) -> TextTable:
     return table
 
 
-def _measures(results: "Results", sample: str) -> TextTable:
+def _measures(results: Results, sample: str) -> TextTable:
     rows = [
         [
             row["model"],
@@ -91,16 +205,17 @@ def _measures(results: "Results", sample: str) -> TextTable:
     return TextTable(["Model", "Quotes", "Unpriced", *_MEASURES.values()], rows)
 
 
-def _buckets(results: "Results", sample: str) -> TextTable:
+def _buckets(results: Results, sample: str) -> TextTable:
     own = results.moneyness[results.moneyness["sample"] == sample]
+    measure = results.study.measure
     rows = [
-        [str(label), *(number(value, "#.4g") for value in group["rmse"])]
+        [str(label), *(number(value, "#.4g", _TITLES[measure][1]) for value in group[measure])]
         for label, group in own.groupby("model", sort=False)
     ]
     return TextTable(["Model", *BUCKETS], rows)
 
 
-def _days(results: "Results") -> TextTable:
+def _days(results: Results) -> TextTable:
     rows = [
         [
             row["date"],
@@ -115,7 +230,7 @@ def _days(results: "Results") -> TextTable:
     return TextTable(["Day", "File", "Quotes", "Mean vol", "Use"], rows)
 
 
-def _settings(results: "Results") -> TextTable:
+def _settings(results: Results) -> TextTable:
     rows = []
     for entry in results.study.entries:
         settings = {"model": entry.model, **vars(entry.runs[0]), "weights": entry.weights}

@@ -8,7 +8,7 @@ import dataclasses
 import datetime
 import os
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,6 +21,8 @@ from jaxvol.calibration.options import FitOptions
 from jaxvol.errors import InputError, unknown_name
 from jaxvol.market.options import ReadOptions
 from jaxvol.models.named import NamedModel
+from jaxvol.studies.own_models import name_of
+from jaxvol.studies.scores import Measure
 
 FORMAT = 1
 PRESETS: dict[str, dict[str, float]] = {
@@ -86,6 +88,7 @@ class _File(_FitKeys):
     preset: Literal["yuan", "he-zhu"] = None  # type: ignore[assignment]
     filters: dict[str, Any] = Field({}, description="a table, under a line [filters]")
     holdout: float = Field(0.25, gt=0, lt=1, description="a share of the quotes, between 0 and 1 as in 0.25")
+    compare_by: Measure = None  # type: ignore[assignment]
 
 
 @dataclass(frozen=True)
@@ -107,6 +110,13 @@ class Study(_File, frozen=True, defer_build=True):  # type: ignore[call-arg]
     filters: ReadOptions  # type: ignore[assignment]
     entries: tuple[Entry, ...]
 
+    @property
+    def measure(self) -> str:
+        """That by which models are compared: `compare_by`, or else the one that the first model minimises."""
+        first = self.entries[0]
+        by_price = "rse" if first.weights == "inverse-price" else "rmse"
+        return self.compare_by or (by_price if first.runs[0].loss == "price" else "iv_rmse")
+
 
 def load_study(path: Path) -> Study:
     try:
@@ -117,6 +127,22 @@ def load_study(path: Path) -> Study:
         raise InputError(f"{path} is not TOML in UTF-8: {error}. Correct it there.") from None
     with _place(str(path)):
         return _study(path, table)
+
+
+def study_from_dict(keys: Mapping[str, Any]) -> Study:
+    """The study with these keys, as if they were a file in the working folder."""
+    return _study(Path("study"), _as_in_a_file(keys))
+
+
+def _as_in_a_file(value: Any) -> Any:
+    """With the types that TOML gives: dicts, lists, text for paths, and no key whose value is None."""
+    if isinstance(value, Mapping):
+        return {key: _as_in_a_file(item) for key, item in value.items() if item is not None}
+    if hasattr(value, "tolist") and not isinstance(value, type):
+        value = value.tolist()
+    if isinstance(value, list | tuple | range):
+        return [_as_in_a_file(item) for item in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 def _study(path: Path, table: dict[str, Any]) -> Study:
@@ -141,14 +167,16 @@ def _study(path: Path, table: dict[str, Any]) -> Study:
 def _entries(file: _File) -> tuple[Entry, ...]:
     shared = file.given()
     entries: dict[str, Entry] = {}
-    unused = _specific(shared)
+    unused, classes = _specific(shared), dict[object, type]()
     for item in file.models:
         with _place("models"):
             own = _checked(_ModelTable, item if isinstance(item, dict) else {"model": item})
             if own.model is None:
                 raise InputError('A table here needs a name, as in {model = "heston", feller = true}.')
-            inherited = _applicable(shared, model := NamedModel.of(own.model))
-            label = own.model if own.label is None else own.label
+            inherited = _applicable(shared, model := NamedModel.of(name := name_of(own.model)))
+            if classes.setdefault(model.kind.name, model.kind) is not model.kind:
+                raise InputError(f"Two classes have the name {model.kind.name!r}. Give each its own.")
+            label = name if own.label is None else own.label
             if not (label.strip() and label.isprintable()):
                 raise InputError(f"A label must be one line of text, but is {label!r}.")
         if label in entries:

@@ -9,6 +9,7 @@ import jaxvol
 from jaxvol.studies.cluster import connect, on_cluster
 from jaxvol.studies.days import find_files, read_files
 from jaxvol.studies.definition import Study
+from jaxvol.studies.own_models import with_code
 from jaxvol.studies.protocols import design
 from jaxvol.studies.store import Store
 from jaxvol.studies.tables import Results, tabulate
@@ -46,18 +47,21 @@ def run_study(
 
     distinct = {task.key: task for task in tasks}
     records = store.load(list(distinct.values()))
-    missing = [task for key, task in distinct.items() if key not in records]
     description = {"protocol": study.protocol, "filters": study.filters.to_dict(), "data": [*map(str, files)]}
     with ExitStack() as stack:
         # Connecting comes first, so that a wrong address leaves the folder as it was.
-        is_remote = scheduler is not None and missing
+        is_remote = scheduler is not None and len(records) < len(distinct)
         client = stack.enter_context(connect(scheduler or "", watcher.tell)) if is_remote else None
+        if client is not None:
+            distinct = with_code(distinct)
         if aside := stack.enter_context(store.claimed(description, set(map(store.file_name, tasks)))):
             watcher.tell(
                 f"{folder} held the tables of another study, or of other settings. They are now in {aside}."
             )
         watcher.planned(len(records), len(distinct))
-        while groups := ready([task for task in missing if task.key not in records], records, distinct):
+        while groups := ready(
+            [task for key, task in distinct.items() if key not in records], records, distinct
+        ):
             for task, record in perform(groups) if client is None else on_cluster(client, groups):
                 if task.key in records:  # stored before a run was stopped within its shared problem
                     continue

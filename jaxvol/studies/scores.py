@@ -1,6 +1,7 @@
-"""The papers' measures of pricing error, overall and by their three buckets of spot over strike."""
+"""The papers' measures of pricing error, overall and by buckets of spot over strike and of maturity."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -12,29 +13,59 @@ from jaxvol.chain_pricer import chain_contracts
 from jaxvol.market import Chain
 from jaxvol.models.base import Model
 
-MEASURES = ("iv_rmse", "iv_mse", "mse", "rmse", "mae", "rae", "rse")
+Measure = Literal["iv_rmse", "iv_mse", "mse", "rmse", "mae", "rae", "rse"]
+MEASURES: tuple[str, ...] = get_args(Measure)
 COUNTS = ("quotes", "unpriced")
+#: The papers' three buckets of spot over strike, and those with the two that hold every other quote.
 BUCKETS = ("0.90 to 0.97", "0.97 to 1.03", "1.03 to 1.10")
+ALL_BUCKETS = ("under 0.90", *BUCKETS, "over 1.10")
+#: In days. Each bucket includes its lower end.
+MATURITIES = ("under 30", "30 to 60", "60 to 180", "180 and over")
+_MATURITY_EDGES = 30, 60, 180
+
+Scores = dict[str, float]
 
 
-def score(quotes: pd.DataFrame) -> dict[str, dict[str, float]]:
-    """The measures of "all" quotes and of each bucket. `unpriced` quotes lack a model price or vol."""
-    spot, strike, price, model_price, iv, model_iv = (
-        quotes[name].to_numpy(float) for name in ("spot", "strike", "price", "model_price", "iv", "model_iv")
+def score(quotes: pd.DataFrame) -> dict[str, Scores]:
+    """The measures of "all" quotes and of each of the papers' buckets. `unpriced` quotes lack a model price or vol."""
+    scores_of, bucket = _scorer(quotes), _bucket(quotes)
+    return {"all": scores_of(bucket >= 0)} | {
+        name: scores_of(bucket == ALL_BUCKETS.index(name)) for name in BUCKETS
+    }
+
+
+def score_cells(quotes: pd.DataFrame) -> dict[str, dict[str, Scores]]:
+    """The measures by maturity and then by spot over strike, for each pair of buckets that holds a quote."""
+    scores_of, bucket = _scorer(quotes), _bucket(quotes)
+    term = np.digitize(np.round(365 * quotes["maturity"].to_numpy(float), 6), _MATURITY_EDGES)
+    return {
+        MATURITIES[row]: {
+            ALL_BUCKETS[column]: scores_of((term == row) & (bucket == column))
+            for column in np.unique(bucket[term == row])
+        }
+        for row in np.unique(term)
+    }
+
+
+def _bucket(quotes: pd.DataFrame) -> np.ndarray:
+    """Each quote's place in `ALL_BUCKETS`. As in the papers, the middle one includes both its ends."""
+    ratio = np.round(quotes["spot"].to_numpy(float) / quotes["strike"].to_numpy(float), 12)
+    return np.sum([ratio >= 0.9, ratio >= 0.97, ratio > 1.03, ratio > 1.1], 0)
+
+
+def _scorer(quotes: pd.DataFrame) -> Callable[[np.ndarray], Scores]:
+    """The function from a mask of the quotes to their counts and measures."""
+    price, model_price, iv, model_iv = (
+        quotes[name].to_numpy(float) for name in ("price", "model_price", "iv", "model_iv")
     )
-    ratio, is_priced = np.round(spot / strike, 12), np.isfinite(model_price + model_iv)
-    members = (
-        np.ones(len(ratio), bool),
-        (ratio >= 0.9) & (ratio < 0.97),
-        (ratio >= 0.97) & (ratio <= 1.03),
-        (ratio > 1.03) & (ratio <= 1.1),
-    )
-    scores = {}
-    for name, is_member in zip(("all", *BUCKETS), members, strict=True):
+    is_priced = np.isfinite(model_price + model_iv)
+
+    def scores_of(is_member: np.ndarray) -> Scores:
         used = is_member & is_priced
         counts = {"quotes": int(is_member.sum()), "unpriced": int((is_member & ~is_priced).sum())}
-        scores[name] = counts | _measures(price[used], (model_price - price)[used], (model_iv - iv)[used])
-    return scores
+        return counts | _measures(price[used], (model_price - price)[used], (model_iv - iv)[used])
+
+    return scores_of
 
 
 def _measures(price: np.ndarray, error: np.ndarray, vol_error: np.ndarray) -> dict[str, float]:

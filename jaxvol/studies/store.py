@@ -4,6 +4,7 @@ import contextlib
 import csv
 import itertools
 import json
+import re
 import shutil
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -17,7 +18,12 @@ from jaxvol.studies.tasks import Record, Task
 
 FORMAT = 1
 REPORT = "report.html"
-TABLES = ("summary.csv", "fits.csv", "moneyness.csv", "parameters.csv", "days.csv")
+_FIRST_TABLES = ("summary.csv", "fits.csv", "moneyness.csv", "parameters.csv", "days.csv")
+TABLES = (*_FIRST_TABLES, "comparison.csv", "maturity_moneyness.csv")
+LATEX = ("summary.tex", "comparison.tex", "moneyness.tex", "maturity_moneyness.tex", "parameters.tex")
+FIGURES = ("daily_errors.pdf", "parameters.pdf")
+#: All that a run makes from the fits. A manifest that does not list its files is from when there were fewer.
+_DERIVED, _FIRST_DERIVED = (*TABLES, *LATEX, *FIGURES, REPORT), (*_FIRST_TABLES, REPORT)
 _MANIFEST, _EARLIER, _LOCK = "study.json", "earlier-", ".lock"
 
 
@@ -36,7 +42,7 @@ class Store:
         is_ours = path.parent == folder or (
             path.parent.parent == folder and path.parent.name.startswith(_EARLIER)
         )
-        return is_fit or (is_ours and path.name in (*TABLES, REPORT, _MANIFEST, _LOCK))
+        return is_fit or (is_ours and path.name in (*_DERIVED, _MANIFEST, _LOCK))
 
     @contextlib.contextmanager
     def claimed(self, description: dict[str, Any], file_names: set[str]) -> Iterator[Path | None]:
@@ -58,19 +64,20 @@ class Store:
                 raise InputError(
                     f"Cannot write to {self.folder}: {error.strerror}. Choose another --out."
                 ) from None
-            write_text(
-                self.folder / _MANIFEST, json.dumps({"format": FORMAT, **description}, indent=1) + "\n"
-            )
+            manifest = {"format": FORMAT, **description, "files": _DERIVED}
+            write_text(self.folder / _MANIFEST, json.dumps(manifest, indent=1) + "\n")
             yield aside
 
     def _refuse_other_files(self) -> None:
-        paths = [path for name in (*TABLES, REPORT, _MANIFEST) if (path := self.folder / name).exists()]
+        paths = [path for name in (*_DERIVED, _MANIFEST) if (path := self.folder / name).exists()]
         if paths and self._read(self.folder / _MANIFEST) is None:
             raise InputError(f"{paths[0]} is not from a study, and would be replaced. Choose another --out.")
 
     def _clear_tables(self, file_names: set[str]) -> Path | None:
-        aside, derived = None, [self.folder / name for name in (*TABLES, REPORT)]
-        if self._tabulated() - file_names:
+        aside, derived = None, [self.folder / name for name in _DERIVED]
+        ours = (self._read(self.folder / _MANIFEST) or {}).get("files", _FIRST_DERIVED)
+        has_users_files = any(path.exists() and path.name not in ours for path in derived)
+        if has_users_files or self._tabulated() - file_names:
             names = (self.folder / f"{_EARLIER}{number}" for number in itertools.count(1))
             (aside := next(path for path in names if not path.exists())).mkdir()
             for path in filter(Path.exists, (*derived, self.folder / _MANIFEST)):
@@ -90,7 +97,8 @@ class Store:
                 return {path.name}  # not as a study wrote it, so worth keeping
 
     def file_name(self, task: Task) -> str:
-        return self._inherited.get(task.key, f"fits/{task.model}-{task.key}.json")
+        model = re.sub(r"[^\w.+ -]", "_", task.model)  # a user's name for a model may hold a slash
+        return self._inherited.get(task.key, f"fits/{model}-{task.key}.json")
 
     def load(self, tasks: Sequence[Task]) -> dict[str, Record]:
         """The stored results by their tasks' keys, less those that are absent or damaged."""

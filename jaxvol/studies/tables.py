@@ -1,5 +1,7 @@
 """A study's tables, made from its records. They hold no timings, so a repeated study gives the same bytes."""
 
+import itertools
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,28 +14,36 @@ from jaxvol.calibration.checks import check_options
 from jaxvol.files import spreadsheet_text, write_text
 from jaxvol.models import model_from_dict
 from jaxvol.models.parts import unwrap
+from jaxvol.studies.comparison import FEWEST_DAYS, compare, daily_errors
 from jaxvol.studies.days import Day
 from jaxvol.studies.definition import Study
 from jaxvol.studies.protocols import Design
-from jaxvol.studies.scores import BUCKETS, COUNTS, MEASURES
+from jaxvol.studies.scores import ALL_BUCKETS, BUCKETS, COUNTS, MATURITIES, MEASURES
 from jaxvol.studies.store import TABLES
 from jaxvol.studies.tasks import Record, Task
+from jaxvol.studies.work import cells_of
 
 SAMPLES = ("in_sample", "out_of_sample")
 _SCORES = [f"{sample}_{name}" for name in (*MEASURES, *COUNTS) for sample in SAMPLES]
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Results:
     """The tables, each named as its file, and `notes` on what limits a comparison."""
 
     study: Study
     summary: pd.DataFrame
+    comparison: pd.DataFrame
     fits: pd.DataFrame
     moneyness: pd.DataFrame
+    maturity_moneyness: pd.DataFrame
     parameters: pd.DataFrame
     days: pd.DataFrame
     notes: list[str]
+
+    def __repr__(self) -> str:
+        shown = self.comparison[["model", "days", "error", "difference", "p_value"]].to_string(index=False)
+        return f"Study results. Out-of-sample {self.study.measure}:\n{shown}"
 
     def write(self, folder: Path) -> None:
         for name in TABLES:
@@ -59,14 +69,20 @@ def tabulate(
     best = [(tasks[index], records[tasks[index].key]) for index in chosen]
     labels = [entry.label for entry in study.entries]
     summary = _summary(fits[fits["best"]], labels, len(design.splits))
+    comparison = compare(daily_errors(fits, labels, study.measure), study.measure)
+    is_compared = study.protocol != "in-sample" and len(labels) > 1
     return Results(
         study=study,
         summary=summary,
+        comparison=comparison,
         fits=fits,
         moneyness=_moneyness(best, labels),
-        parameters=pd.DataFrame(_parameter_rows(best), columns=["model", "date", "parameter", "value"]),
+        maturity_moneyness=_maturity_moneyness(best, labels),
+        parameters=pd.DataFrame(
+            _parameter_rows(best), columns=["model", "date", "parameter", "value", "standard_error"]
+        ),
         days=_days(days, design),
-        notes=design.notes + _notes(summary, fits, design),
+        notes=design.notes + _notes(summary, fits, design) + _test_notes(comparison, design) * is_compared,
     )
 
 
@@ -129,28 +145,54 @@ def _moneyness(best: list[tuple[Task, Record]], labels: list[str]) -> pd.DataFra
     return pd.DataFrame(rows, columns=["model", "sample", "spot_over_strike", *names])
 
 
-def _parameter_rows(best: list[tuple[Task, Record]]) -> list[tuple[str, str, str, float]]:
+def _maturity_moneyness(best: list[tuple[Task, Record]], labels: list[str]) -> pd.DataFrame:
+    """Each cell's measures, averaged over the `days` on which it holds a quote."""
+    names, found = [*COUNTS, *MEASURES], defaultdict(list)
+    for task, record in best:
+        for sample, rows in cells_of(task, record).items():
+            for maturity, row in rows.items():
+                for bucket, scores in row.items():
+                    found[task.label, sample, maturity, bucket].append(scores)
+    table = [
+        [*key, len(found[key]), *_averages(pd.DataFrame(found[key], dtype=float), names).values()]
+        for key in itertools.product(labels, SAMPLES, MATURITIES, ALL_BUCKETS)
+        if key in found
+    ]
+    return pd.DataFrame(
+        table, columns=["model", "sample", "maturity_days", "spot_over_strike", "days", *names]
+    )
+
+
+def _parameter_rows(best: list[tuple[Task, Record]]) -> list[tuple[str, str, str, float, float]]:
     return [
-        (task.label, task.day, name + "".join(f"[{i}]" for i in index), float(value))
+        (task.label, task.day, name + "".join(f"[{i}]" for i in index), float(value), float(errors[index]))
         for task, record in best
-        for name, values in _faster_factor_first(task, record["fit"]["model"]).items()
+        for name, (values, errors) in _estimates(task, record["fit"]).items()
         for index, value in np.ndenumerate(values)
     ]
 
 
-def _faster_factor_first(task: Task, stored: dict[str, Any]) -> dict[str, Any]:
-    """The parameters, in the order that a fit gives them, which one that jaxvol 0.1 stored did not.
+def _estimates(task: Task, fit: Record) -> dict[str, np.ndarray]:
+    """Each parameter's values and, after them on a first axis, their standard errors, or NaN without any.
 
-    A clock's speeds are left out, since each day's belong to that day's expiries.
+    Factors are in the order that a fit gives them, which one that jaxvol 0.1 stored did not. A clock's speeds
+    are left out, since each day's belong to that day's expiries.
     """
-    model = model_from_dict(stored)
+    model = model_from_dict(fit["model"])
     core, clock, _ = unwrap(model)
-    found = {name: getattr(model, name) for name in model.parameters() if not (clock and name == "speeds")}
+    found = {
+        name: np.stack(
+            np.broadcast_arrays(getattr(model, name), np.array(fit["standard_errors"].get(name), float))
+        )
+        for name in model.parameters()
+        if not (clock and name == "speeds")
+    }
     if not core.interchangeable:
         return found
     space = check_options(task.model, task.options, core)[0]
-    values = space.family.flatten(core)
-    return found | space.family.split(values[space.standard_order(values)])
+    values, errors = np.concatenate([found[name].reshape(2, -1) for name in core.parameters()], 1)
+    ordered = [space.family.split(each[space.standard_order(values)]) for each in (values, errors)]
+    return found | {name: np.stack([each[name] for each in ordered]) for name in core.parameters()}
 
 
 def _days(days: list[Day], design: Design) -> pd.DataFrame:
@@ -193,3 +235,18 @@ def _notes(summary: pd.DataFrame, fits: pd.DataFrame, design: Design) -> list[st
     if count := int((fits["best"] & (fits["status"].isin(["iteration-limit", "stalled"]))).sum()):
         notes.append(f"Fits that stopped before they converged: {count} of {fits['best'].sum()}.")
     return notes
+
+
+def _test_notes(comparison: pd.DataFrame, design: Design) -> list[str]:
+    """Why a model has no p-value, or one from only some of the days."""
+    days, others = len(design.splits), comparison.iloc[1:].to_dict("records")
+    if days < FEWEST_DAYS:
+        return [f"No p-values: a test of the models' errors needs {FEWEST_DAYS} days, and there are {days}."]
+    return [
+        f"{row['model']} has no p-value. {row['note']}"
+        if row["note"]
+        else f"The p-value of {row['model']} is from {row['days']} of {days} days. On the others, it or the first "
+        "model failed or left a quote unpriced."
+        for row in others
+        if row["note"] or row["days"] < days
+    ]

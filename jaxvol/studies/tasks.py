@@ -50,11 +50,23 @@ class Task:
     hash_dtype: str = HASH_DTYPE
     follows: str | None = None
     prior: dict[str, Any] | None = None
+    #: For a user's own model: a hash of what it computes, and its class as a worker needs it.
+    model_hash: str | None = None
+    model_code: bytes | None = None
 
     @functools.cached_property
     def inputs(self) -> dict[str, Any]:
         """The task as JSON, with hashes for quotes. A label is left out, since it changes no result."""
-        skipped = ("label", "chain", "test_chain", "state_chain", "follows", "prior")
+        skipped: tuple[str, ...] = (
+            "label",
+            "chain",
+            "test_chain",
+            "state_chain",
+            "follows",
+            "prior",
+            "model_code",
+        )
+        skipped += ("model_hash",) * (self.model_hash is None)  # so that other fits keep their stored names
         plain = {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.name not in skipped}
         return json.loads(json.dumps(plain | {"options": dataclasses.asdict(self.options)}))
 
@@ -67,7 +79,9 @@ def plan(study: "Study", design: "Design") -> list[Task]:
     """Day by day, so that the fits done so far are a fair guide to the time left."""
     from jaxvol.models.named import NamedModel
     from jaxvol.studies.days import quotes_hash
+    from jaxvol.studies.own_models import model_hash
 
+    hash_of = {entry.label: model_hash(entry.model, entry.runs[0]) for entry in study.entries}
     tasks = []
     for day, chain, test_day, test_chain, state_chain in design.splits:
         hashes = quotes_hash(chain), quotes_hash(test_chain) if test_chain else None
@@ -93,6 +107,7 @@ def plan(study: "Study", design: "Design") -> list[Task]:
                     state_chain=state_chain,
                     state_data_hash=state_hash,
                     structure=None if entry.structure == "free" else entry.structure,
+                    model_hash=hash_of[entry.label],
                 )
                 for options in entry.runs
             ]
@@ -107,7 +122,7 @@ def _linked(tasks: list[Task]) -> list[Task]:
             series.setdefault((task.label, task.options.optimizer, task.options.seed), []).append(index)
     for indices in series.values():
         # Without the version, so that a later one can go on from these fits.
-        asked = [without_unset(tasks[index].inputs | {"version": None}) for index in indices]
+        asked = [without_unset(tasks[i].inputs | {"version": None, "model_hash": None}) for i in indices]
         context = short_hash(asked) if tasks[indices[0]].structure == "shared" else None
         follows = None
         for index, inputs in zip(indices, asked, strict=True):

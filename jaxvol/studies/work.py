@@ -16,8 +16,11 @@ from jaxvol.calibration.shared import fit_shared
 from jaxvol.calibration.single import fit_chain, update_state
 from jaxvol.errors import InputError
 from jaxvol.market.chain import Chain
+from jaxvol.models import model_from_dict
+from jaxvol.models.base import Model
 from jaxvol.runtime.side_by_side import stream, together
-from jaxvol.studies.scores import price_quotes, score
+from jaxvol.studies.own_models import unpack
+from jaxvol.studies.scores import price_quotes, score, score_cells
 from jaxvol.studies.tasks import Record, Task, accident
 
 
@@ -31,6 +34,8 @@ def perform(groups: Sequence[list[Task]], *, on_one_core: bool = False) -> Itera
 def _attempt(group: list[Task]) -> list[Record]:
     started = time.perf_counter()
     try:
+        if code := group[0].model_code:
+            unpack(code)
         requests = [_request(task) for task in group]
         fits = fit_shared(requests) if group[0].structure == "shared" else together(fit_chain, requests)
         records = together(lambda pair: _scored(*pair), zip(group, fits, strict=True))
@@ -64,6 +69,7 @@ def _scored(task: Task, fit: FitRecord | InputError) -> Record:
     if isinstance(fit, InputError):
         return {"error": str(fit)}
     record: Record = {"fit": fit.to_dict(), "scores": {"in_sample": score(fit.quotes)}}
+    record["cells"] = {"in_sample": score_cells(fit.quotes)}
     if task.test_chain is None:
         return record
     if task.test_p1 is not None:
@@ -75,5 +81,19 @@ def _scored(task: Task, fit: FitRecord | InputError) -> Record:
         with contextlib.suppress(InputError):
             model = update_state(fit, task.state_chain, _weights(task, task.state_chain)).model
         record["test_model"] = model.to_dict()
-    record["scores"]["out_of_sample"] = score(price_quotes(model, task.test_chain))
+    tested = price_quotes(model, task.test_chain)
+    record["scores"]["out_of_sample"], record["cells"]["out_of_sample"] = score(tested), score_cells(tested)
     return record
+
+
+def cells_of(task: Task, record: Record) -> Record:
+    """A fit's scores by maturity and moneyness. Records up to 0.3.0 lack them, so their models are priced again."""
+    if "cells" in record:
+        return record["cells"]
+    cells = {"in_sample": score_cells(price_quotes(model_from_dict(record["fit"]["model"]), task.chain))}
+    if task.test_chain is not None:
+        model: Model = earlier_model("fit", record["fit"], task.test_chain.date)
+        model = model if task.test_p1 is None else model.replace(p1=task.test_p1)
+        model = model_from_dict(record["test_model"]) if "test_model" in record else model
+        cells["out_of_sample"] = score_cells(price_quotes(model, task.test_chain))
+    return cells

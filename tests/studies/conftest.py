@@ -69,7 +69,7 @@ def tables():
 
     def read(folder):
         found = {path.name: path.read_bytes() for path in folder.glob("*.csv")}
-        assert len(found) == 5
+        assert len(found) == 7
         return found
 
     return read

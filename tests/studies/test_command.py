@@ -29,7 +29,7 @@ def test_a_study_writes_its_tables_and_report(command, write_study, tmp_path):
     page = (tmp_path / "out/report.html").read_text()
     assert "<script" not in page
     assert f"{100 * summary['out_of_sample_iv_rmse'][1]:.3f}" in page
-    assert page.count("<img") == 2 + 1 + 5  # the errors, and each model's parameters
+    assert page.count("<img") == 3 + 1 + 5  # the errors and their differences, and each model's parameters
     assert "6 were already stored" in command(study)[1]
 
 

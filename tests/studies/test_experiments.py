@@ -1,12 +1,10 @@
 import subprocess
 import sys
 
-import numpy as np
 import pandas as pd
 import pytest
 
 from experiments import optimizers
-from experiments.ranking import ranking
 from experiments.studies.panel import synthetic_panel
 from jaxvol.market import sample_chain
 
@@ -23,21 +21,6 @@ def test_studies_of_absent_quotes_are_skipped_and_say_what_they_need(root, tmp_p
     printed = subprocess.run(command, cwd=root, capture_output=True, text=True, check=True).stdout
     assert all(text in printed for text in ("spx-2019", "SPX chains", "SSE 50ETF", "JAXVOL_MARKET"))
     assert not list(tmp_path.iterdir())
-
-
-def test_a_ranking_separates_a_steady_lead_and_not_a_noisy_one():
-    rng = np.random.default_rng(0)
-    level, noise = rng.uniform(0.003, 0.01, 30), rng.normal(0, 1e-3, 30)
-    errors = {"steady": level + 2e-4, "noisy": level + 1e-4 + noise - noise.mean(), "best": level}
-    fits = pd.DataFrame(
-        {"model": model, "date": day, "best": True, "out_of_sample_iv_rmse": error}
-        for model, own in errors.items()
-        for day, error in enumerate(own)
-    ).assign(in_sample_iv_rmse=0.001, out_of_sample_unpriced=0)
-    table = ranking(fits).set_index("model")
-    assert list(table.index) == ["best", "noisy", "steady"]
-    assert table.loc["steady", "behind_low"] == pytest.approx(0.02)
-    assert table.loc["noisy", "behind_low"] < 0 < table.loc["noisy", "behind_high"]
 
 
 def test_success_is_judged_within_a_problem_and_searches_are_compared_seed_by_seed():

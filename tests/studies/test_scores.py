@@ -11,7 +11,7 @@ from jaxvol.calibration.checks import check_options
 from jaxvol.calibration.options import FitOptions
 from jaxvol.studies import work
 from jaxvol.studies.scores import price_quotes, score
-from jaxvol.studies.tables import _faster_factor_first
+from jaxvol.studies.tables import _estimates
 
 
 def test_the_measures_and_buckets_by_hand():
@@ -109,9 +109,12 @@ def test_ordering_the_factors_leaves_the_model_the_same(name, fixed, is_swapped)
     space = check_options(name, options)[0]
     point = np.random.default_rng(0).random(len(space.box.lower))
     model = space.family.model(space.box.decode(point)).replace(kappa=[1, 5])
-    ordered = model.replace(
-        **_faster_factor_first(SimpleNamespace(model=name, options=options), model.to_dict())
+    errors = {name: getattr(model, name) / 10 for name in model.parameters()}
+    found = _estimates(
+        SimpleNamespace(model=name, options=options), {"model": model.to_dict(), "standard_errors": errors}
     )
+    ordered = model.replace(**{name: values for name, (values, _) in found.items()})
+    assert all(np.array_equal(values / 10, errors) for values, errors in found.values())
     before, after = model.dynamics(), ordered.dynamics()
     np.testing.assert_equal(after.factors, before.factors[::-1] if is_swapped else before.factors)
     np.testing.assert_equal(after.regimes, before.regimes)
