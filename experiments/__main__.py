@@ -1,6 +1,7 @@
 """`python -m experiments [parts] --out DIR` runs the paper reproductions, the studies and the optimisers.
 
 Real quotes are read from the folder that --market or JAXVOL_MARKET names. What needs absent ones is skipped.
+Each table of docs/results.md is printed, and written as Markdown beside the results that it is made from.
 """
 
 import argparse
@@ -21,6 +22,7 @@ STUDIES = {
     "huang_he": "sse50etf/2020-01-02.csv",
     "huang_he_panel": "sse50etf/2019-12_to_2020-06.csv",
     "next_day_state": "spx-2019*/*.csv.gz",
+    "next_day_clock": "spx-2019*/*.csv.gz",
 }
 
 
@@ -57,14 +59,12 @@ def main(arguments: list[str] | None = None) -> int:
 
 
 def _run_study(name: str, out: Path) -> int:
-    import pandas as pd
-
-    from experiments.papers.output import market_file, write_table
-    from experiments.ranking import ranking
-    from jaxvol.cli import run
+    from experiments.papers.output import market_file, write_markdown
+    from experiments.studies.page_tables import TABLES
     from jaxvol.studies.definition import load_study
+    from jaxvol.study import run_study
 
-    study, data = Path(__file__).parent / "studies" / f"{name}.toml", None
+    study, data = Path(__file__).parent / "studies" / f"{name}.toml", []
     if quotes := STUDIES[name]:
         if (path := market_file(quotes, f"the study {name}")) is None:
             print(f"  That is {load_study(study).needs}.")
@@ -72,14 +72,19 @@ def _run_study(name: str, out: Path) -> int:
         data = [str(path)]
     print(f"\nStudy {name}", flush=True)
     try:
-        run.run(study, out, data)
+        results = run_study(study, out=out, data=data, progress=_show_progress)
     except InputError as error:  # the other studies can still run
         print(f"Error: {error}", file=sys.stderr)
         return 2
-    if load_study(study).protocol == "next-day-state":
-        table = write_table(out / "ranking.csv", ranking(pd.read_csv(out / "fits.csv")))
-        print(table.to_string(index=False, float_format="{:.3f}".format))
+    print(*results.notes, sep="\n")
+    for table, rows in TABLES[name](results):
+        write_markdown(out / f"{table}.md", rows)
     return 0
+
+
+def _show_progress(line: str) -> None:
+    if sys.stderr.isatty():
+        print(f"{line}\x1b[K", end="\r", file=sys.stderr)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import jaxvol
-from experiments.papers.output import figure, market_file, write_table
+from experiments.papers.output import figure, market_file, write_markdown, write_table
 
 TABLE_2 = jaxvol.FractionalDoubleHeston(
     v0=[0.5, 0.25], kappa=[1.5, 0.5], theta=[2.2 / 1.5, 1.2 / 0.5], sigma=[0.5, 0.9], rho=-0.5,
@@ -78,7 +78,17 @@ def _table_1(out: Path, chain: "jaxvol.Chain", fits: dict[str, "jaxvol.Fit"]) ->
         }
         for name, fit in fits.items()
     ]
-    write_table(out / "table_1.csv", rows)
+    table = write_table(out / "table_1.csv", rows).drop(columns="our_parameters").set_index("model")
+    header = [
+        "Model",
+        "Price MSE, printed",
+        "Printed parameters, repriced",
+        "Our fit",
+        "Vol MSE, printed",
+        "Our fit",
+    ]
+    cells = [[str(name), *("" if np.isnan(x) else f"{x:.4g}" for x in row)] for name, row in table.iterrows()]
+    write_markdown(out / "table_1.md", [header, *cells])
 
 
 def _figure_1(out: Path, fits: dict[str, "jaxvol.Fit"]) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import jaxvol
-from experiments.papers.output import figure, write_table
+from experiments.papers.output import figure, write_markdown, write_table
 
 MODEL = jaxvol.RegimeHeston(v0=0.2, kappa=2.5, theta=0.16, sigma=[0.3, 0.6], rho=-0.5, switch_rates=[40, 60])
 TERMS: dict[str, Any] = {"strike": 10.0, "rate": 0.05, "is_call": False}
@@ -23,6 +23,13 @@ PRINTED_BOUND = 0.01  # on the error at one month
 def run(out: Path) -> None:
     tables = {name: _puts_beside_simulation(maturity) for name, maturity in MATURITIES.items()}
     write_table(out / "figure_1.csv", pd.concat(tables.values()))
+    worst = [
+        [name.capitalize(), *(f"{abs(table[f'{formula}_error']).max():.2g}" for formula in APPROXIMATIONS)]
+        for name, table in tables.items()
+    ]
+    write_markdown(
+        out / "figure_1.md", [["Worst error", "As printed", "With the skew term corrected"], *worst]
+    )
     with figure(out / "figure_1.png", "He and Zhu, Figure 1: puts struck at 10", 2, 2) as panels:
         for (name, table), prices, errors in zip(tables.items(), panels[:2], panels[2:], strict=True):
             prices.plot(SPOTS, table["exact"], label="exact")

@@ -37,6 +37,16 @@ def write_table(path: Path, table: Any) -> pd.DataFrame:
     return frame
 
 
+def write_markdown(path: Path, rows: list[list[str]]) -> None:
+    """Write and print a table as docs/results.md has it. The first row is the header."""
+    lines = [rows[0], ["---"] * len(rows[0]), *rows[1:]]
+    text = "".join(
+        f"| {' | '.join(line)} |\n".replace("|  |", "| |").replace("|  |", "| |") for line in lines
+    )
+    path.write_text(text, encoding="utf-8")
+    print(f"wrote {path}\n\n{text}")
+
+
 @contextmanager
 def figure(path: Path, title: str, columns: int = 1, rows: int = 1) -> Iterator[list[Any]]:
     """A flat list of axes. On leaving, those with labelled lines get a legend, and a PNG is saved."""
