@@ -5,7 +5,7 @@ from typing import Self
 from jaxvol.models.base import Model
 from jaxvol.models.dynamics import Dynamics, Factor, Jumps
 from jaxvol.models.heston import Heston
-from jaxvol.models.parameters import KAPPA, NON_NEGATIVE, REAL, RHO, SIGMA, THETA, V0, Parameter, Value
+from jaxvol.models.parameters import JUMP_MEAN, JUMP_RATE, JUMP_VOL, KAPPA, RHO, SIGMA, THETA, V0, Value
 from jaxvol.models.search_effort import SearchEffort
 
 
@@ -53,11 +53,9 @@ class Bates(Model):
     theta: Value = THETA.field()
     sigma: Value = SIGMA.field()
     rho: Value = RHO.field()
-    jump_rate: Value = Parameter("jumps per year", NON_NEGATIVE, (0.001, 20.0), powers=(0, -1)).field()
-    jump_mean: Value = Parameter("mean jump in log price", REAL, (-1.0, 1.0), powers=(0.5, 0.5)).field()
-    jump_vol: Value = Parameter(
-        "standard deviation of a jump", NON_NEGATIVE, (0.01, 1.0), powers=(0.5, 0.5)
-    ).field()
+    jump_rate: Value = JUMP_RATE.field()
+    jump_mean: Value = JUMP_MEAN.field()
+    jump_vol: Value = JUMP_VOL.field()
 
     def dynamics(self) -> Dynamics:
         factor = Factor(self.v0, self.kappa, self.theta, self.sigma, self.rho)

@@ -14,12 +14,17 @@ from jaxvol.errors import InputError
 
 __all__ = [
     "CORRELATION",
+    "JUMP_MEAN",
+    "JUMP_RATE",
+    "JUMP_VOL",
     "KAPPA",
     "NON_NEGATIVE",
+    "P1",
     "PROBABILITY",
     "REAL",
     "RHO",
     "SIGMA",
+    "SWITCH_RATES",
     "THETA",
     "V0",
     "Domain",
@@ -192,6 +197,9 @@ KAPPA = Parameter("speed of mean reversion", NON_NEGATIVE, (0.01, 50.0), powers=
 THETA = Parameter("long-run variance", NON_NEGATIVE, (1e-4, 2.0), powers=(1, 0))
 SIGMA = Parameter("volatility of variance", NON_NEGATIVE, (0.01, 10.0), powers=(0.5, -0.5))
 RHO = Parameter("correlation of price and variance", CORRELATION, (-0.999, 0.999))
+JUMP_RATE = Parameter("jumps per year", NON_NEGATIVE, (0.001, 20.0), powers=(0, -1))
+JUMP_MEAN = Parameter("mean jump in log price", REAL, (-1.0, 1.0), powers=(0.5, 0.5))
+JUMP_VOL = Parameter("standard deviation of a jump", NON_NEGATIVE, (0.01, 1.0), powers=(0.5, 0.5))
 SWITCH_RATES = Parameter(
     "rates of leaving regime 1 and regime 2, per year", NON_NEGATIVE, (0.01, 100.0), powers=(0, -1)
 )
