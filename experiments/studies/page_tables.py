@@ -110,7 +110,7 @@ def _ranking(results: Results) -> Tables:
     rows = [
         [
             row["model"],
-            *(f"{100 * summary.at[row['model'], f'{sample}_iv_rmse']:.3f}" for sample in SAMPLES),
+            *(f"{100 * summary[f'{sample}_iv_rmse'][row['model']]:.3f}" for sample in SAMPLES),
             "" if row["note"] else f"{row['difference_low']:.3f} to {row['difference_high']:.3f}",
             _p(row["p_value"]),
             " to ".join(

@@ -6,6 +6,7 @@ import inspect
 import pickle
 import sys
 from collections.abc import Iterator
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,7 +21,7 @@ from jaxvol.runtime.compiled import Program
 from jaxvol.studies.tasks import Task, short_hash
 
 
-def name_of(kind: object) -> object:
+def name_of(kind: object) -> Any:
     """The name by which a study and its records know a model's class. Anything else is returned as it is."""
     if isinstance(kind, Model):
         raise InputError(
