@@ -1,5 +1,6 @@
 """What a study writes for people to read: an HTML report, and its tables as LaTeX and its figures as PDF."""
 
+import itertools
 from pathlib import Path
 
 import pandas as pd
@@ -53,13 +54,17 @@ def write_study_files(results: Results, folder: Path) -> None:
 def _write_latex(results: Results, samples: dict[str, str], folder: Path) -> None:
     measure = _TITLES[results.study.measure][0]
     summary = {"Vol RMSE, vol points, averaged over days": _comparison(results, samples)}
+    cells = {  # a table for each model, since its label would make the rows too wide for a page
+        f"{label}. {title}. {measure}, by S/K": TextTable(header[1:], [row[1:] for row in own])
+        for key, title in samples.items()
+        for header, rows in [_cells(results, key)]
+        for label, own in itertools.groupby(rows, lambda row: row[0])
+    }
     contents = (
         latex_file(summary | {title: _measures(results, key) for key, title in samples.items()}),
         latex_file({f"Out of sample. {measure}": _tests(results)}),
         latex_file({f"{title}. {measure}, by S/K": _buckets(results, key) for key, title in samples.items()}),
-        latex_file(
-            {f"{title}. {measure}, by S/K": _cells(results, key) for key, title in samples.items()}, 2
-        ),
+        latex_file(cells),
         latex_file({label: _estimates(table) for label, table in _by_model(results).items()}),
     )
     for name, content in zip(LATEX, contents, strict=True):

@@ -36,13 +36,14 @@ def escaped(text: str) -> str:
     return re.sub("-(?=-)", "-{}", text.translate(_TRANSLATION))  # two hyphens would become a dash
 
 
-def latex_file(tables: dict[str, TextTable], text_columns: int = 1) -> str:
-    """A `tabular` for each table, under a line with its title. The first columns are text, and the rest numbers."""
+def latex_file(tables: dict[str, TextTable]) -> str:
+    """A `tabular` for each table, under a line with its title. The first column is text, and the rest numbers."""
     parts = [r"% Written by jaxvol. It needs \usepackage{booktabs}."]
     for title, (header, rows) in tables.items():
-        body = [[*map(escaped, row[:text_columns]), *map(_numbers, row[text_columns:])] for row in rows]
+        body = [[escaped(row[0]), *map(_numbers, row[1:])] for row in rows]
         lines = [
-            rf"\begin{{tabular}}{{{'l' * text_columns}{'r' * (len(header) - text_columns)}}}",
+            r"\noindent{\footnotesize\setlength{\tabcolsep}{4pt}%",
+            rf"\begin{{tabular}}{{l{'r' * (len(header) - 1)}}}",
             r"\toprule",
             rf"\multicolumn{{{len(header)}}}{{l}}{{{escaped(title)}}} \\",
             r"\midrule",
@@ -50,7 +51,7 @@ def latex_file(tables: dict[str, TextTable], text_columns: int = 1) -> str:
             r"\midrule",
             *(" & ".join(row) + r" \\" for row in body),
             r"\bottomrule",
-            r"\end{tabular}",
+            r"\end{tabular}}",
         ]
         parts.append("\n".join(lines))
     return parts[0] + "\n" + "\n\n\\medskip\n".join(parts[1:]) + "\n"
@@ -60,8 +61,9 @@ def _numbers(cell: str) -> str:
     """A cell that jaxvol wrote, with true minus signs and powers of ten."""
 
     def typeset(match: re.Match[str]) -> str:
+        digits = match[1].removesuffix(".")
         if match[2]:
-            return rf"${match[1]}\times10^{{{int(match[2])}}}$"
-        return f"${match[1]}$" if match[1].startswith("-") else match[1]
+            return rf"${digits}\times10^{{{int(match[2])}}}$"
+        return f"${digits}$" if digits.startswith("-") else digits
 
     return "--" if cell == ABSENT else _NUMBER.sub(typeset, escaped(cell))
