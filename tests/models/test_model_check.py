@@ -60,6 +60,13 @@ def test_a_missing_compensator_is_found_with_its_size():
         require_martingale(Merton(mistakes=["martingale"]))  # exp(0.5 (exp(−0.08) − 1))
 
 
+def test_a_fit_refuses_a_model_without_its_compensator(root):
+    with pytest.raises(jaxvol.InputError, match="the price is no martingale"):
+        jaxvol.calibrate(
+            jaxvol.read_chain(root / "data/sample_chain.csv"), Merton, fixed={"mistakes": ["martingale"]}
+        )
+
+
 def test_dynamics_out_of_range_and_a_model_without_equations_are_named():
     class Negative(jaxvol.Model):
         def dynamics(self):
