@@ -5,23 +5,29 @@ import functools
 import glob
 import hashlib
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+
+import numpy as np
+import pandas as pd
 
 from jaxvol.errors import InputError
 from jaxvol.market import Chain, read_chain, read_days
+from jaxvol.market.chain import escrow_at_expiry
+from jaxvol.market.options import ReadOptions
 from jaxvol.studies.definition import Study
 from jaxvol.studies.tasks import HASH_DTYPE
 
 
 @dataclass(frozen=True, eq=False)
 class Day:
-    """Quotes, or the `problem` that leaves the day without any."""
+    """Quotes, or the `problem` that leaves the day without any. `whole_market` is read only for a local vol."""
 
     source: str
     date: datetime.date | None
     chain: Chain | None
     problem: str = ""
+    whole_market: Chain | None = None
 
     @property
     def name(self) -> str:
@@ -30,6 +36,22 @@ class Day:
     @functools.cached_property
     def mean_iv(self) -> float:
         return float(self.chain.quotes["iv"].mean()) if self.chain else float("nan")
+
+    def widened(self, fitted: Chain) -> Chain | None:
+        """The whole market, less the strikes of this day's `chain` that are held out of `fitted`."""
+        if self.chain is None or self.whole_market is None:
+            return None
+        whole, usual, kept = (
+            pd.MultiIndex.from_frame(each.quotes[["maturity", "strike"]])
+            for each in (self.whole_market, self.chain, fitted)
+        )
+        return self.whole_market.select(~whole.isin(usual.difference(kept)))
+
+
+def cash_hash(chain: Chain) -> str | None:
+    """Of the riskless cash that the price still holds at each expiry, or None without any."""
+    cash = np.asarray(escrow_at_expiry(chain), HASH_DTYPE)
+    return hashlib.sha256(cash.tobytes()).hexdigest() if cash.any() else None
 
 
 def quotes_hash(chain: Chain, dtype: str = HASH_DTYPE) -> str:
@@ -72,17 +94,26 @@ def read_files(study: Study, files: Iterable[Path]) -> list[Day]:
     dated: dict[datetime.date, Day] = {}
     undated: list[Day] = []
     for path in files:
-        for day in _read_file(study, path):
+        for day in _with_whole_markets(study, path):
             if day.date is None:
                 is_taken = any(other.source == day.source for other in undated)
-                undated.append(Day(str(path), None, day.chain, day.problem) if is_taken else day)
+                undated.append(replace(day, source=str(path)) if is_taken else day)
             elif study.first_date <= day.date <= study.last_date:
                 dated[day.date] = _one_of(dated[day.date], day) if day.date in dated else day
     return [dated[date] for date in sorted(dated)] + undated
 
 
-def _read_file(study: Study, path: Path) -> list[Day]:
-    options = study.filters.to_dict()
+def _with_whole_markets(study: Study, path: Path) -> list[Day]:
+    days = _read_file(study.filters, path)
+    for filters in (study.filters.for_model(entry.model) for entry in study.entries):
+        if filters is not study.filters:
+            wider = {day.date: day.chain for day in _read_file(filters, path)}
+            return [replace(day, whole_market=wider.get(day.date)) for day in days]
+    return days
+
+
+def _read_file(filters: ReadOptions, path: Path) -> list[Day]:
+    options = filters.to_dict()
     try:
         days = read_days(path, **options)
     except InputError as error:

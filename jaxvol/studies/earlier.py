@@ -33,9 +33,11 @@ def earlier_files(tasks: Sequence[Task], stored: Mapping[str, Record]) -> dict[s
     shared: dict[str | None, list[tuple[Task, dict[str, str]]]] = defaultdict(list)
     for task in tasks:
         names = [name for name in by_question[_question(task.inputs)] if _has_same_quotes(stored[name], task)]
-        # Up to 0.3.0 a record did not say what a user's model computed, so it is taken to be the same.
+        # A record up to 0.3.0, which has no "cells", did not hash these extras. It stands as it was fitted.
         names = [
-            name for name in names if stored[name]["inputs"].get("model_hash") in (None, task.model_hash)
+            name
+            for name in names
+            if "cells" not in stored[name] or stored[name]["inputs"].get("extra_hash") == task.extra_hash
         ]
         by_context = {stored[name]["inputs"].get("context"): name for name in names}
         if task.structure == "shared":
@@ -60,7 +62,7 @@ def earlier_files(tasks: Sequence[Task], stored: Mapping[str, Record]) -> dict[s
 
 def _question(inputs: dict[str, Any]) -> str:
     """What a task asks, apart from its quotes and the other days that it depends on."""
-    ignored = dict.fromkeys((*_HASHES, "hash_dtype", "context", "version", "model_hash"))
+    ignored = dict.fromkeys((*_HASHES, "hash_dtype", "context", "version", "extra_hash"))
     return json.dumps(without_unset(inputs | ignored), sort_keys=True)
 
 

@@ -89,5 +89,6 @@ def price_quotes(model: Model, chain: Chain) -> pd.DataFrame:
     out_of_the_money: dict[str, Any] = chain_contracts(chain) | {"is_call": layout.strike >= 1}
     time_value = np.asarray(jaxvol.price(model, **out_of_the_money)) / layout.scale
     return chain.quotes.assign(
-        model_price=layout.scale * (time_value + layout.intrinsic), model_iv=model_vols(layout, time_value)
+        model_price=layout.scale * (time_value + layout.intrinsic),
+        model_iv=layout.market_vols(model_vols(layout, time_value)),
     )

@@ -50,23 +50,27 @@ class Task:
     hash_dtype: str = HASH_DTYPE
     follows: str | None = None
     prior: dict[str, Any] | None = None
-    #: For a user's own model: a hash of what it computes, and its class as a worker needs it.
-    model_hash: str | None = None
+    #: The quotes that a local vol is fitted to, which are more than the `chain` on which every model is scored.
+    wider_chain: Chain | None = None
+    #: A hash of what else decides the fit, if anything does: a user's own model, escrowed cash, and that chain.
+    extra_hash: str | None = None
+    #: A user's own class, as a worker needs it.
     model_code: bytes | None = None
 
     @functools.cached_property
     def inputs(self) -> dict[str, Any]:
         """The task as JSON, with hashes for quotes. A label is left out, since it changes no result."""
-        skipped: tuple[str, ...] = (
+        skipped = [
             "label",
             "chain",
             "test_chain",
             "state_chain",
+            "wider_chain",
             "follows",
             "prior",
             "model_code",
-        )
-        skipped += ("model_hash",) * (self.model_hash is None)  # so that other fits keep their stored names
+        ]
+        skipped += ["extra_hash"] * (self.extra_hash is None)  # so that other fits keep their stored names
         plain = {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.name not in skipped}
         return json.loads(json.dumps(plain | {"options": dataclasses.asdict(self.options)}))
 
@@ -78,7 +82,7 @@ class Task:
 def plan(study: "Study", design: "Design") -> list[Task]:
     """Day by day, so that the fits done so far are a fair guide to the time left."""
     from jaxvol.models.named import NamedModel
-    from jaxvol.studies.days import quotes_hash
+    from jaxvol.studies.days import cash_hash, quotes_hash
     from jaxvol.studies.own_models import model_hash
 
     hash_of = {entry.label: model_hash(entry.model, entry.runs[0]) for entry in study.entries}
@@ -86,9 +90,13 @@ def plan(study: "Study", design: "Design") -> list[Task]:
     for day, chain, test_day, test_chain, state_chain in design.splits:
         hashes = quotes_hash(chain), quotes_hash(test_chain) if test_chain else None
         state_hash = quotes_hash(state_chain) if state_chain else None
+        cash = [cash_hash(each) if each else None for each in (chain, test_chain)]
         for entry in study.entries:
             is_labelled = entry.label_regimes and "p1" in NamedModel.of(entry.model).parameters
             regime = {"p1": _P1[design.regimes[day]]} if is_labelled else {}
+            is_surface = study.filters.for_model(entry.model) is not study.filters
+            wider = day.widened(chain) if is_surface else None
+            extras = [hash_of[entry.label], wider and quotes_hash(wider), *cash]
             tasks += [
                 Task(
                     label=entry.label,
@@ -107,7 +115,8 @@ def plan(study: "Study", design: "Design") -> list[Task]:
                     state_chain=state_chain,
                     state_data_hash=state_hash,
                     structure=None if entry.structure == "free" else entry.structure,
-                    model_hash=hash_of[entry.label],
+                    wider_chain=wider,
+                    extra_hash=short_hash(extras) if any(extras) else None,
                 )
                 for options in entry.runs
             ]
@@ -122,7 +131,7 @@ def _linked(tasks: list[Task]) -> list[Task]:
             series.setdefault((task.label, task.options.optimizer, task.options.seed), []).append(index)
     for indices in series.values():
         # Without the version, so that a later one can go on from these fits.
-        asked = [without_unset(tasks[i].inputs | {"version": None, "model_hash": None}) for i in indices]
+        asked = [without_unset(tasks[i].inputs | {"version": None, "extra_hash": None}) for i in indices]
         context = short_hash(asked) if tasks[indices[0]].structure == "shared" else None
         follows = None
         for index, inputs in zip(indices, asked, strict=True):

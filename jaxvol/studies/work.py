@@ -54,7 +54,8 @@ def _attempt(group: list[Task]) -> list[Record]:
 
 
 def _request(task: Task) -> Request:
-    return Request(task.chain, task.model, task.options, _weights(task, task.chain), prior=task.prior)
+    chain = task.wider_chain or task.chain
+    return Request(chain, task.model, task.options, _weights(task, chain), prior=task.prior)
 
 
 def _weights(task: Task, chain: Chain) -> np.ndarray | None:
@@ -68,8 +69,9 @@ def _weights(task: Task, chain: Chain) -> np.ndarray | None:
 def _scored(task: Task, fit: FitRecord | InputError) -> Record:
     if isinstance(fit, InputError):
         return {"error": str(fit)}
-    record: Record = {"fit": fit.to_dict(), "scores": {"in_sample": score(fit.quotes)}}
-    record["cells"] = {"in_sample": score_cells(fit.quotes)}
+    fitted = price_quotes(fit.model, task.chain) if task.wider_chain else fit.quotes
+    record: Record = {"fit": fit.to_dict(), "scores": {"in_sample": score(fitted)}}
+    record["cells"] = {"in_sample": score_cells(fitted)}
     if task.test_chain is None:
         return record
     if task.test_p1 is not None:
@@ -90,10 +92,15 @@ def cells_of(task: Task, record: Record) -> Record:
     """A fit's scores by maturity and moneyness. Records up to 0.3.0 lack them, so their models are priced again."""
     if "cells" in record:
         return record["cells"]
-    cells = {"in_sample": score_cells(price_quotes(model_from_dict(record["fit"]["model"]), task.chain))}
+
+    def as_then(model: Model, chain: Chain) -> Record:
+        """Each option then escrowed the dividends up to its own expiry."""
+        return score_cells(price_quotes(model, dataclasses.replace(chain, cash_until=None)))
+
+    cells = {"in_sample": as_then(model_from_dict(record["fit"]["model"]), task.chain)}
     if task.test_chain is not None:
         model: Model = earlier_model("fit", record["fit"], task.test_chain.date)
         model = model if task.test_p1 is None else model.replace(p1=task.test_p1)
         model = model_from_dict(record["test_model"]) if "test_model" in record else model
-        cells["out_of_sample"] = score_cells(price_quotes(model, task.test_chain))
+        cells["out_of_sample"] = as_then(model, task.test_chain)
     return cells

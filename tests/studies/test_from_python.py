@@ -14,6 +14,7 @@ import jaxvol
 from jaxvol.models.base import MODELS
 from jaxvol.models.dynamics import Dynamics
 from jaxvol.models.parameters import V0
+from jaxvol.numerics.black import black_price
 from jaxvol.report.study_latex import escaped, latex_file
 from jaxvol.report.tables import TextTable
 from jaxvol.studies.comparison import diebold_mariano
@@ -134,6 +135,43 @@ def test_under_three_days_a_note_stands_for_the_p_value(study):
     assert results.comparison["p_value"].isna().all()
     assert list(results.comparison["error"]) == list(results.summary["out_of_sample_mae"])
     assert any("needs 3 days" in note for note in results.notes)
+
+
+@pytest.mark.slow
+def test_a_local_vol_is_fitted_to_the_whole_market_and_scored_like_the_others(tmp_path):
+    quotes = pd.DataFrame(
+        {"spot": 100, "rate": 0, "strike": strike, "days": days, "type": "call"}
+        for days in (2, 30, 90)
+        for strike in np.arange(97, 104)
+    )
+    quotes["price"] = black_price(
+        100.0, quotes["strike"].to_numpy(float), quotes["days"].to_numpy() / 365, 0.3, True
+    )
+    quotes.to_csv(data := tmp_path / "quotes.csv", index=False)
+    keys = {"data": data, "models": ["black-scholes", "local-vol"], "protocol": "holdout"}
+    fits = run_study(keys, out=tmp_path / "out").fits
+    assert fits["in_sample_quotes"].nunique() == fits["out_of_sample_quotes"].nunique() == 1
+    usual, wider = (json.loads((tmp_path / "out" / name).read_text())["fit"] for name in fits["file"])
+    assert (
+        wider["metrics"]["quotes"] == usual["metrics"]["quotes"] + 7
+    )  # the two-day expiry, and none held out
+
+
+@pytest.mark.slow
+def test_fits_under_other_escrowed_cash_are_not_reused(root, tmp_path):
+    folder, lines = root / "tests/market/cases/dividends", []
+    for years in (3.0, 3.0, 0.0):
+        filters = {"dividends": folder / "dividends.csv", "cash_until": years}
+        keys = {
+            "data": folder / "chain.csv",
+            "models": ["black-scholes"],
+            "protocol": "holdout",
+            "filters": filters,
+        }
+        results = run_study(keys, out=tmp_path, progress=lines.append)
+        inside, outside = results.fits.loc[0, ["in_sample_iv_rmse", "out_of_sample_iv_rmse"]]
+        assert outside == pytest.approx(inside, rel=0.3)
+    assert [line.split()[4] for line in lines if "already" in line] == ["0", "1", "0"]
 
 
 class Nameless(jaxvol.Model):
