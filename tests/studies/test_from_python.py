@@ -140,21 +140,22 @@ def test_under_three_days_a_note_stands_for_the_p_value(study):
 @pytest.mark.slow
 def test_a_local_vol_is_fitted_to_the_whole_market_and_scored_like_the_others(tmp_path):
     quotes = pd.DataFrame(
-        {"spot": 100, "rate": 0, "strike": strike, "days": days, "type": "call"}
+        {"spot": 100, "strike": strike, "days": days, "type": "call"}
         for days in (2, 30, 90)
         for strike in np.arange(97, 104)
     )
-    quotes["price"] = black_price(
-        100.0, quotes["strike"].to_numpy(float), quotes["days"].to_numpy() / 365, 0.3, True
-    )
-    quotes.to_csv(data := tmp_path / "quotes.csv", index=False)
-    keys = {"data": data, "models": ["black-scholes", "local-vol"], "protocol": "holdout"}
+    price = black_price(100.0, quotes["strike"].to_numpy(float), quotes["days"].to_numpy() / 365, 0.3, True)
+    quotes.assign(bid=0.99 * price, ask=1.01 * price).to_csv(data := tmp_path / "quotes.csv", index=False)
+    keys = {
+        "data": data,
+        "models": ["black-scholes", "local-vol"],
+        "protocol": "holdout",
+        "filters": {"rate": 0, "sides": "calls"},
+    }
     fits = run_study(keys, out=tmp_path / "out").fits
     assert fits["in_sample_quotes"].nunique() == fits["out_of_sample_quotes"].nunique() == 1
     usual, wider = (json.loads((tmp_path / "out" / name).read_text())["fit"] for name in fits["file"])
-    assert (
-        wider["metrics"]["quotes"] == usual["metrics"]["quotes"] + 7
-    )  # the two-day expiry, and none held out
+    assert wider["metrics"]["quotes"] == usual["metrics"]["quotes"] + 7  # the two-day expiry
 
 
 @pytest.mark.slow
