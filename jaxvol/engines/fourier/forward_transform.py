@@ -5,7 +5,9 @@ they run on with u = 0, or with u = −i for a payoff that is in proportion to t
 have no source term, and the second only replaces κ by κ − ρσ in the variance's equation.
 """
 
+import dataclasses
 import math
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +16,7 @@ from jax.typing import ArrayLike
 
 from jaxvol.errors import InputError
 from jaxvol.models.base import Model
-from jaxvol.models.dynamics import AnyDynamics, Dynamics, ExtendedDynamics, Piecewise, Regimes
-from jaxvol.models.parameters import Value, data_field
+from jaxvol.models.dynamics import AnyDynamics, Dynamics, ExtendedDynamics, Piecewise, Regimes, as_pieces
 from jaxvol.models.parts import unwrap
 from jaxvol.models.transforms import affine
 from jaxvol.models.transforms.affine import log_independent_parts as log_independent_parts
@@ -59,18 +60,32 @@ def require_affine(model: Model, contracts: str = "swaps", remedy: str = "jaxvol
     return model
 
 
-class ForwardReturn(Model):
-    """The return of `model` over the `period` that ends at the maturity, as a model that pricers take.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class ForwardReturn:
+    """The `Transform` of a model's return over the `period` that ends at the maturity, from its dynamics.
 
     With `in_shares`, each outcome is weighted by the price, over its forward, at the return's start.
     """
 
     model: Model
-    period: Value = data_field()
-    in_shares: bool = False
+    period: Array
+    in_shares: bool = dataclasses.field(default=False, metadata={"static": True})
+    has_transform: ClassVar[bool] = True
 
-    def __post_init__(self) -> None:
-        """Nothing is checked, since the model and the period are leaves and may be traced."""
+    @property
+    def can_rebound(self) -> bool:
+        core = ExtendedDynamics.of(self.model.dynamics()).core
+        return any(factor.has_gaussian_terms for _, factor in as_pieces(core))
+
+    def cf(self, u: ArrayLike, maturity: ArrayLike) -> Array:
+        return jnp.exp(self.log_cf(jnp.asarray(u) + 0j, jnp.asarray(maturity) * 1.0))
+
+    def is_valid(self) -> Array:
+        return self.model.is_valid()
+
+    def transform_error(self, maturity: Array) -> Array:
+        return jnp.zeros_like(maturity)
 
     def log_cf(self, u: Array, maturity: Array) -> Array:
         return self._log_transform(riccati, u, u, maturity)
