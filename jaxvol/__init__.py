@@ -70,6 +70,7 @@ if TYPE_CHECKING:
     from jaxvol.report.page import compare_fits as compare_fits
     from jaxvol.report.page import write_report as write_report
     from jaxvol.runtime.devices import use_device as use_device
+    from jaxvol.study import run_study as run_study
 
 _HOMES = {
     "InputError": "errors",
@@ -118,6 +119,7 @@ _HOMES = {
     "write_report": "report.page",
     "value": "contracts.value",
     "check_model": "pricing.model_check",
+    "run_study": "study",
     "use_device": "runtime.devices",
 }
 __all__ = list(_HOMES)

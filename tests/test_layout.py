@@ -62,7 +62,7 @@ def test_the_promised_names():
         Curve model_vol model_vol_with_error
         forward_start_price
         simulate_paths asian_price barrier_price american_price
-        compare_fits write_report value check_model
+        compare_fits write_report run_study value check_model
     """
     assert sorted(jaxvol.__all__) == sorted(promised.split())
     assert all(getattr(jaxvol, name).__doc__ for name in jaxvol.__all__)

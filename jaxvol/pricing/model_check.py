@@ -56,8 +56,7 @@ def check_model(model: Model) -> list[str]:
 
     Example:
         >>> import jaxvol
-        >>> from jaxvol.pricing.model_check import check_model
-        >>> check_model(jaxvol.BlackScholes(sigma=0.2))
+        >>> jaxvol.check_model(jaxvol.BlackScholes(sigma=0.2))
         ['dynamics', 'martingale', 'log_lewis', 'derivatives', 'simulation']
     """
     model = single_model(model)
