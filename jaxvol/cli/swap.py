@@ -5,14 +5,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-import jaxvol
 from jaxvol.cli.common import DeviceOption, JsonOption, on_device
 from jaxvol.cli.terminal import print_json, print_line, print_table, progress
 from jaxvol.errors import InputError, unknown_name
 from jaxvol.market.options import ReadOptions
 
 if TYPE_CHECKING:
-    from jaxvol.models.base import Model
+    from jaxvol.pricing.swap_strikes import Strike
 
 _KINDS = ("variance", "volatility")
 _PAYOFFS = ("absolute-returns", _ROOT := "root-variance")
@@ -48,6 +47,12 @@ def swap(
             help="Of the volatility swap: He and Lin's absolute-returns, or the market's root-variance.",
         ),
     ] = "absolute-returns",
+    per_year: Annotated[
+        float | None,
+        typer.Option(
+            metavar="COUNT", help="Annualise by this over the count of returns, as the market does with 252."
+        ),
+    ] = None,
     rate: Annotated[
         float | None, typer.Option(help="Continuous interest rate: 0.05 is 5%. 0 by default.")
     ] = None,
@@ -76,6 +81,8 @@ def swap(
     for years in maturities:
         if not 0 < years < math.inf:
             raise InputError(f"--maturity must be a number of years above 0, but is {years:g}.")
+    if per_year is not None and not 0 < per_year < math.inf:
+        raise InputError(f"--per-year must be a count of returns above 0, such as 252, but is {per_year:g}.")
     if continuous and observations is not None:
         raise InputError("--continuous has no --observations. Leave one of them out.")
     count = None if continuous else 252 if observations is None else observations
@@ -92,32 +99,27 @@ def swap(
 
     with progress("Pricing"), on_device(device):
         from jaxvol.calibration.record import read_model_and_summary
-        from jaxvol.engines.fourier.forward_transform import is_affine
         from jaxvol.inputs.curve import summary_curve
+        from jaxvol.models.local_vol import has_surface
+        from jaxvol.pricing.swap_strikes import is_simulated, swap_strikes
 
         model, summary = read_model_and_summary(params)
         if use_curve and summary is None:
             raise InputError(
                 f"{params} is a bare model, with no curve. Pass a fit, or leave out --use-curve."
             )
-        terms = {
+        terms: dict[str, Any] = {
             "observations": count,
             **adjusted,
             **({"curve": summary_curve(summary)} if use_curve and summary is not None else rates),
         }
-        try:
-            has_formula = (continuous and model.has_integrated_variance()) or (
-                is_affine(model) and (continuous or payoff != _ROOT or "volatility" not in kinds)
-            )
-            draws = {"paths": paths, "seed": seed} if simulate or not has_formula else {}
-            if draws and continuous:
-                raise InputError(
-                    f"Simulating {model.name} needs discrete sampling. Replace --continuous with --observations."
-                )
-            price = _by_simulation if draws else _by_formula
-            rows = [price(model, years, kinds, returns, payoff, terms | draws) for years in maturities]
-        except InputError as error:
-            raise InputError(_in_flags(str(error))) from None
+        needs_paths = any(is_simulated(model, each, count, payoff) for each in kinds)
+        draws = {"paths": paths, "seed": seed} if simulate or needs_paths else {}
+        # Both strikes then come from the same paths, unless the variance has a local vol's exact strip.
+        terms |= draws | {"simulate": simulate or (needs_paths and not has_surface(model))}
+        terms |= {"kinds": kinds, "returns": returns, "payoff": payoff, "per_year": per_year}
+        priced = [swap_strikes(model, maturity=years, **terms) for years in maturities]
+    rows = [_row(years, strikes) for years, strikes in zip(maturities, priced, strict=True)]
     carry = dict.fromkeys(rates) | {"use_curve": True} if use_curve else rates
     chosen = {"returns": returns} | ({"payoff": payoff} if payoff == _ROOT else {})
     result = {
@@ -128,6 +130,8 @@ def swap(
         **adjusted,
         **chosen,
         **draws,
+        **({} if per_year is None else {"per_year": per_year}),
+        "conventions": {f"{each}_strike": strike.convention for each, strike in priced[0].items()},
         "swaps": rows,
     }
     if as_json:
@@ -161,59 +165,21 @@ def _in_flags(message: str) -> str:
         "jaxvol.simulate_swaps": "--simulate",
         'returns="log"': "--returns log",
         "observations=None": "--continuous",
+        "Give a number of observations": "Replace --continuous with --observations",
     }
     for keyword, flag in flags.items():
         message = message.replace(keyword, flag)
     return message
 
 
-def _by_formula(
-    model: "Model", years: float, kinds: tuple[str, ...], returns: str, payoff: str, terms: dict[str, Any]
-) -> dict[str, float]:
+def _row(years: float, strikes: "dict[str, Strike]") -> dict[str, float]:
     row = {"maturity": years}
-    if "variance" in kinds:
-        row["variance_strike"] = float(jaxvol.variance_swap(model, maturity=years, returns=returns, **terms))
-    if "volatility" in kinds:
-        row["volatility_strike"] = float(
-            jaxvol.volatility_swap(model, maturity=years, payoff=payoff, **terms)
-        )
-    return _finite(row)
-
-
-def _by_simulation(
-    model: "Model", years: float, kinds: tuple[str, ...], returns: str, payoff: str, terms: dict[str, Any]
-) -> dict[str, float]:
-    import numpy as np
-
-    from jaxvol.engines.fourier.forward_transform import is_affine, second_moment_explodes
-    from jaxvol.inputs.swap_terms import checked_observations
-    from jaxvol.inputs.vanillas import single_model
-    from jaxvol.pricing.swaps import Refusal, refusal
-    from jaxvol.runtime.compiled import Program
-
-    # A sample's mean is finite even where the true one is not.
-    count = checked_observations(terms["observations"])
-    period: Any = years / count
-    can_check = "variance" in kinds and returns == "simple" and is_affine(model)
-
-    def explodes(_: None, model: "Model", period: Any, starts: Any) -> Any:
-        return second_moment_explodes(model.dynamics(), period, starts)
-
-    if can_check and Program(explodes)(
-        None, single_model(model), np.float64(period), period * np.arange(count)
-    ):
-        raise refusal("variance", model, years, Refusal.EXPLODES)
-    estimates = jaxvol.simulate_swaps(
-        model, maturity=years, returns=returns, payoff=payoff, **terms
-    )._asdict()
-    return _finite({"maturity": years} | {k: float(x) for k, x in estimates.items() if k.startswith(kinds)})
-
-
-def _finite(row: dict[str, float]) -> dict[str, float]:
-    if not all(map(math.isfinite, row.values())):
-        raise InputError(
-            f"The strike at maturity {row['maturity']:g} is not finite. Use a shorter --maturity."
-        )
+    for kind, strike in strikes.items():
+        if strike.value is None:
+            raise InputError(_in_flags(str(strike.refusal)))
+        row[f"{kind}_strike"] = strike.value
+        if strike.standard_error is not None:
+            row[f"{kind}_standard_error"] = strike.standard_error
     return row
 
 
@@ -230,8 +196,6 @@ def _print_strikes(result: dict[str, Any]) -> None:
         f"{'sampled continuously' if count is None else f'{count:,} observations'}, {carry}",
         style="bold",
     )
-    if "payoff" in result:
-        print_line("The volatility swap pays the root of the realised variance of log returns.")
     if "dividend_adjusted" in result:
         print_line("Each cash dividend is taken off the price before it.")
     if "paths" in result:
@@ -242,4 +206,13 @@ def _print_strikes(result: dict[str, Any]) -> None:
     cells = [[f"{row['maturity']:g}", *(f"{row[key]:.4f}" for key in keys)] for row in rows]
     print_table(["Years", *(_COLUMNS[key] for key in keys)], cells)
     print_line()
+    for key, convention in result["conventions"].items():
+        print_line(f"{_COLUMNS[key]}. {convention}")
+    is_annualised_as_traded = (
+        count is None or "per_year" in result or all(row["maturity"] * 252 == count for row in rows)
+    )
+    if not is_annualised_as_traded or any("He and Lin" in text for text in result["conventions"].values()):
+        print_line(
+            f"For the market's contracts, use --returns log --payoff {_ROOT}{' --per-year 252' * bool(count)}."
+        )
     print_line("Strikes are in variance points and vol points: 400 and 20 are both a volatility of 20%.")

@@ -1,4 +1,4 @@
-"""Fair strikes of variance and volatility swaps under the affine models."""
+"""Fair strikes of variance and volatility swaps under the affine models, and of variance swaps under a local vol."""
 
 from __future__ import annotations
 
@@ -24,13 +24,15 @@ from jaxvol.engines.fourier.forward_transform import (
     second_moment_explodes,
 )
 from jaxvol.engines.fourier.root_variance import expected_root, has_laplace_transform
+from jaxvol.engines.grid.marginals import Slices, slices_of
 from jaxvol.errors import InputError
-from jaxvol.inputs.arguments import is_traced, years_array
-from jaxvol.inputs.curve import Curve, log_carry, without_dividends
+from jaxvol.inputs.arguments import any_traced, is_traced, namespace, years_array
+from jaxvol.inputs.curve import Curve, changed_curve, log_carry, without_dividends
 from jaxvol.inputs.swap_terms import check_payoff, check_returns, checked_observations, checked_terms
 from jaxvol.inputs.vanillas import NO_RATE, Contracts, single_model
 from jaxvol.models.base import Model
 from jaxvol.models.dynamics import Dynamics, Events, ExtendedDynamics, Piecewise, as_pieces, regime_average
+from jaxvol.models.local_vol import has_surface
 from jaxvol.models.parts import unwrap
 from jaxvol.runtime.compiled import Program
 from jaxvol.runtime.process import with_default_settings
@@ -38,6 +40,7 @@ from jaxvol.runtime.process import with_default_settings
 _RELATIVE_ERROR_LIMIT = 1e-4
 # For the effect of cash dividends: the paths, and the observations that stand for continuous sampling.
 _PATHS, _CONTINUOUS = 20_000, 1000
+_SAMPLED_RETURNS = 4_000_000  # in all the paths that correct a strip of options for discrete sampling
 
 
 class Refusal(enum.IntEnum):
@@ -46,6 +49,7 @@ class Refusal(enum.IntEnum):
     NEGATIVE = 2
     NOT_A_TRANSFORM = 3
     NOT_CONVERGED = 4
+    BEYOND_LEVERAGE = 5
 
 
 _REASONS = {
@@ -59,6 +63,7 @@ _REASONS = {
         "negative. Use less noise in the variance or its level, a shorter maturity, or jaxvol.simulate_swaps"
     ),
     Refusal.NOT_CONVERGED: "the estimated numerical error is too large. Use jaxvol.simulate_swaps",
+    Refusal.BEYOND_LEVERAGE: "its leverage ends before then. Use a shorter maturity, or the local vol alone",
 }
 
 
@@ -114,13 +119,15 @@ def variance_swap(
     """The fair strike of a variance swap: the mean of 100²/T · Σ return². It works under jit, vmap and grad.
 
     Args:
-        model: One parameter set of an affine model, or with `observations=None` of rough Heston.
+        model: One parameter set of an affine model or one with a local vol, or with `observations=None` of
+            rough Heston.
         maturity: In years. It broadcasts with the rate and the yield.
         observations: N, the count of equally spaced returns up to the maturity. None samples continuously.
         rate: Continuously compounded: 0.05 is 5%.
         dividend_yield: Continuously compounded.
         curve: In place of `rate` and `dividend_yield`.
-        returns: "simple", as He and Lin define the swap, or "log", as the market does.
+        returns: "simple", as He and Lin define the swap, or "log", as the market does. The market also
+            annualises by 252/N in place of 1/T, which multiplies the strike by 252·T/N.
         dividend_adjusted: Take each cash dividend off the price before it, as swaps on single stocks do, so that
             its drop is no return.
 
@@ -140,7 +147,13 @@ def variance_swap(
     check_returns(returns)
     count = 1 if observations is None else checked_observations(observations)
     sampling = "continuous" if observations is None else "discrete"
-    strike = _price("variance", f"{sampling} {returns}", model, count, maturity, rate, dividend_yield, curve)
+    if has_surface(model):
+        years, carry = checked_terms(maturity, rate, dividend_yield, curve)
+        strike = _by_replication(single_model(model), years, observations and count, carry, curve, returns)
+    else:
+        strike = _price(
+            "variance", f"{sampling} {returns}", model, count, maturity, rate, dividend_yield, curve
+        )
     terms = {"returns": returns, "dividend_adjusted": dividend_adjusted}
     return _with_cash(strike, "variance_strike", model, maturity, observations, curve, terms)
 
@@ -224,11 +237,60 @@ def _price(
     elif ExtendedDynamics.of(require_affine(model).dynamics()).core.regimes and maturity.dtype != np.float64:
         raise InputError("Swaps under regimes lose too many digits in float32. Set JAX_ENABLE_X64=1.")
     slots = 16 if observations <= 16 else 64 if observations <= 64 else 256 * math.ceil(observations / 256)
-    values, codes = _strikes((formula, slots), model, maturity, carry, curve, np.int32(observations))
+    values, codes = _strikes(
+        (formula, slots), model, maturity, carry, curve and without_dividends(curve), np.int32(observations)
+    )
     if not is_traced(values) and (codes := np.asarray(codes)).any():
         first = np.flatnonzero(codes)[0]
         raise refusal(kind, model, np.ravel(maturity)[first], codes.flat[first])
     return values
+
+
+def _by_replication(
+    model: Any, maturity: Array, observations: int | None, carry: Array, curve: Curve | None, returns: str
+) -> Array:
+    """A variance strike under a local vol, from the log contract, which is a strip of the model's own options.
+
+    That contract pays Σ 2(eʳ − 1 − r) over the returns r, less their drift. It differs from the sum of their squares
+    by about r³/3, which for discrete returns is simulated, and otherwise comes only from the events.
+    """
+    if not any_traced(model, maturity) and (maturity > model.last_time).any():
+        raise refusal("variance", model, np.nanmax(maturity), Refusal.BEYOND_LEVERAGE)
+    part, is_valid = unwrap(model)[2], (maturity > 0) & (maturity <= model.last_time)
+    total = _log_contract(None, slices_of(model), maturity)
+    if observations is None:
+        if part is not None:
+            events = Events(part.times, part.moves**2)
+            total += _from_events(events, maturity, returns) - events.total(events.variances, maturity)
+        return 1e4 * total / maturity * jnp.where(is_valid, 1.0, jnp.nan)
+    from jaxvol.engines.montecarlo.samples import simulate_paths
+
+    def beyond_the_strip(years: Array, carry: Array) -> Array:
+        times = years * np.arange(1, observations + 1) / observations
+        paths = int(np.clip(_SAMPLED_RETURNS // observations, 64, 2 * _PATHS))
+        growth = carry * times if curve is None else log_carry(without_dividends(curve), times)
+        return _excess(returns, simulate_paths(model, spot=1.0, times=times, paths=paths).spot, growth)
+
+    xp = namespace(maturity, is_valid)
+    terms = xp.where(is_valid, maturity, 1e-3).ravel(), (carry + 0 * maturity).ravel()
+    gaps = jnp.stack([beyond_the_strip(*each) for each in zip(*terms, strict=True)])
+    return 1e4 * (total + gaps.reshape(maturity.shape)) / maturity * jnp.where(is_valid, 1.0, jnp.nan)
+
+
+@Program
+def _log_contract(_: None, slices: Slices, maturity: Array) -> Array:
+    return slices.log_contract(slices.at(maturity.reshape(-1, 1))).reshape(maturity.shape)
+
+
+@Program
+def _excess(returns: str, unit_paths: Array, growth: Array) -> Array:
+    """The mean of the squared returns less the log contract, on paths of the price over its forward."""
+    driftless = jnp.diff(jnp.log(unit_paths), prepend=0.0)
+    drift = jnp.diff(growth, prepend=0.0)
+    whole = driftless + drift if returns == "log" else jnp.expm1(driftless + drift)
+    # The last term has a mean of 0, and cancels most of the noise that the drift brings.
+    gains = jnp.expm1(driftless)
+    return (whole**2 - 2 * (gains - driftless) - 2 * drift * gains).sum(-1).mean()
 
 
 def _with_cash(
@@ -254,7 +316,11 @@ def _with_cash(
         return getattr(paying, field) - getattr(plain, field)
 
     def effect(years: Array) -> Array:
-        return jnp.asarray(cash_effect(gap, model, curve, 0.0, years), strike.dtype)
+        # A dividend in proportion to the price is a return too, so here it counts like one in cash.
+        until = None if curve.cash_until is None else namespace(curve, years).maximum(curve.cash_until, years)
+        return jnp.asarray(
+            cash_effect(gap, model, changed_curve(curve, cash_until=until), 0.0, years), strike.dtype
+        )
 
     maturities = years_array("maturity", maturity)
     years = maturities.ravel()

@@ -98,3 +98,13 @@ def test_a_swap_can_leave_out_the_drops_of_cash_dividends(cli_json, refusal, roo
 def test_the_root_of_realised_variance_is_below_that_of_the_variance_strike(cli_json):
     (row,) = cli_json(*saved(HESTON), "--continuous", "--payoff", "root-variance")["swaps"]
     assert 0.95 < row["volatility_strike"] / math.sqrt(row["variance_strike"]) < 0.99
+
+
+def test_each_strike_has_its_convention(cli, cli_json, refusal):
+    command = (*saved(HESTON), "--maturity", 0.5, "--observations", 100)
+    out = cli(*command).out
+    assert "Volatility strike. Absolute simple returns (He and Lin's" in out and "--per-year 252" in out
+    usual, traded = (cli_json(*command, "--returns", "log", *flags) for flags in ((), ("--per-year", 252)))
+    assert "market's contract" in traded["conventions"]["variance_strike"]
+    assert traded["swaps"][0]["variance_strike"] == pytest.approx(1.26 * usual["swaps"][0]["variance_strike"])
+    assert "--per-year" in refusal(*saved(HESTON), "--continuous", "--per-year", 252)
