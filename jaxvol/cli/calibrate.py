@@ -1,16 +1,19 @@
 """`jaxvol calibrate`."""
 
-from typing import Annotated, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-import jaxvol
 from jaxvol.calibration.options import FitOptions
 from jaxvol.cli.common import ChainArgument, DeviceOption, JsonOption
 from jaxvol.cli.fitting import ModelsOption, OutOption, ReportOption, fit_and_show
 from jaxvol.cli.flags import flags_of, with_flags
 from jaxvol.market.options import ReadOptions
 from jaxvol.option_groups import EARLIER_FIT
+
+if TYPE_CHECKING:
+    from jaxvol.market.chain import Chain
 
 
 @with_flags(FitOptions, ReadOptions)
@@ -55,8 +58,14 @@ def calibrate(
     For example: jaxvol calibrate quotes.csv --model heston --model bates --report fit.html
     """
     reading = ReadOptions(**flags_of(ReadOptions, flags))
+
+    def read(names: Sequence[str]) -> "list[Chain]":
+        from jaxvol.market.read import read_for_models
+
+        return read_for_models(chain, reading, names)
+
     fit_and_show(
-        lambda: jaxvol.read_chain(chain, **reading.to_dict()),
+        read,
         model,
         flags_of(FitOptions, flags),
         sources=[chain, flags["dividends"]],

@@ -1,12 +1,14 @@
 """`jaxvol demo`."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from jaxvol import market
 from jaxvol.cli.common import DeviceOption, JsonOption
 from jaxvol.cli.fitting import ModelsOption, OutOption, ReportOption, fit_and_show
 from jaxvol.cli.terminal import print_line
+from jaxvol.market.options import ReadOptions
 
 if TYPE_CHECKING:
     from jaxvol.market.chain import Chain
@@ -26,5 +28,8 @@ def demo(
         print_line("These quotes are synthetic. Fit your own with: jaxvol calibrate FILE --report fit.html")
 
 
-def _sample() -> "Chain":
-    return dataclasses.replace(market.sample_chain(), source="synthetic sample")
+def _sample(names: Sequence[str]) -> "list[Chain]":
+    wanted = [ReadOptions().for_model(name) for name in names]
+    chains = {each: market.sample_chain(**each.to_dict()) for each in wanted}
+    named = {each: dataclasses.replace(chain, source="synthetic sample") for each, chain in chains.items()}
+    return [named[each] for each in wanted]

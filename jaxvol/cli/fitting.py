@@ -34,7 +34,7 @@ ReportOption = Annotated[
 
 
 def fit_and_show(
-    read: Callable[[], "Chain"],
+    read: Callable[[Sequence[str]], "Sequence[Chain]"],
     models: Sequence[str] | None,
     fit_flags: Mapping[str, Any],
     *,
@@ -47,12 +47,13 @@ def fit_and_show(
     report: str | None,
     device: str | None,
 ) -> None:
+    """`read` gives the chain for each of the models that it is given the names of."""
     names = list(dict.fromkeys(name.strip().lower() for name in models or ()))
     check_outputs([out, report], inputs=sources)
     check_suffix(out, ".json")
     check_suffix(report, ".html", ".htm")
     with progress("Starting JAX") as show, on_device(device):
-        from jaxvol.cli.plans import plan_fits, plan_updates
+        from jaxvol.cli.plans import on_common_quotes, plan_fits, plan_updates
 
         if updates:
             plans = plan_updates(updates, names, {**fit_flags, "start": starts, "prior": priors})
@@ -61,8 +62,12 @@ def fit_and_show(
         fit_paths = _fit_paths(out, [plan.model.name for plan in plans])
         check_outputs([*fit_paths, report], inputs=[*sources, *starts, *priors, *updates])
         show("Reading the chain")
-        chain = read()
-        fits = [plan.run(chain, _prefixed(show, plan.model.name)) for plan in plans]
+        chains = read([plan.model.name for plan in plans])
+        fits = [
+            plan.run(chain, _prefixed(show, plan.model.name))
+            for plan, chain in zip(plans, chains, strict=True)
+        ]
+        compared = on_common_quotes(fits, chains)
         # Files first, so that a reader who closes the pipe early still gets them.
         for fit, path in zip(fits, fit_paths, strict=False):
             fit.save(path)
@@ -70,12 +75,12 @@ def fit_and_show(
             show("Drawing the report")
             from jaxvol.report.page import render
 
-            write_text(report, render(fits))
+            write_text(report, render(compared))
     if as_json:
         documents = [fit.to_dict() for fit in fits]
         print_json(documents[0] if len(fits) == 1 else {"format": documents[0]["format"], "fits": documents})
         return
-    _print_fits(fits, [plan.earlier for plan in plans])
+    _print_fits(compared, [plan.earlier for plan in plans])
     if written := [*fit_paths, *([report] if report else [])]:
         print_line()
         print_line(f"Wrote {', '.join(written)}.")

@@ -3,14 +3,20 @@
 Each applies to every model that can take it, and is refused if none can.
 """
 
+import dataclasses
 import json
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
+import jaxvol
 from jaxvol.calibration.checks import check_options
+from jaxvol.calibration.objective.layout import lay_out
 from jaxvol.calibration.options import FitOptions
 from jaxvol.calibration.parameters.family import lineage
-from jaxvol.calibration.record import read_model_and_summary
+from jaxvol.calibration.record import json_ready, read_model_and_summary
+from jaxvol.calibration.results.measures import measure, model_vols
 from jaxvol.calibrator import calibrate
 from jaxvol.errors import InputError, unknown_name
 from jaxvol.fit.fit import Fit
@@ -79,6 +85,35 @@ def plan_fits(
         return planned
 
     return [plan(model) for model in models]
+
+
+def on_common_quotes(fits: Sequence[Fit], chains: Sequence[Chain]) -> list[Fit]:
+    """The fits, to be shown side by side. A surface that was given more quotes is measured on the others'."""
+    common = min(chains, key=len)
+    return [
+        fit if chain is common else _measured_on(fit, common) for fit, chain in zip(fits, chains, strict=True)
+    ]
+
+
+def _measured_on(fit: Fit, chain: Chain) -> Fit:
+    layout = lay_out(chain)
+    terms: dict[str, Any] = {
+        "strike": chain.quotes["strike"].to_numpy(),
+        "maturity": layout.maturity,
+        "is_call": layout.strike >= 1,
+    }
+    time_value = np.asarray(jaxvol.price(fit.model, curve=chain.curve, **terms)) / layout.scale
+    measured, own = measure(chain, layout, time_value, model_vols(layout, time_value), None), fit.metrics
+    if own["quotes"] == len(chain):
+        return dataclasses.replace(fit, quotes=measured.quotes, data=measured.data)
+    share = f", with {own['inside_spread']:.1%} inside the spread" if "inside_spread" in own else ""
+    note = (
+        f"It is compared here on the other models' {len(chain):,} quotes. It was fitted to the whole market, "
+        f"{own['quotes']:,} quotes{share}, and is saved with those."
+    )
+    metrics = json_ready(own | measured.metrics)
+    shown = {"quotes": measured.quotes, "errors": measured.errors, "data": measured.data, "metrics": metrics}
+    return dataclasses.replace(fit, warnings=[*fit.warnings, note], **shown)  # type: ignore[arg-type]
 
 
 def plan_updates(paths: Sequence[str], names: Sequence[str], flags: Mapping[str, Any]) -> list[Planned]:
