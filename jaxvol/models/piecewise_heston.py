@@ -15,6 +15,7 @@ from jaxvol.models.dynamics import Factor, Piecewise
 from jaxvol.models.heston import Heston
 from jaxvol.models.parameters import KAPPA, RHO, SIGMA, THETA, V0, Held, Value, static_value
 from jaxvol.models.passing_time import is_by
+from jaxvol.models.search_effort import SearchEffort
 from jaxvol.models.transforms.piecewise import carry_back, lewis_exponent_for_fits, lewis_segments
 
 # In order of preference. Round tenors let one day's fit be compared with the next, and reuse its compiled code.
@@ -62,6 +63,7 @@ class PiecewiseHeston(Model):
 
     name = "piecewise-heston"
     inner = Heston
+    search_effort = SearchEffort(particles=20, generations=4)
     grid_nodes = 48
     v0: Value = V0.field()
     breaks: tuple[float, ...] = ()

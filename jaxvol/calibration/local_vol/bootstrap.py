@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxvol.calibration.local_vol.smiles import KNOTS, Smiles, least_time_value
 from jaxvol.calibration.objective.losses import extended_vol
-from jaxvol.engines.grid.dupire import CELLS, DEGREE, FINER, Strikes
+from jaxvol.engines.grid.dupire import CELLS, DEGREE, FAR_STEPS, FINER, Strikes
 from jaxvol.models.dynamics import Events
 from jaxvol.models.local_vol import LocalVol, local_variance
 from jaxvol.models.passing_time import is_by
@@ -176,7 +176,7 @@ class _Period:
             )
             wait = jnp.clip(moment / jnp.maximum(jump, 1e-30), 0.0, self.span)
             spans, jumps = jnp.stack([wait, 0 * wait, self.span - wait]), jump * np.array([0, 1, 0])
-        degree, steps = (DEGREE, FINER) if self.mesh.has_far_wings else (_SEARCH_DEGREE, 1)
+        degree, steps = (DEGREE, FAR_STEPS) if self.mesh.has_far_wings else (_SEARCH_DEGREE, 1)
 
         def advanced(log_vols: Array) -> tuple[Array, Array]:
             def stage(values: Array, variance: Array) -> tuple[Array, None]:

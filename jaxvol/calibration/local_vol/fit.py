@@ -121,10 +121,6 @@ def _fit(
     return _Fitted(surface, time_values.ravel()[slots], has_converged, smiles, slots)
 
 
-def fit_local_vol(request: Request, heston: FitRecord | None) -> FitRecord:
-    return _record(request, heston)
-
-
 def _record(request: Request, heston: FitRecord | None) -> FitRecord:
     chain, options = as_chain(request.chain), request.options
     layout, weights = lay_out(chain), quote_weights(chain, request.weights)

@@ -26,9 +26,9 @@ CELLS = 2048
 _WIDTH, _REACH = 1e-3, 30.0
 #: Of the rational approximation of exp, whose error is then 4e-12 of the largest time value.
 DEGREE = 12
-#: For a surface with `far_wings`, the mesh has this many times the cells, and a period takes this many steps. A
-#: step's error then stays near the prices that caused it, so that even a price of 1e-16 keeps some digits.
-FINER = 4
+#: For a surface with `far_wings`, the mesh has so many times the cells, and a period takes so many steps. A step's
+#: error then stays near the prices that caused it, so that even a price of 1e-16 keeps four digits.
+FINER, FAR_STEPS = 4, 16
 
 
 class Periods(NamedTuple):
@@ -102,7 +102,7 @@ class Strikes(NamedTuple):
         self, time_values: Array, variance: Array, degree: int = DEGREE, steps: int | None = None
     ) -> Array:
         """The time values after a period with this total variance, σ²·Δt, at each node."""
-        steps = steps or (FINER if self.has_far_wings else 1)
+        steps = steps or (FAR_STEPS if self.has_far_wings else 1)
         weights, solve = self._resolvents(variance / steps, degree)
 
         def step(_: int, time_values: Array) -> Array:
