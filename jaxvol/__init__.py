@@ -23,6 +23,7 @@ if "JAX_ENABLE_X64" not in os.environ:
         os.environ["JAX_ENABLE_X64"] = "1"
 
 if TYPE_CHECKING:
+    from jaxvol.book.positions import read_book as read_book
     from jaxvol.calibrator import calibrate as calibrate
     from jaxvol.calibrator import calibrate_many as calibrate_many
     from jaxvol.chain_pricer import ChainPricer as ChainPricer
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
     from jaxvol.engines.montecarlo.samples import simulate_paths as simulate_paths
     from jaxvol.errors import InputError as InputError
     from jaxvol.fit.fit import Fit as Fit
+    from jaxvol.fit.market import Market as Market
     from jaxvol.inputs.curve import Curve as Curve
     from jaxvol.market import Chain as Chain
     from jaxvol.market import read_chain as read_chain
@@ -120,6 +122,8 @@ _HOMES = {
     "value": "contracts.value",
     "check_model": "pricing.model_check",
     "run_study": "study",
+    "read_book": "book.positions",
+    "Market": "fit.market",
     "use_device": "runtime.devices",
 }
 __all__ = list(_HOMES)

@@ -10,7 +10,7 @@ import jaxvol
 # Each may import only from those before it.
 LAYERS = """
     errors checks option_groups files runtime numerics models inputs engines contracts pricing tables market
-    calibration chain_pricer studies report study fit calibrator book service cli __main__
+    calibration chain_pricer studies report study book fit calibrator service cli __main__
 """.split()  # noqa: SIM905
 
 
@@ -62,7 +62,7 @@ def test_the_promised_names():
         Curve model_vol model_vol_with_error
         forward_start_price
         simulate_paths asian_price barrier_price american_price
-        compare_fits write_report run_study value check_model
+        compare_fits write_report read_book Market value check_model run_study
     """
     assert sorted(jaxvol.__all__) == sorted(promised.split())
     assert all(getattr(jaxvol, name).__doc__ for name in jaxvol.__all__)

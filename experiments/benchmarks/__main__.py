@@ -23,6 +23,7 @@ USUAL = (
     "local_vol",
     "peer_models",
     "models",
+    "own_models",
 )
 NAMES = (*USUAL, "first_greeks", "reliability", "recovery")
 

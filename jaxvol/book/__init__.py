@@ -1,1 +1,1 @@
-"""Pricing a file of contracts of any length, a chunk at a time."""
+"""Books: rows of any contracts, from a file of any length or a request, with their prices and their risk."""

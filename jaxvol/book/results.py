@@ -27,6 +27,17 @@ class Labels:
             self.codes[mask & (self.codes == 0)] = len(self.texts)
             self.texts.append(text)
 
+    def flagger(self, rows: np.ndarray) -> Callable[[Any, str], None]:
+        """`flag` for some of the rows, whose mask has an element for each of those."""
+
+        def flag(mask: Any, text: str) -> None:
+            chosen = rows[np.broadcast_to(mask, rows.shape)]
+            if len(chosen := chosen[self.codes[chosen] == 0]):
+                self.codes[chosen] = len(self.texts)
+                self.texts.append(text)
+
+        return flag
+
     def flag_each(self, mask: np.ndarray, values: np.ndarray, wording: Callable[[Any], str]) -> None:
         """Label rows with words that depend on their entry in `values`."""
         fresh = np.flatnonzero(mask & (self.codes == 0))

@@ -12,13 +12,15 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxvol.book.fitted_market import FittedMarket
-from jaxvol.book.reader import ContractChunk, ContractReader
+from jaxvol.book.book import Fitted, Placed, place
+from jaxvol.book.reader import ContractChunk, ContractReader, free_names
 from jaxvol.book.results import Labels, Priced
 from jaxvol.book.scenarios import Scenario
 from jaxvol.book.sinks import open_sink
-from jaxvol.book.valuation import greek_names, market_vols, value
+from jaxvol.book.sticky import sticky_note
+from jaxvol.book.valuation import OTHERS_NOTE, Wanted, greek_names, market_vols, value_book
 from jaxvol.engines.european.prices import checked_method
+from jaxvol.engines.job import Settings
 from jaxvol.errors import InputError
 from jaxvol.inputs.vanillas import single_model
 from jaxvol.market.options import ReadOptions
@@ -49,13 +51,15 @@ def price_file(
     out: str | os.PathLike[str] | None = None,
     *,
     options: ReadOptions | None = None,
-    fitted: FittedMarket | None = None,
+    fitted: Fitted | None = None,
+    uses_curve: bool = False,
     method: str = "lewis",
     greeks: bool = False,
+    sticky: str | None = None,
     progress: Callable[[int], None] = lambda rows: None,
 ) -> Tally:
     """Write the file's rows with their prices: all of them once for each scenario, if there are scenarios."""
-    checked_method(method)
+    wanted = Wanted(Settings(checked_method(method)), greeks, sticky=sticky or "moneyness")
     options = options or ReadOptions()
     scenarios = [Scenario("", single_model(models))] if isinstance(models, Model) else models
     with open_source(contracts, is_held=False) as source, contextlib.ExitStack() as stack:
@@ -63,29 +67,37 @@ def price_file(
         head = list(islice(table.chunks, 2))
         if not head:
             raise InputError(f"{source.name} has a header but no contracts. Add a row for each.")
-        reader = ContractReader(source, table, head[0], len(head) == 1, options, fitted)
+        reader = ContractReader(source, table, head[0], len(head) == 1, options, fitted, uses_curve)
         shapes = {(type(m), *m.static_values().values()): m for _, m, _ in scenarios if m}
         names = [
             *([] if isinstance(models, Model) else ["scenario"]),
-            *("price", "iv"),
+            "price",
+            *["error"] * reader.has_styles,
+            *["value"] * reader.has_sizes,
+            "iv",
             *(greek_names(shapes.values()) if greeks else []),
+            *["sticky"] * (sticky is not None),
             *(["market_iv"] if reader.has_quotes else []),
             "status",
         ]
-        tally = Tally(reader.notes)
+        tally = Tally(reader.notes + [sticky_note(wanted.sticky)] * greeks)
         sink = stack.enter_context(open_sink(out, table, _free_names(names, table, tally.notes)))
 
         def prepare(chunk: Chunk) -> _Prepared:
-            terms = reader.read(chunk)
-            if terms.market_price is None:
-                return terms, None
-            faults = terms.market_status
-            return terms, (market_vols(terms.book.contracts, terms.market_price, faults), faults)
+            read = reader.read(chunk)
+            placed = place(read.book, fitted)
+            if not placed.book.is_european.all() and OTHERS_NOTE not in tally.notes:
+                tally.notes.append(OTHERS_NOTE)
+            if (quoted := read.market_price) is None:
+                return read, placed, None
+            if read.is_in_coins:
+                quoted = quoted * np.prod(placed.book.options.forward_and_discount(), axis=0)
+            return read, placed, market_vols(placed.book.options, quoted, read.market_status)
 
         only = prepare(head[0]) if len(head) == 1 else None
 
         def work(scenario: Scenario, chunk: Chunk) -> tuple[Priced, Any]:
-            priced = _price(scenario, only or prepare(chunk), names, method, greeks)
+            priced = _price(scenario, only or prepare(chunk), names, wanted, tally.notes)
             return priced, sink.format(priced)
 
         def tasks() -> Iterator[Callable[[], tuple[Priced, Any]]]:
@@ -102,20 +114,29 @@ def price_file(
     return tally
 
 
-_Prepared = tuple[ContractChunk, tuple[np.ndarray, Labels] | None]
+#: A chunk as read and as placed, and the implied vols of its market prices.
+_Prepared = tuple[ContractChunk, Placed, np.ndarray | None]
 
 
-def _price(scenario: Scenario, prepared: _Prepared, names: list[str], method: str, greeks: bool) -> Priced:
-    terms, market = prepared
-    count, status = len(terms.chunk), terms.status.copy()
-    values: dict[str, Any] = {"scenario": Labels(count, scenario.label), "status": status}
+def _price(
+    scenario: Scenario, prepared: _Prepared, names: list[str], wanted: Wanted, notes: list[str]
+) -> Priced:
+    terms, placed, vols = prepared
+    count, status = len(terms.chunk), placed.book.status.copy()
+    values: dict[str, Any] = {
+        "scenario": Labels(count, scenario.label),
+        "sticky": Labels(count, wanted.sticky),
+    }
     if scenario.model is None:
         status.flag(np.ones(count, bool), scenario.fault)
     else:
-        values |= value(scenario.model, terms.book, status, method, with_greeks=greeks)
-    if market:
-        values["market_iv"], faults = market
+        values |= value_book(scenario.model, placed, status, wanted, notes)
+        if terms.sizes is not None:
+            values["value"] = values["price"] * terms.sizes
+    if vols is not None:
+        values["market_iv"], faults = vols, terms.market_status
         status.flag_each(faults.codes > 0, faults.codes, faults.texts.__getitem__)
+    values["status"] = status
     empty = np.full(count, np.nan)
     unpriced = int(np.isnan(values.get("price", empty)).sum())
     return Priced(terms.chunk, terms.numbers, [values.get(name, empty) for name in names], unpriced)
@@ -126,11 +147,7 @@ def _free_names(names: list[str], table: Table, notes: list[str]) -> list[str]:
     taken = {clean(header).casefold() for header in table.headers}
     if not taken.isdisjoint(("price", "iv")):
         taken |= {"price", "iv"}
-    free = []
-    for name in names:
-        while name in taken:
-            name = "model_" + name
-        free.append(name)
+    free = free_names(names, taken, "model_")
     if renamed := [name for name in free if name not in names]:
         notes.append(f"The file's own columns are kept, so these are added as {', '.join(renamed)}.")
     return free

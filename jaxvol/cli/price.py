@@ -2,13 +2,15 @@
 
 import contextlib
 import dataclasses
+import json
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from jaxvol.book.options import READING
 from jaxvol.cli.common import DeviceOption, check_outputs, on_device
 from jaxvol.cli.flags import flags_of, with_flags
 from jaxvol.cli.terminal import print_line, progress
@@ -18,39 +20,42 @@ from jaxvol.market.options import ReadOptions
 if TYPE_CHECKING:
     from jaxvol.book.run import Tally
 
-_READING = (
-    *("spot", "forward", "rate", "dividend_yield", "date", "expiry", "option_type", "sheet", "columns"),
-    *("encoding", "decimal", "date_order", "call_code", "maturity_unit", "rate_unit", "strike_divisor"),
-    "timezone",
-)
 _OWN_HELP = {
     "forward": "Forward price, for a file with one expiry.",
-    "date": "Day on which to price, YYYY-MM-DD, with HH:MM if the hour matters.",
+    "date": "Day on which to price, YYYY-MM-DD, with HH:MM if the hour matters. A fit is rolled to it.",
     "expiry": "Expiry of every contract, YYYY-MM-DD.",
     "option_type": "Type of every contract, for a file that does not say: call or put.",
     "columns": "Your headers for our columns, as in 'strike=Basis,maturity=Laufzeit'.",
 }
+StickyOption = Annotated[
+    str | None,
+    typer.Option(
+        "--sticky",
+        metavar="RULE",
+        help="What delta and gamma hold as the spot moves: moneyness (the default), local-vol or strike.",
+    ),
+]
 
 
-def _reading_flags() -> Any:
-    """Those of a chain's reading options that apply to contracts."""
+def reading_flags(names: Collection[str]) -> Any:
+    """These of a chain's reading options, worded for contracts."""
     fields = []
     for option in dataclasses.fields(ReadOptions):
-        if option.name in _READING:
+        if option.name in names:
             metadata = {**option.metadata, "help": _OWN_HELP.get(option.name, option.metadata["help"])}
             fields.append((option.name, option.type, dataclasses.field(default=None, metadata=metadata)))
     return dataclasses.make_dataclass("ContractOptions", fields)
 
 
-@with_flags(_reading_flags())
+@with_flags(reading_flags(READING))
 def price(
     contracts: Annotated[
         str,
         typer.Argument(
             metavar="CONTRACTS",
-            help="One European or American option to a row, as CSV, JSON, Parquet or xlsx; - for stdin. Columns: "
+            help="One contract to a row, as CSV, JSON, Parquet or xlsx; - for stdin. Columns: "
             "strike, type, maturity or expiry, and unless a fit gives them, spot with rate and "
-            "dividend_yield, or forward.",
+            "dividend_yield, or forward. Other contracts than European options have a style, and its terms.",
         ),
     ],
     params: Annotated[
@@ -75,6 +80,7 @@ def price(
     greeks: Annotated[
         bool, typer.Option("--greeks", help="Add delta, gamma, theta, rho, vega and parameter sensitivities.")
     ] = False,
+    sticky: StickyOption = None,
     method: Annotated[
         str,
         typer.Option("--method", metavar="METHOD", help="Inversion: lewis, cos, gil-pelaez or saddle-point."),
@@ -104,16 +110,20 @@ def price(
         raise InputError(
             "--use-curve takes the rates from the fit. Leave it out, or --rate, --dividend-yield and --forward."
         )
+    if sticky is not None and not greeks:
+        raise InputError("--sticky changes only delta and gamma. Add --greeks, or leave it out.")
     check_outputs([out], inputs=[contracts, params, scenarios])
     with _progress(out) as count, on_device(device), _naming_a_swap(contracts):
-        from jaxvol.book.fitted_market import FittedMarket
         from jaxvol.book.run import price_file
         from jaxvol.book.scenarios import read_scenarios
-        from jaxvol.calibration.record import read_model_and_summary
+        from jaxvol.calibration.record import read_model
+        from jaxvol.fit.market import STICKY, Market, checked_sticky
 
-        models: Any
-        models, summary = (None, None) if params is None else read_model_and_summary(params)
-        if use_curve and summary is None:
+        models: Any = None if params is None else read_model(params)
+        fitted = None if params is None else Market.of(json.loads(Path(params).read_bytes()))
+        if sticky is not None and checked_sticky(sticky) != STICKY[0] and (fitted is None or scenarios):
+            raise InputError(f"--sticky {sticky} follows one fit. Give it as --params, with no --scenarios.")
+        if use_curve and fitted is None:
             cause = f"{params} is a bare model, with no curve" if params else "Scenarios have no curve"
             raise InputError(f"{cause}. Pass a fit as --params, or leave out --use-curve.")
         if scenarios is not None:
@@ -123,7 +133,9 @@ def price(
             models,
             out,
             options=options,
-            fitted=None if summary is None else FittedMarket(summary, use_curve),
+            fitted=fitted,
+            uses_curve=use_curve,
+            sticky=sticky,
             method=method,
             greeks=greeks,
             progress=count,

@@ -1,14 +1,15 @@
 """`jaxvol risk`."""
 
-import dataclasses
 import math
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import jaxvol
+from jaxvol.book.options import CARRY, READING
 from jaxvol.cli.common import DeviceOption, JsonOption, check_outputs, on_device
 from jaxvol.cli.flags import flags_of, with_flags
+from jaxvol.cli.price import StickyOption, reading_flags
 from jaxvol.cli.terminal import print_json, print_line, print_table, progress
 from jaxvol.files import check_suffix, spreadsheet_text, write_text
 from jaxvol.market.options import ReadOptions
@@ -16,26 +17,18 @@ from jaxvol.market.options import ReadOptions
 if TYPE_CHECKING:
     import pandas as pd
 
-_READING = ("sheet", "columns", "encoding", "decimal", "date_order", "maturity_unit", "strike_divisor")
 _QUOTE_COLUMNS = ["expiry", "maturity", "strike", "type", "forward", "iv", "vega"]
-_FLAGS: Any = dataclasses.make_dataclass(
-    "PositionOptions",
-    [
-        (option.name, option.type, dataclasses.field(default=None, metadata=option.metadata))
-        for option in dataclasses.fields(ReadOptions)
-        if option.name in _READING
-    ],
-)
+_MOST_ROWS = 40  # of positions in the terminal
 
 
-@with_flags(_FLAGS)
+@with_flags(reading_flags(set(READING) - {"spot", *CARRY}))
 def risk(
     fit: Annotated[str, typer.Argument(metavar="FIT", help="A fit, as `jaxvol calibrate --out` wrote it.")],
     positions: Annotated[
         str,
         typer.Argument(
             metavar="CONTRACTS",
-            help="One European or American option to a row: strike, type, maturity or expiry, and quantity.",
+            help="One position to a row: a contract as for `jaxvol price`, and its quantity.",
         ),
     ],
     out: Annotated[
@@ -44,27 +37,38 @@ def risk(
     report: Annotated[
         str | None, typer.Option("--report", metavar="FILE", help="Write an HTML page with a heat map.")
     ] = None,
+    sticky: StickyOption = None,
     as_json: JsonOption = False,
     device: DeviceOption = None,
     **flags: Any,
 ) -> None:
-    """Print a book's value, its delta, and its vega to the fit's quotes by expiry and moneyness."""
+    """Print a book's value and Greeks, and its vega to the fit's quotes by expiry and moneyness."""
     options = ReadOptions(**flags_of(ReadOptions, flags))
     check_outputs([out, report], inputs=[fit, positions])
     check_suffix(out, ".csv")
     check_suffix(report, ".html", ".htm")
     with progress("Differentiating the fit"), on_device(device):
-        from jaxvol.book.book_risk import book_risk
+        from jaxvol.book.positions import open_book
+        from jaxvol.book.risk import book_risk
+        from jaxvol.book.sticky import sticky_note
+        from jaxvol.fit.market import STICKY, checked_sticky
 
-        fitted = jaxvol.Fit.load(fit)
-        result = book_risk(fitted, positions, options)
-    vegas, vega = result.by_bucket(), 0.01 * float(result.quotes["vega"].sum())
-    subtitle = f"{result.positions:,} position{'s' * (result.positions != 1)} under {fitted.model.name}"
+        fitted, rule = jaxvol.Fit.load(fit), checked_sticky(sticky or STICKY[0])
+        result = book_risk(fitted, open_book(positions, options), rule)
+    vegas, vega, count = result.by_bucket(), 0.01 * float(result.quotes["vega"].sum()), len(result.positions)
+    subtitle = f"{count:,} position{'s' * (count != 1)} under {fitted.model.name}"
+    sums = {
+        "value": result.total("price"),
+        **{name: result.total(name) for name in ("delta", "gamma", "theta")},
+    }
     totals = {
-        "Value": f"{result.value:,.2f}",
-        "Delta": f"{result.delta:,.4f}",
+        "Value": f"{sums['value']:,.2f}",
+        f"Delta (sticky {rule})": f"{sums['delta']:,.4f}",
+        "Gamma": f"{sums['gamma']:,.4g}",
+        "Theta per day": f"{sums['theta'] / 365:,.2f}",
         "Vega per vol point": f"{vega:,.2f}",
     }
+    rows, notes = _positions_as_text(result.positions), [*result.notes, sticky_note(rule)]
     table = _as_text(vegas)
     if out:
         quotes = result.quotes[_QUOTE_COLUMNS].assign(expiry=result.quotes["expiry"].map(spreadsheet_text))
@@ -72,19 +76,43 @@ def risk(
     if report:
         from jaxvol.report.risk import write_risk_report
 
-        write_risk_report(report, subtitle, totals, vegas, table, result.notes)
+        write_risk_report(report, subtitle, totals, vegas, table, rows, notes)
     if as_json:
         buckets = {expiry: row.dropna().to_dict() for expiry, row in vegas.iterrows()}
-        sums = {"value": result.value, "delta": result.delta, "vega_per_vol_point": vega}
-        print_json({"format": 1, **sums, "buckets": buckets, "notes": result.notes})
+        sums |= {"vega_per_vol_point": vega}
+        each = result.positions.astype(object).where(result.positions.notna(), None).to_dict("records")
+        sums = {name: None if math.isnan(x) else x for name, x in sums.items()}  # type: ignore[misc]
+        print_json(
+            {"format": 1, **sums, "sticky": rule, "positions": each, "buckets": buckets, "notes": notes}
+        )
         return
     print_line(subtitle, style="bold")
     print_line(", ".join(f"{name}: {text}" for name, text in totals.items()))
+    print_table(rows[0], rows[1][:_MOST_ROWS])
+    if count > _MOST_ROWS:
+        print_line(f"And {count - _MOST_ROWS:,} more positions, which --json and --report list.")
     print_table(*table)
     print_line()
     print_line("Each cell is the gain if its quotes rise by one vol point. Columns are strike over forward.")
-    for note in result.notes:
+    for note in notes:
         print_line(f"Note: {note}", style="dim", stderr=True)
+
+
+def _positions_as_text(positions: "pd.DataFrame") -> tuple[list[str], list[list[str]]]:
+    """The price is for one unit, and the rest for the whole position."""
+    rows = [
+        [
+            str(row["line"]),
+            row["style"],
+            f"{row['size']:,.10g}",
+            f"{row['price']:,.4f}",
+            f"{row['value']:z,.2f}",
+            *(f"{row['size'] * row[name]:z,.4g}" for name in ("delta", "gamma")),
+            f"{row['size'] * row['theta'] / 365:z,.2f}",
+        ]
+        for row in positions.to_dict("records")
+    ]
+    return ["Line", "Style", "Size", "Price", "Value", "Delta", "Gamma", "Theta per day"], rows
 
 
 def _as_text(vegas: "pd.DataFrame") -> tuple[list[str], list[list[str]]]:

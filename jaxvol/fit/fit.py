@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from jax.typing import ArrayLike
 
@@ -107,11 +107,12 @@ class Fit(FitRecord, Market):
         return self._risk.recalibrate(iv)
 
     @with_default_settings
-    def quote_risk(self, value: Callable[[Model], ArrayLike]) -> pd.DataFrame:
+    def quote_risk(self, value: Callable[[Model], ArrayLike] | Any) -> pd.DataFrame:
         """The vega of a position to every quote, through the fit.
 
         Args:
-            value: A function from a model to one number, which JAX can differentiate.
+            value: A contract, a book from `jaxvol.read_book`, or a function from a model to one number that JAX
+                can differentiate.
 
         Returns:
             `quotes`, with a column `vega`: the derivative of the value by that quote's vol. A vol point is 0.01.
@@ -127,7 +128,9 @@ class Fit(FitRecord, Market):
             >>> print(f"{0.01 * risk['vega'].sum():.0f}")  # for a vol point on every quote
             13
         """
-        return self._risk.vegas(value)
+        from jaxvol.book.risk import as_function
+
+        return self._risk.vegas(as_function(self, value))
 
     @functools.cached_property
     def _risk(self) -> QuoteRisk:

@@ -310,6 +310,51 @@ class Market:
             sticky, terms
         )
 
+    @with_default_settings
+    def value(
+        self,
+        contract: Any,
+        *,
+        sticky: str = "moneyness",
+        method: str = "auto",
+        resolution: int | None = None,
+        paths: int | None = None,
+        steps: int | None = None,
+        seed: int | None = None,
+    ) -> Any:
+        """The price of any contract, or of each position in a book, on this market's curve and date.
+
+        Args:
+            contract: One from `jaxvol.contracts`, whose times may be dates. Or a book from `jaxvol.read_book`.
+            sticky: What delta and gamma hold as the spot moves: "moneyness", "local-vol" or "strike".
+            method: As in `jaxvol.value`.
+            resolution: As in `jaxvol.value`. In a book, it applies to the rows that are solved on a grid.
+            paths: As in `jaxvol.value`. In a book, this and the next two apply to the rows that are simulated.
+            steps: As in `jaxvol.value`.
+            seed: As in `jaxvol.value`.
+
+        Returns:
+            For a contract, the named tuple of `jaxvol.value`, whose `sticky` names the rule. For a book, a DataFrame
+            with a row for each position: the file's columns; `price` and `error` for one unit; `value` for the
+            position; `delta`, `gamma` and `theta` for one unit, with `rho` and `vega` in European rows; `sticky`;
+            and `status`, which is "ok" or says why the row has no price.
+            Its `attrs["notes"]` say how the file was read.
+
+        Raises:
+            InputError: If a contract has expired, lacks a past fixing's price, or has no engine under this model.
+
+        Example:
+            >>> import jaxvol
+            >>> from jaxvol.contracts import Digital
+            >>> fit = jaxvol.calibrate(jaxvol.read_chain("data/sample_chain.csv"), "heston")
+            >>> print(f"{fit.value(Digital(strike=5000, expiry='2025-12-19')).price:.1f}")
+            0.6
+        """
+        from jaxvol.book.positions import value_in
+
+        settings = {"method": method, "resolution": resolution, "paths": paths, "steps": steps, "seed": seed}
+        return value_in(self, contract, sticky=checked_sticky(sticky), **settings)
+
     def implied_vol(
         self,
         *,

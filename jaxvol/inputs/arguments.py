@@ -18,7 +18,7 @@ _TIMES = ("maturity", "maturities", "start", "times", "fixings", "monitoring", "
 LONGEST_MATURITY = 50
 _DATE_IN_TEXT = re.compile(r"\w+[-/. ]\w+[-/., ]+\d+|\d+[A-Za-z]{3}\d+")
 _PRICERS = tuple(
-    f"jaxvol.{name}." for name in ("inputs", "engines", "contracts", "pricing", "runtime", "fit")
+    f"jaxvol.{name}." for name in ("inputs", "engines", "contracts", "pricing", "runtime", "fit", "book")
 )
 
 

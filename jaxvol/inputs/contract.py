@@ -271,7 +271,7 @@ def dated_terms(contract: Contract) -> dict[str, Dates]:
     return {name: x for name, x in terms_of(contract, "time", "dates").items() if isinstance(x, Dates)}
 
 
-def in_years(contract: C, today: str | None, years_to: Callable[[np.ndarray], np.ndarray]) -> C:
+def in_years(contract: C, today: datetime.date | None, years_to: Callable[[np.ndarray], np.ndarray]) -> C:
     """The contract with its dates as years from `today`. `years_to` takes dates that have not passed.
 
     Fixings that have passed must have their prices in `past`. Other dates in a list are dropped once they pass.
@@ -296,14 +296,16 @@ def in_years(contract: C, today: str | None, years_to: Callable[[np.ndarray], np
     return counted
 
 
-def _count_fixed(contract: Contract, name: str, dates: Dates, passed: int, today: str | None) -> int:
+def _count_fixed(
+    contract: Contract, name: str, dates: Dates, passed: int, today: datetime.date | None
+) -> int:
     """How many dates of a list are over. Today's fixing is, if its price is among the past ones."""
     if "maturity" not in contract.terms and passed == len(dates.texts):
         raise InputError(f"The last of the {name}, {dates.texts[-1]}, is before the pricing date, {today}.")
     if not passed or ("maturity" in contract.terms and "past" not in contract.terms):
         return passed
     known = sum(map(len, terms_of(contract, "past").values()))
-    is_today_known = known == passed + 1 < len(dates.texts) and dates.texts[passed][:10] == today
+    is_today_known = known == passed + 1 < len(dates.texts) and dates.texts[passed][:10] == str(today)
     if known != passed and not is_today_known:
         raise InputError(
             f"{passed} of the {name} are before the pricing date, {today}, and past has {known} prices. "

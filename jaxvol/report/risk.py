@@ -18,6 +18,7 @@ def write_risk_report(
     totals: Mapping[str, str],
     vegas: pd.DataFrame,
     table: tuple[list[str], list[list[str]]],
+    positions: tuple[list[str], list[list[str]]],
     notes: Sequence[str],
 ) -> None:
     """`vegas` has a row for each expiry and a column for each moneyness, and `table` is the same as text."""
@@ -32,5 +33,13 @@ def write_risk_report(
         axes.invert_yaxis()
         add_colour_bar(axes, mesh, "Gain for one vol point")
         heat_map = embed(figure)
-    page = fill("risk.html", subtitle=subtitle, totals=totals, heat_map=heat_map, table=table, notes=notes)
+    page = fill(
+        "risk.html",
+        subtitle=subtitle,
+        totals=totals,
+        heat_map=heat_map,
+        table=table,
+        positions=positions,
+        notes=notes,
+    )
     write_text(path, page)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jaxvol
-from jaxvol.book.fitted_market import FittedMarket
 from jaxvol.book.run import price_file
+from jaxvol.fit.market import Market
 
 BLACK = jaxvol.BlackScholes(sigma=0.4)
 
@@ -35,7 +35,8 @@ def test_a_fit_s_cash_dividends_stay_cash_at_another_spot(tmp_path):
 
     def run(text, is_chosen):
         (tmp_path / "in.csv").write_text(text)
-        price_file(tmp_path / "in.csv", BLACK, tmp_path / "out.csv", fitted=FittedMarket(summary, is_chosen))
+        fitted = Market.of({"format": 1, "model": BLACK.to_dict(), "data": summary})
+        price_file(tmp_path / "in.csv", BLACK, tmp_path / "out.csv", fitted=fitted, uses_curve=is_chosen)
         return list(csv.DictReader((tmp_path / "out.csv").read_text().splitlines()))
 
     european, american = run("spot,strike,maturity,style\n110,100,1,E\n110,100,1,A\n", True)
@@ -44,4 +45,10 @@ def test_a_fit_s_cash_dividends_stay_cash_at_another_spot(tmp_path):
     )
     just_before = float(jaxvol.price(BLACK, spot=105, strike=95, maturity=0.99))
     assert just_before < float(american["price"]) < just_before + 0.02
-    assert "cash dividends" in run("strike,maturity,rate,style\n100,1,0.03,A\n", False)[0]["status"]
+    # A rate of the row's own only discounts, so the dividend is still there to be caught. A yield would replace it.
+    own_rate, on_curve = (
+        run(text, False)[0]
+        for text in ("strike,maturity,rate,style\n100,1,0,A\n", "strike,maturity,style\n100,1,A\n")
+    )
+    assert float(own_rate["price"]) == pytest.approx(float(on_curve["price"]))
+    assert "cash dividends" in run("strike,maturity,q,style\n100,1,0.03,A\n", False)[0]["status"]

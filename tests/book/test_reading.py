@@ -179,13 +179,13 @@ def test_index_options_settle_in_the_morning_as_in_a_chain(priced, heston):
 
 def test_only_a_style_that_is_priced_as_such_gets_a_price(priced):
     plain = ["European", "E", "", "vanilla", "European-style call", "europäisch"]
-    others = ["Asian", "Barrier", "down-and-out", "Bermudan", "European barrier", "Digital", "lookback", "7"]
+    others = ["Asian", "Barrier", "down-and-out", "Bermudan", "European barrier", "Binary", "lookback", "7"]
     rows = priced(
         "strike,maturity,style\n" + "".join(f"90,1,{style}\n" for style in plain + others), spot=100
     )
     assert [row["status"] for row in rows[: len(plain)]] == ["ok"] * len(plain)
     for row in rows[len(plain) :]:
-        assert row["price"] == "" and f"style is '{row['style']}'" in row["status"]
+        assert row["price"] == "" and row["style"].lower() in row["status"].lower()
 
 
 def test_maturities_that_look_like_days_are_never_priced_in_silence(priced):

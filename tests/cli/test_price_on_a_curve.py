@@ -64,10 +64,10 @@ def test_a_rate_without_a_spot_discounts_the_fit_s_forward(priced, fit):
     assert rows["price"][0] == pytest.approx(undiscounted * np.exp(-0.06))
 
 
-def test_another_date_shortens_the_maturity(priced, fit):
+def test_a_later_date_rolls_the_fit(priced, fit):
     rows, err = priced("strike,expiry\n5000,2025-12-19\n", "--date", "2025-11-19")
-    assert rows["price"][0] == pytest.approx(fit.price(strike=5000, maturity=30 / 365))
-    assert "by time to expiry" in err
+    assert rows["price"][0] == pytest.approx(fit.roll("2025-11-19").price(strike=5000, maturity=30 / 365))
+    assert "is rolled" in err
 
 
 def test_refusals(refusal, fit, root):

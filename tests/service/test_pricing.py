@@ -192,7 +192,7 @@ def test_a_fit_s_curve_serves_where_there_is_no_spot_or_when_asked(server, hesto
         (flat_fit, bare | {"expiry": "2026-01-01"}, False, "either"),
         (flat_fit, {"strike": 1, "expiry": "soon"}, False, "must be dates"),
         (flat_fit | {"data": 3}, bare, False, "does not hold"),
-        (flat_fit | {"data": {}}, {"strike": 1, "expiry": "2026-01-01"}, False, "lacks its date"),
+        (flat_fit | {"data": {}}, {"strike": 1, "expiry": "2026-01-01"}, False, "does not hold"),
     ]:
         refused = price(server, model, [contract], use_curve=use_curve)
         assert refused.status_code == 422 and cause in refused.json()["detail"]

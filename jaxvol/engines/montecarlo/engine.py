@@ -91,7 +91,7 @@ class Simulation:
         )
         return np.subtract(*prices) / years  # type: ignore[return-value]
 
-    def gamma(self, job: Job, delta: Callable[[Job], Array]) -> np.ndarray:
+    def gamma(self, job: Job, delta: Callable[[Job], Array]) -> Array:
         """From the `delta` at two other spots, on the same random numbers. Neither crosses a barrier."""
         last = all_times(job.contract)[-1]
         move = _GAMMA_MOVE * np.asarray(Scales.of(Equations.of(job.model), last).deviation)
