@@ -14,6 +14,7 @@ from jaxvol.tables.text import clean, shown
 MISSING = frozenset({"", *"- -- --- — – . na n/a n.a. #n/a nan nat null none <empty>".split()})  # noqa: SIM905
 _CURRENCY = r"(?:[$€£¥₹]|usd|eur|gbp|chf|jpy|inr|cny)"
 _DRESSING = re.compile(rf"^['=]|\"|^{_CURRENCY}\s*|\s*{_CURRENCY}$", re.IGNORECASE)
+_NEGATIVE = re.compile(r"\(([^()]*\d[^()]*)\)|([^()]*\d)-")  # as accounts write it: (20) or 20-
 
 
 def _pattern(mark: str, group: str) -> re.Pattern[str]:
@@ -32,7 +33,10 @@ class Numbers(NamedTuple):
 
 
 def _bare(text: str) -> str:
-    return _DRESSING.sub("", text).replace("−", "-").removesuffix("%").strip()
+    bare = _DRESSING.sub("", text).replace("−", "-").removesuffix("%").strip()
+    if negative := _NEGATIVE.fullmatch(bare):
+        return "-" + _DRESSING.sub("", negative[1] or negative[2])
+    return bare
 
 
 def parse_number(cell: Any, decimal: str = "point") -> float | None:
