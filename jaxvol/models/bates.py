@@ -46,7 +46,7 @@ class Bates(Model):
 
     name = "bates"
     inner = Heston
-    search_effort = SearchEffort(particles=20, generations=4)
+    search_effort = SearchEffort(particles=16, generations=4, steps=10)
     can_rebound = False
     v0: Value = V0.field()
     kappa: Value = KAPPA.field()

@@ -42,7 +42,7 @@ class DoubleHeston(Model):
 
     name = "double-heston"
     inner = Heston
-    search_effort = SearchEffort(particles=20, generations=4)
+    search_effort = SearchEffort(particles=16, generations=4, steps=10)
     can_rebound = False
     interchangeable = ("v0", "kappa", "theta", "sigma", "rho")
     v0: Value = V0.field(2)

@@ -34,7 +34,7 @@ class Heston(Model):
     """
 
     name = "heston"
-    search_effort = SearchEffort(particles=6, generations=3, steps=8)
+    search_effort = SearchEffort(particles=6, generations=2, steps=6)
     grid_nodes = 48
     can_rebound = False  # stated, so that a single price need not read it off the dynamics
     v0: Value = V0.field()

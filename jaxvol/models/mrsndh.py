@@ -65,7 +65,7 @@ class MRSNDH(MovingLevelModel):
 
     name = "mrsndh"
     inner = NDH
-    search_effort = SearchEffort(particles=24, generations=6, expiries=8, has_rare_optima=True)
+    search_effort = SearchEffort(particles=16, generations=6, expiries=8, has_rare_optima=True)
     interchangeable = NDH.interchangeable
     v0: Value = V0.field(2)
     kappa: Value = KAPPA.field(2)

@@ -76,7 +76,7 @@ class NDH(MovingLevelModel):
 
     name = "ndh"
     inner = DoubleHeston
-    search_effort = SearchEffort(particles=20, generations=4, expiries=8, has_rare_optima=True)
+    search_effort = SearchEffort(particles=16, generations=4, expiries=8, has_rare_optima=True)
     interchangeable = (
         "v0",
         "kappa",
