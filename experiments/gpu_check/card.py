@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.experimental import topologies
+from jax.stages import Compiled
 
 from experiments.gpu_check.kernels import LOOP, Counts, count
 from jaxvol.models.transforms import pde, time_integral
@@ -68,7 +69,7 @@ class Card:
     def __init__(self) -> None:
         topology = topologies.get_topology_desc("a100", "cuda", target_config=_A100, topology="1x1x1")
         self._sharding = jax.sharding.SingleDeviceSharding(topology.devices[0])
-        self._compiled: dict[Any, tuple[str, int]] = {}
+        self._compiled: dict[Any, tuple[str, Compiled]] = {}
         self._on_cpu: dict[Any, Callable[..., Any]] = {}
         self._trips: dict[str, int] = {}
 
@@ -77,39 +78,41 @@ class Card:
         """Tally the programs that the block calls. Unless they `run`, the first one ends it."""
         tally = Tally()
 
-        def call(program: Program, static: Any, *arguments: Any) -> Any:
-            text, memory = self._compile(program, static, arguments)
-            tally.memory = max(tally.memory, memory)
-            if not run:
-                raise NotRun
-            result = self._run(program, static, arguments)
-            tally.calls, tally.counts = (
-                tally.calls + 1,
-                tally.counts.plus(count(text, self._trips)),
-            )
-            return result
+        def executable(program: Program, signature: Any, arguments: tuple[Any, ...]) -> Any:
+            """What a call on concrete arguments runs. One on traced arguments is part of its caller."""
+            text, compiled = self._compile(program, signature.static, arguments)
 
-        def memory(program: Program, static: Any, *arguments: Any) -> int:
-            return self._compile(program, static, arguments)[1]
+            def call(*arguments: Any) -> Any:
+                tally.memory = max(tally.memory, memory_of(compiled) or 0)
+                if not run:
+                    raise NotRun
+                result = self._run(program, signature.static, arguments)
+                tally.calls, tally.counts = tally.calls + 1, tally.counts.plus(count(text, self._trips))
+                return result
 
-        with contextlib.ExitStack() as stack, contextlib.suppress(NotRun):
-            stack.enter_context(
-                mock.patch.multiple(Program, __call__=call, memory=memory, prepare=mock.DEFAULT)
-            )
-            stack.enter_context(gpu_forms(True))
+            call.memory_analysis = compiled.memory_analysis  # type: ignore[attr-defined]
+            return call
+
+        with (
+            mock.patch.multiple(Program, _executable=executable, prepare=mock.DEFAULT),
+            gpu_forms(True),
+            contextlib.suppress(NotRun),
+        ):
             yield tally
 
-    def _compile(self, program: Program, static: Any, arguments: tuple[Any, ...]) -> tuple[str, int]:
+    def _compile(self, program: Program, static: Any, arguments: tuple[Any, ...]) -> tuple[str, Compiled]:
         shapes = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x), sharding=self._sharding),
             arguments,
         )
-        if (key := (program, static, *jax.tree.leaves(shapes))) not in self._compiled:
+        if (
+            key := (program, static, jax.tree.structure(shapes), *jax.tree.leaves(shapes))
+        ) not in self._compiled:
             with mock.patch.object(lax, "while_loop", _named_loop):
                 compiled = (
-                    jax.jit(functools.partial(program.function, static)).lower(*shapes).compile(_HASTY_CUDA)
+                    jax.jit(functools.partial(program._trace, static)).lower(*shapes).compile(_HASTY_CUDA)
                 )
-            self._compiled[key] = compiled.as_text() or "", memory_of(compiled) or 0
+            self._compiled[key] = compiled.as_text() or "", compiled
         return self._compiled[key]
 
     def _run(self, program: Program, static: Any, arguments: tuple[Any, ...]) -> Any:
@@ -135,7 +138,7 @@ class Card:
         self._trips.clear()
         function = self._on_cpu.setdefault(
             (program, static),
-            jax.jit(functools.partial(program.function, static), compiler_options=_HASTY_CPU),
+            jax.jit(functools.partial(program._trace, static), compiler_options=_HASTY_CPU),
         )
         with mock.patch.object(lax, "while_loop", counted), _with_a_cpu_s_transforms():
             is_batch = program.function.__name__.startswith("wide_")

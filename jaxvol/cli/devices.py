@@ -2,35 +2,49 @@
 
 import contextlib
 import math
-from collections.abc import Sequence
-from typing import Annotated, Any
+from collections.abc import Collection, Mapping, Sequence
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+import jaxvol
 from jaxvol.cli.common import DeviceOption, JsonOption, model_flag, on_device
 from jaxvol.cli.terminal import print_json, print_line, print_table, progress
 from jaxvol.errors import InputError, unknown_name
 from jaxvol.runtime import cache
 
-_CHECKED = ("heston", "double-heston", "mrsndh", "regime-heston")
+if TYPE_CHECKING:
+    from jaxvol.cli.device_check import Comparison
+
+KINDS = ("fit", "prices", "greeks", "grid", "simulation", "risk")
+# Every engine and every kind of fit, with as little compiling as that allows.
+_USUAL_CHECK = {"heston": KINDS, "local-vol": ("fit", "prices"), "heston+local-vol": ("fit",)}
 
 
 def devices(
     as_json: JsonOption = False,
     device: DeviceOption = None,
     check: Annotated[
-        bool, typer.Option("--check", help="Compare their prices and fits with the CPU's, and time both.")
+        bool, typer.Option("--check", help="Compare their results with the CPU's, and time both.")
     ] = False,
     model: Annotated[
         list[str] | None,
-        model_flag(f"For --check; by default {', '.join(_CHECKED)}. Repeatable."),
+        model_flag(f"For --check; by default {', '.join(_USUAL_CHECK)}. Repeatable."),
+    ] = None,
+    only: Annotated[
+        list[str] | None,
+        typer.Option("--only", metavar="WORK", help=f"For --check: {', '.join(KINDS)}. Repeatable."),
     ] = None,
 ) -> None:
     """Show the devices that JAX sees, and which of them are used."""
+    for kind in set(only or ()) - set(KINDS):
+        raise unknown_name("--only", kind, KINDS)
     if check:
-        _check(model or _CHECKED, device, as_json)
-    elif model:
-        raise InputError("--model chooses what --check compares. Add --check, or leave it out.")
+        plan = dict.fromkeys(model, KINDS) if model else _USUAL_CHECK
+        chosen = {name: set(kinds).intersection(only or KINDS) for name, kinds in plan.items()}
+        _check({name: kinds for name, kinds in chosen.items() if kinds}, device, as_json)
+    elif model or only:
+        raise InputError("--model and --only choose what --check compares. Add --check, or leave them out.")
     else:
         _list(device, as_json)
 
@@ -74,47 +88,57 @@ def _list(device: str | None, as_json: bool) -> None:
         print_line("JAX sees no GPU. To use an NVIDIA card, install jaxvol's `cuda` extra.")
 
 
-def _check(names: Sequence[str], device: str | None, as_json: bool) -> None:
+def _check(plan: Mapping[str, Collection[str]], device: str | None, as_json: bool) -> None:
+    """`plan` holds the kinds of work for each model."""
     with progress("Starting JAX") as show, on_device(device):
-        from jaxvol.cli.device_check import compare
-        from jaxvol.models import BUILT_IN
-        from jaxvol.runtime.devices import active_devices, find_devices
+        import jax
 
-        for name in set(names) - set(BUILT_IN):
-            raise unknown_name("model for --check", name, BUILT_IN)
-        if (used := active_devices()) == find_devices("cpu:0"):
+        from jaxvol.cli.device_check import compare
+        from jaxvol.models import BUILT_IN, SURFACES
+        from jaxvol.runtime.devices import active_devices, gpu_forms
+        from jaxvol.runtime.jobs import cores, prefers_wide_batches
+
+        for name in set(plan) - {*BUILT_IN, *SURFACES}:
+            raise unknown_name("model for --check", name, [*BUILT_IN, *SURFACES])
+        if not prefers_wide_batches():
             raise InputError(
                 "There is only the CPU, so nothing to compare it with. Install jaxvol's `cuda` extra for an NVIDIA "
-                "card, or set JAX_NUM_CPU_DEVICES=2 to try the check on two host devices."
+                "card, or set JAXVOL_GPU_FORMS=1 to run a GPU's algorithms on the CPU."
             )
-        rows = [row for name in dict.fromkeys(names) for row in compare(name, show)]
-    kinds = [one.device_kind for one in used]
+        kinds = [one.device_kind for one in active_devices()]
+        rows = [row for name, works in plan.items() for row in compare(name, works, show)]
+    if not rows:
+        raise InputError(
+            "These models have none of the work that --only names. Leave it out, or name others."
+        )
     if as_json:
         checks = [
-            row._asdict() | {"gap": row.gap if row.gap < math.inf else None, "agrees": row.agrees}
+            row._asdict()
+            | {name: x if math.isfinite(x := getattr(row, name)) else None for name in ("gap", "limit")}
+            | {"agrees": row.agrees}
             for row in rows
         ]
         print_json({"format": 1, "devices": kinds, "checks": checks})
     else:
         print_line(
-            f"{len(kinds)} × {kinds[0]} beside the CPU, on the synthetic sample chain, after compilation."
+            f"{len(kinds)} × {kinds[0]}{' in the forms of a GPU' * gpu_forms.value}, beside a CPU of {cores()} cores. "
+            f"jaxvol {jaxvol.__version__} with JAX {jax.__version__}, in float{64 if jax.enable_x64.value else 32}. "
+            "The chain is the synthetic sample, and times are after compilation."
         )
-        print_line(
-            "A gap is in prices over the forward, or is the share by which a fit's error exceeds the CPU's."
-        )
-        cells = [
-            [
-                row.model,
-                row.work,
-                *(f"{1000 * time:,.1f}" for time in (row.cpu_seconds, row.seconds)),
-                f"{row.cpu_seconds / row.seconds:.2f}",
-                f"{row.gap:.1e}",
-                "yes" if row.agrees else "NO",
-            ]
-            for row in rows
-        ]
-        print_table(
-            ["Model", "Work", "CPU, ms", "Device, ms", "Times faster", "Gap", "Agrees"], cells, text=(0, 1, 6)
-        )
+        _print_markdown(rows)
     if not all(row.agrees for row in rows):
         raise typer.Exit(1)
+
+
+def _print_markdown(rows: Sequence["Comparison"]) -> None:
+    """A table that can be pasted into a page, with its columns aligned for a terminal."""
+    table = [["model", "work", "CPU, s", "device, s", "times faster", "gap", "limit", "agrees"]]
+    for row in rows:
+        times = (f"{x:.3g}" for x in (row.cpu_seconds, row.seconds, row.cpu_seconds / row.seconds))
+        verdict = "yes" if row.agrees else "NO"
+        table.append([f"`{row.model}`", row.work, *times, f"{row.gap:.0e}", f"{row.limit:.0e}", verdict])
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    table.insert(1, ["-" * width for width in widths])
+    print_line()
+    for cells in table:
+        print_line(f"| {' | '.join(map(str.ljust, cells, widths))} |")

@@ -71,6 +71,10 @@ def test_missing_stands_for_each_nan():
     np.testing.assert_allclose(jaxvol.price(black, **terms, missing=-1), [0.0796557, -1], rtol=1e-6)
     vols = jaxvol.model_vol(black.replace(sigma=[0.1, 0.3]), **terms, missing=[[7], [8]])
     np.testing.assert_allclose(vols, [[0.1, 7], [0.3, 8]])
+    constants = jax.jit(
+        lambda: jaxvol.model_vol(black.replace(sigma=[0.1, 0.3]), **terms, missing=[[7], [8]])
+    )
+    np.testing.assert_array_equal(constants(), vols)
     with pytest.raises(jaxvol.InputError, match="missing has shape"):
         jaxvol.price(black, **terms, missing=[0, 0, 0])
     with pytest.raises(jaxvol.InputError, match="missing must be a number"):

@@ -104,10 +104,9 @@ def for_population(task: Task, model: Model, contracts: Europeans, missing: Any 
 
     devices = active_devices()
     size = min(size, next_power(count / len(devices), 4))
-    shared = jax.device_put((rows, slot))
     results = [host_array(shape, dtype) for dtype in dtypes[: task.outputs]]
     flat = [each.reshape(count, -1) for each in results]
-    fill_by_blocks(flat, lambda block: _one_block((task, devices), shared, block), models, size)
+    fill_by_blocks(flat, lambda block: _one_block((task, devices), (rows, slot), block), models, size)
     if missing is not None:
         np.copyto(results[0], missing, where=np.isnan(results[0]))
     return [to_devices(each) for each in results]
