@@ -72,8 +72,6 @@ def with_cash_until(chain: Chain, quotes: Quotes, options: ReadOptions) -> Chain
             else (worded("--cash-until has no effect, since no dividend is still to come."),)
         )
         return replace(chain, notes=(*chain.notes, *unused))
-    if years is None and "cash_until" not in quotes:
-        return chain
     if years is None:
         stored = quotes["cash_until"][0] if "cash_until" in quotes else np.nan
         years = DEFAULT_CASH_UNTIL if np.isnan(stored) else float(stored)
