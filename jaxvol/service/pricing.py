@@ -12,11 +12,12 @@ from fastapi import APIRouter, Request
 from fastapi.responses import Response
 from pydantic import BaseModel, Field
 
-import jaxvol
 from jaxvol.book.book import Placed
 from jaxvol.book.results import Labels
 from jaxvol.book.valuation import OTHERS_NOTE, Wanted, greek_names, market_vols, value_book
 from jaxvol.calibration.record import model_in
+from jaxvol.contracts import VarianceSwap
+from jaxvol.contracts.value import checked_job, cost
 from jaxvol.engines.european.prices import METHODS, checked_method
 from jaxvol.engines.job import Settings
 from jaxvol.errors import InputError
@@ -24,6 +25,7 @@ from jaxvol.fit.market import STICKY, checked_sticky
 from jaxvol.inputs.arguments import days_for_years
 from jaxvol.models import describe_model, model_names
 from jaxvol.models.base import Model
+from jaxvol.pricing.swap_strikes import KINDS, is_simulated, swap_strikes
 from jaxvol.runtime.compiled import forget_all
 from jaxvol.service import limits
 from jaxvol.service.rows import ZERO_RATES, Date, Number, Position, Quote, Rate, market_in, placed_rows
@@ -114,14 +116,25 @@ class SwapRequest(BaseModel, extra="forbid"):
     rate: Rate = 0.0
     dividend_yield: Rate = 0.0
     returns: Literal["simple", "log"] = "simple"
+    payoff: Annotated[
+        Literal["absolute-returns", "root-variance"], Field(description="Of the volatility swap.")
+    ] = "absolute-returns"
+    per_year: Annotated[
+        Number | None,
+        Field(gt=0, description="Annualise by this over the count of returns, as the market does with 252."),
+    ] = None
     use_curve: UseCurve = False
     date: PricingDate = None
 
 
 class Swaps(BaseModel):
     variance_swap: Annotated[float | None, Field(description="In variance points: 400 is a vol of 20%.")]
-    volatility_swap: Annotated[float | None, Field(description="In vol points, on absolute simple returns.")]
+    volatility_swap: Annotated[float | None, Field(description="In vol points.")]
     reasons: Annotated[dict[str, str], Field(description="Why a strike is null, by its name.")]
+    conventions: Annotated[dict[str, str], Field(description="What each strike pays on, by its name.")]
+    standard_errors: Annotated[
+        dict[str, float], Field(description="Of the strikes that were simulated, if any.")
+    ] = {}
     notes: Notes = []
 
 
@@ -144,7 +157,7 @@ def models() -> dict[str, Any]:
 async def price(body: PriceRequest, request: Request) -> Response:
     model, wanted, placed, parts, notes = await anyio.to_thread.run_sync(_planned, body)
     lanes, count, status = request.app.state.lanes, len(body.contracts), placed.book.status
-    is_small = len(parts) <= 1 and sum(cost for _, cost in parts) <= limits.PIECE
+    is_small = len(parts) <= 1 and sum(work for _, work in parts) <= limits.PIECE
     lane = lanes.small[model.name, body.method, body.greeks] if is_small else lanes.large
     greeks = greek_names([model]) if body.greeks else []
     columns, spent = {name: np.full(count, np.nan) for name in ("price", "error", "iv", *greeks)}, 0.0
@@ -201,7 +214,8 @@ async def implied_vols(body: VolRequest, request: Request) -> Response:
 @router.post("/swaps", summary="Fair strikes of a variance swap and a volatility swap", response_model=Swaps)
 async def swaps(body: SwapRequest, request: Request) -> Response:
     model, lanes = await anyio.to_thread.run_sync(parse_model, body.model), request.app.state.lanes
-    is_large = (body.observations or 0) > limits.SMALL_OBSERVATIONS
+    is_slow = await anyio.to_thread.run_sync(_needs_paths, model, body)
+    is_large = is_slow or (body.observations or 0) > limits.SMALL_OBSERVATIONS
     lane = lanes.large if is_large else lanes.small[model.name, "swaps"]
     with lane.place():
         return _json(await lane.run(request, lambda: _swaps(model, body)))
@@ -233,13 +247,29 @@ def _reasons(status: Labels) -> np.ndarray:
     return np.array([None, *status.texts[1:]], object)[status.codes]
 
 
+def _needs_paths(model: Model, body: SwapRequest) -> bool:
+    """Whether the swaps are simulated. Raises if that would be over the limit of work."""
+    if body.observations is None or not any(
+        is_simulated(model, kind, body.observations, body.payoff) for kind in KINDS
+    ):
+        return False
+    most = limits.WORK / 4  # since a swap is one piece, which cannot be stopped
+    swap = VarianceSwap(strike=0.2, fixings=np.linspace(0, body.maturity, max(body.observations, 2)))
+    if cost(checked_job(model, swap, 1.0, 0.0, 0.0, None, Settings("simulation"))) > most:
+        raise InputError(
+            f"Under {model.name} these swaps are simulated, which would be over the limit of work in one request, "
+            f"{most / 1000:g} s. Use fewer observations or a shorter maturity, or `jaxvol swap`."
+        )
+    return True
+
+
 @_programs_bounded()
 def _swaps(model: Model, body: SwapRequest) -> Swaps:
     rates = {"rate", "dividend_yield"}
     has_rates = not rates.isdisjoint(body.model_fields_set)
     fitted, terms = (
         market_in(body.model, body.use_curve, has_rates, body.date),
-        body.model_dump(include={"maturity", "observations"}),
+        body.model_dump(include={"maturity", "observations", "returns", "payoff", "per_year"}),
     )
     if fitted and body.date:
         fitted = fitted.roll(body.date)
@@ -247,16 +277,16 @@ def _swaps(model: Model, body: SwapRequest) -> Swaps:
     terms |= {"curve": fitted.curve} if fitted and body.use_curve else body.model_dump(include=rates)
     notes = [ZERO_RATES] if fitted and not (body.use_curve or has_rates) else []
     notes += filter(None, [days_for_years("maturity", np.array(body.maturity))])
-    strikes: dict[str, float | None] = {"variance_swap": None, "volatility_swap": None}
-    reasons = {}
-    for name, own in (("variance_swap", {"returns": body.returns}), ("volatility_swap", {})):
-        if name == "volatility_swap" and body.observations is None:
-            reasons[name] = "A volatility swap is sampled discretely. Give a number of observations."
-            continue
-        try:
-            strikes[name] = float(getattr(jaxvol, name)(model, **terms, **own))
-        except InputError as error:
-            reasons[name] = str(error)
+    strikes = {f"{kind}_swap": strike for kind, strike in swap_strikes(model, **terms).items()}
+    reasons = {name: strike.refusal for name, strike in strikes.items() if strike.refusal}
     if len(reasons) == len(strikes):
         raise InputError(reasons["variance_swap"])
-    return Swaps(**strikes, reasons=reasons, notes=notes)
+    return Swaps(
+        **{name: strike.value for name, strike in strikes.items()},
+        reasons=reasons,
+        conventions={name: strike.convention for name, strike in strikes.items()},
+        standard_errors={
+            name: x.standard_error for name, x in strikes.items() if x.standard_error is not None
+        },
+        notes=notes,
+    )

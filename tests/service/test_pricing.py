@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from fastapi import FastAPI
 
+import jaxvol
 from jaxvol.cli import invoke
 from jaxvol.service import limits
 from jaxvol.service.lanes import Lanes
@@ -122,9 +123,24 @@ def test_a_swap_without_a_strike_says_why(server, heston):
     answer = server.client.post("/v1/swaps", json={"model": heston, "observations": None}).json()
     assert answer["variance_swap"] == pytest.approx(400)
     assert answer["volatility_swap"] is None and "observations" in answer["reasons"]["volatility_swap"]
-    response = server.client.post("/v1/swaps", json={"model": heston | {"model": "garch-diffusion"}})
-    assert response.status_code == 422 and "affine" in response.text
+    garch = {"model": heston | {"model": "garch-diffusion"}}
+    response = server.client.post("/v1/swaps", json=garch | {"observations": None})
+    assert response.status_code == 422 and "discrete sampling" in response.text
+    response = server.client.post("/v1/swaps", json=garch | {"observations": 10_000, "maturity": 40})
+    assert response.status_code == 422 and "limit of work" in response.text
     assert server.client.post("/v1/swaps", json={"model": heston, "observations": 10**6}).status_code == 422
+
+
+@pytest.mark.slow
+def test_a_swap_with_no_formula_is_simulated_as_the_command_does(heston):
+    model, terms = heston | {"model": "garch-diffusion"}, {"maturity": 0.25, "observations": 3}
+    answer = post_here("/v1/swaps", {"model": model, **terms})
+    sample = jaxvol.simulate_swaps(jaxvol.model_from_dict(model), **terms)
+    assert answer["variance_swap"] == pytest.approx(float(sample.variance_strike))
+    assert answer["standard_errors"]["volatility_swap"] == pytest.approx(
+        float(sample.volatility_standard_error)
+    )
+    assert "He and Lin" in answer["conventions"]["volatility_swap"]
 
 
 def post_here(path, body):
