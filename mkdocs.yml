@@ -12,12 +12,12 @@ hooks: [docs/site/hooks.py]
 nav:
   - Start: [index.md, install.md, tutorial.md]
   - Guide:
-      - Quotes: [chains.md]
-      - Models: [models.md, clock-and-events.md, local-vol.md, adding-a-model.md]
-      - Fitting: [calibration.md, how-a-fit-runs.md, day-after-day.md, using-a-fit.md, risk.md, reports.md]
-      - Pricing: [pricing.md, swaps.md, simulation.md, contracts.md]
-      - Tools: [cli.md, batch.md, service.md, studies.md]
-      - Running: [devices.md, in-your-program.md]
+      - Import the pricers: [pricing.md, contracts.md, swaps.md, simulation.md, populations.md, in-your-program.md]
+      - Price in batches: [batch.md, risk.md, cli.md, service.md, devices.md]
+      - Calibrate and run experiments:
+          [chains.md, reshaping.md, calibration.md, using-a-fit.md, reports.md, day-after-day.md, studies.md, how-a-fit-runs.md]
+      - Models: [models.md, clock-and-events.md, local-vol.md]
+      - Add your own: [adding-a-model.md, adding-a-contract.md]
   - Examples: []
   - API: []
   - Project: [performance.md, results.md, bibliography.md, contributing.md]

@@ -20,7 +20,18 @@ from jaxvol.models.base import MODELS
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EXAMPLE = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
-MANY_PATHS = {"contracts.md", "asian_price", "barrier_price", "american_price"}
+MANY_PATHS = {
+    "contracts.md",
+    "autocallable.md",
+    "batch.md",
+    "Asian",
+    "Cliquet",
+    "Autocallable",
+    "VarianceSwap",
+    "asian_price",
+    "barrier_price",
+    "american_price",
+}
 LONG_PAGES = {
     "autocallable",
     "barrier-under-local-vol",
@@ -29,6 +40,8 @@ LONG_PAGES = {
     "studies",
     "clock-and-events",
     "training-set",
+    "adding-a-contract",
+    "batch",
     "contracts",
 }
 PUBLIC = [*jaxvol.__all__, *jaxvol.contracts.__all__]
