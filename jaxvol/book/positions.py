@@ -51,7 +51,7 @@ class BookFile:
         placed = place(read.book, fitted)
         if read.sizes is not None:
             placed.book.status.flag(
-                np.isnan(read.sizes), "it has no quantity or multiplier; give a number, or 0"
+                np.isnan(read.sizes), "it has no quantity, or a multiplier that is not above 0"
             )
         return read, placed, reader.notes
 

@@ -43,7 +43,7 @@ class ContractChunk(NamedTuple):
     sizes: np.ndarray | None
     has_quantity: bool
     market_price: np.ndarray | None
-    market_status: Labels
+    market_status: Labels  # faults in the market price or the size, which leave the row its price
     is_in_coins: bool
 
 
@@ -102,7 +102,7 @@ class ContractReader:
         self._has_underlying = place is not None and clean(table.headers[place]).lower() != "product"
         used = [i for i in columns.used if i != place or self._has_underlying]
         self._terms = TermColumns(table, used, self.has_styles, first, options)
-        self.has_sizes = self._terms.sizes(first) is not None
+        self.has_sizes = self._terms.sizes(first, Labels(len(first))) is not None
         undated = None
         try:
             cells, quotes = self._parse(first)
@@ -186,7 +186,7 @@ class ContractReader:
             chunk,
             book,
             numbers,
-            self._terms.sizes(chunk),
+            self._terms.sizes(chunk, market_status),
             "quantity" in self._terms.places,
             price,
             market_status,

@@ -51,6 +51,7 @@ class BookRisk(NamedTuple):
 def book_risk(fit: Any, book: BookFile, sticky: str = "moneyness") -> BookRisk:
     """The risk of the positions, on the fit's curve. A row that cannot be priced stops it."""
     read, placed, notes = book.on(fit)
+    refuse_faults(book, read.book.status)
     if not read.has_quantity:
         raise InputError(
             f"{book.table.name} needs one column named quantity, which is negative for a short position."

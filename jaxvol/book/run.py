@@ -134,8 +134,9 @@ def _price(
         if terms.sizes is not None:
             values["value"] = values["price"] * terms.sizes
     if vols is not None:
-        values["market_iv"], faults = vols, terms.market_status
-        status.flag_each(faults.codes > 0, faults.codes, faults.texts.__getitem__)
+        values["market_iv"] = vols
+    faults = terms.market_status
+    status.flag_each(faults.codes > 0, faults.codes, faults.texts.__getitem__)
     values["status"] = status
     empty = np.full(count, np.nan)
     unpriced = int(np.isnan(values.get("price", empty)).sum())

@@ -98,14 +98,20 @@ class TermColumns:
             self._flag_other_products(self._table.headers[i], chunk.columns[i], terms.style, status)
         return None if styles is None else terms
 
-    def sizes(self, chunk: Chunk) -> np.ndarray | None:
-        """Each position's quantity times its multiplier, or None if the file has neither. A blank multiplier is 1."""
+    def sizes(self, chunk: Chunk, status: Labels) -> np.ndarray | None:
+        """Each position's quantity times its multiplier, or None if the file has neither. A blank multiplier is 1.
+
+        A cell that is no number gets a status.
+        """
         total = None
         for name in self.places.keys() & _SIZES:
             values, is_bad, is_percent = parse_numbers(chunk.columns[self.places[name]], self._mark(name))
             if name == "multiplier":
-                values = np.where(np.isnan(values), 1.0, np.where(values > 0, values, np.nan))
-            total = np.where(is_bad | is_percent, np.nan, values) * (1.0 if total is None else total)
+                is_bad, values = is_bad | (values <= 0), np.nan_to_num(values, nan=1.0)
+            if (is_bad := is_bad | is_percent).any():
+                wording = f"{name} is {{}}, but must be a number{' above 0' * (name == 'multiplier')}".format
+                status.flag_each(is_bad, _each(chunk.columns[self.places[name]], shown), wording)
+            total = np.where(is_bad, np.nan, values) * (1.0 if total is None else total)
         return total
 
     def time(self, cell: Any, mark: str = "point") -> float | str | None:
@@ -198,16 +204,18 @@ def _is_list(cell: Any) -> bool:
 
 
 def _split(cell: Any) -> Iterator[Any]:
-    """A list's items. JSON, Parquet and DataFrames may hold real lists."""
+    """A list's items. A no-break space stays within a number. JSON, Parquet and DataFrames may hold real lists."""
     if not isinstance(cell, str):
         return iter(cell if _is_list(cell) else [cell])
-    return (item.strip(",;\"'") for item in clean(cell).strip("[]").split())
+    return (item.strip(",;\"'") for item in re.findall(r"[^ \t\r\n\[\]]+", cell))
 
 
 def _items(column: Column) -> Column:
     if column.is_typed():
         return column
-    return Column(np.array([clean(item) for cell in column.cells() for item in _split(cell)] or [""], object))
+    return Column(
+        np.array([clean(item) for cell in column.distinct[1] for item in _split(cell)] or [""], object)
+    )
 
 
 def _each(column: Column, read: Any) -> np.ndarray:

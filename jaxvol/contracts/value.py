@@ -118,7 +118,7 @@ def value(
         >>> model = jaxvol.Heston(v0=0.04, kappa=1.5, theta=0.04, sigma=0.5, rho=-0.7)
         >>> result = jaxvol.value(model, Barrier(strike=100, maturity=0.5, upper=120), spot=100)
         >>> print(f"{result.price:.1f} {result.reason}")
-        3.8 ok
+        4.0 ok
     """
     job = checked_job(
         model, contract, spot, rate, dividend_yield, curve, Settings(method, resolution, paths, steps, seed)

@@ -195,15 +195,22 @@ class Contract:
             if not is_traced(is_broken) and np.any(is_broken):
                 raise InputError(message)
 
-    def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[str, ...]]:
-        words = terms_of(self, "choice")
-        keyed = [(jax.tree_util.GetAttrKey(x), getattr(self, x)) for x in self.terms if x not in words]
-        return keyed, tuple(words.items())  # type: ignore[arg-type]
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        """Words are static, and so is one plain flag, which would keep `jax.grad` from taking the whole contract."""
+        flags = terms_of(self, "flag").items()
+        static = terms_of(self, "choice") | {
+            name: bool(x)
+            for name, x in flags
+            if isinstance(x, np.ndarray | np.bool_) and x.dtype == bool and not x.ndim
+        }
+        keyed = [(jax.tree_util.GetAttrKey(x), getattr(self, x)) for x in self.terms if x not in static]
+        return keyed, tuple(static.items())
 
     @classmethod
-    def _unflatten(cls, words: Any, values: Any) -> Self:
-        contract, words = object.__new__(cls), dict(words)
-        vars(contract).update(zip((x for x in cls.terms if x not in words), values, strict=True), **words)
+    def _unflatten(cls, static: Any, values: Any) -> Self:
+        contract = object.__new__(cls)
+        given = {name: np.asarray(x) if isinstance(x, bool) else x for name, x in static}
+        vars(contract).update(zip((x for x in cls.terms if x not in given), values, strict=True), **given)
         return contract
 
     def __getattr__(self, name: str) -> Any:

@@ -199,6 +199,15 @@ def test_a_book_needs_no_column_that_its_styles_lack_and_may_mix_years_and_dates
     assert swap.file_price[0] == 1
 
 
+def test_a_no_break_space_stays_in_its_number_and_a_bad_quantity_is_named(fit, command):
+    _, placed, _ = jaxvol.read_book(
+        io.StringIO("style;strike;fixings;past\nasian;5000;0,5;4\u00a0900,5 4\u00a0950\n")
+    ).on(fit)
+    assert placed.book.terms.columns["past"][0] == (4900.5, 4950)
+    _, table, _ = command("price", "strike,maturity,quantity\n5000,0.5,many\n")
+    assert table.price[0] > 0 and np.isnan(table.value[0]) and "quantity is 'many'" in table.status[0]
+
+
 def test_an_earlier_date_is_refused_and_a_later_one_meets_the_events(fit, command):
     status, _, err = command("price", "strike,maturity\n5000,0.5\n", "--date", "2025-06-03")
     assert status == 2 and "before" in err

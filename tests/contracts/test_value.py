@@ -293,9 +293,7 @@ def test_an_autocallable_s_derivatives_are_right_at_its_trigger(first):
     delta, _ = greeks_of(lambda spot: two_date_note(spot, first), 100.0)
     assert_near(result, two_date_note(100.0, first))
     assert result.delta == pytest.approx(delta, rel=0.05)
-    slopes = jax.grad(
-        lambda note: jaxvol.value(BLACK, note, **MARKET, paths=200_000, steps=2).price, allow_int=True
-    )
+    slopes = jax.grad(lambda note: jaxvol.value(BLACK, note, **MARKET, paths=200_000, steps=2).price)
     with pytest.raises(InputError, match="by its dates"):
         slopes(note)
     by_trigger, by_coupon = jax.grad(
@@ -360,7 +358,7 @@ def test_contracts_pass_through_jit_vmap_and_grad():
         return jaxvol.value(BLACK, contract, spot=spot, rate=0.04, resolution=1).price
 
     contract = Barrier(strike=100.0, maturity=0.5, lower=85.0, upper=120.0, rebate=2.0)
-    slopes = jax.jit(jax.grad(price, allow_int=True))(contract)
+    slopes = jax.jit(jax.grad(price))(contract)
     for name in ("strike", "lower", "upper", "rebate"):
         up, down = (price(contract.replace(**{name: getattr(contract, name) + x})) for x in (0.25, -0.25))
         assert getattr(slopes, name) == pytest.approx(float(up - down) / 0.5, rel=0.01, abs=1e-4)
