@@ -1,8 +1,8 @@
 """`python -m experiments.optimizers` compares the global searches by how often they reach the best fit.
 
-On a problem, every search has the same particles, generations and first population. Each runs three ways:
-refined as `calibrate` does by default, refined from its best point only, and unrefined with as many more
-generations as fit in the processor time that the default takes.
+On a problem, every optimiser has the same particles, generations and first population. Each runs three ways: as
+`calibrate` does by default, as a small swarm with gradient steps, and as a plain swarm with as many generations as
+fit in the processor time that the default takes.
 """
 
 import argparse
@@ -23,7 +23,8 @@ from jaxvol.market import Chain, read_chain, sample_chain
 #: A run succeeds if the root of its loss is within this share of the best that any run found.
 TOLERANCE = 0.01
 SEEDS = 16
-WAYS = ("refined", "best point refined", "unrefined")
+WAYS = ("refined", "small swarm, refined", "unrefined")
+_SMALL_SWARM = {"particles": 4, "generations": 3}
 _REAL = (
     ("spx_2019-06-05.csv", "iv", ("heston", "bates", "double-heston")),
     ("dax_2002-07-05.csv", "iv", ("heston", "bates", "double-heston")),
@@ -59,17 +60,12 @@ def trials(problem: Problem, seeds: int, optimizers: Sequence[str] = OPTIMIZERS)
         # The median leaves out the run that compiles.
         return pd.Series([trial(seed=seed, **options)["seconds"] for seed in range(5)]).median()
 
-    base, many = trial()["generations"], 128
-    budget, cheap, dear = (
-        typical_seconds(),
-        typical_seconds(refine="none"),
-        typical_seconds(refine="none", generations=many),
-    )
-    affordable = base + (many - base) * (budget - cheap) / max(dear - cheap, 1e-3)
-    unrefined = {"refine": "none", "generations": max(base, 8 * math.ceil(affordable / 8))}
-    # A size other than the default gives every model a swarm.
-    best_point = {"starts": 1, "generations": base - 1}
-    for way, options in zip(WAYS, ({}, best_point, unrefined), strict=True):
+    few, many = 8, 128
+    budget = typical_seconds()
+    cheap, dear = (typical_seconds(refine="none", generations=count) for count in (few, many))
+    affordable = few + (many - few) * (budget - cheap) / max(dear - cheap, 1e-3)
+    plain = {"refine": "none", "generations": max(few, 8 * math.ceil(affordable / 8))}
+    for way, options in zip(WAYS, ({}, _SMALL_SWARM, plain), strict=True):
         for seed, optimizer in itertools.product(range(seeds), optimizers):
             names = {"data": problem.data, "model": problem.model, "way": way, "optimizer": optimizer}
             yield names | {"seed": seed} | trial(seed=seed, optimizer=optimizer, **options)

@@ -63,10 +63,11 @@ def _ten_times() -> list[Row]:
     copies = [chain.quotes.assign(maturity=chain.quotes["maturity"] + i * 1e-6) for i in range(10)]
     large = dataclasses.replace(chain, quotes=pd.concat(copies, ignore_index=True))
     base, rows = seconds(lambda: jaxvol.calibrate(chain), 11), []
+    usual = jaxvol.calibrate(chain).settings["particles"]
     for label, quotes, particles in (
-        ("quotes", large, 16),
-        ("particles", chain, 160),
-        ("of both", large, 160),
+        ("quotes", large, usual),
+        ("particles", chain, 10 * usual),
+        ("of both", large, 10 * usual),
     ):
 
         def fit(quotes: jaxvol.Chain = quotes, particles: int = particles) -> float:

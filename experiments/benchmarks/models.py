@@ -10,4 +10,4 @@ _ELSEWHERE = ("black-scholes", "heston", "bates", "double-heston", "piecewise-he
 def run() -> list[Row]:
     (raw_day,) = (path for path in DAYS if "20190605" in path.name)
     rows = fits((name, 1) for name in BUILT_IN if name not in _ELSEWHERE)
-    return rows + fits([("regime-heston", 0), ("non-affine", 0)], raw_day)
+    return rows + fits([("mrsndh", 3), ("regime-heston", 0), ("non-affine", 0)], raw_day)

@@ -2,6 +2,7 @@
 
 On the listed problems the best is that of long searches. On the wider set it is
 the least that any seed finds, or for a synthetic chain that of the true parameters if that is lower.
+On raw SPX days, `mrsndh` succeeds within 2%.
 
 python -m experiments.benchmarks.reliability [MODEL ...]
 """
@@ -20,7 +21,7 @@ from jaxvol.calibration.parameters.family import lineage
 from jaxvol.models import BUILT_IN, model_class
 from jaxvol.models.base import Model
 
-_LISTED_SEEDS, _WIDER_SEEDS, _COSTLY_SEEDS, _SMALL_SEEDS = 20, 5, 3, 8
+_LISTED_SEEDS, _WIDER_SEEDS, _COSTLY_SEEDS, _SMALL_SEEDS, _RAW_SEEDS = 20, 5, 3, 8, 10
 #: The best known root mean square: in vol points, or for DIA in price.
 _KNOWN = {
     "benchmarks/spx_2019-06-05.csv": {
@@ -46,6 +47,13 @@ _SMALL = {
     "benchmarks/dia_2012-05-10.csv": {"regime-he-chen": 0.042548, "ndh": 0.010823, "mrsndh": 0.008143},
     "sse50etf/2020-01-02.csv": {"regime-he-chen": 0.4140, "ndh": 0.2504, "mrsndh": 0.1813},
 }
+#: Likewise, on raw SPX days of about 4,000 quotes in 40 expiries.
+_RAW = {
+    "spx-2019/SPX_20190501.csv.gz": {"mrsndh": 0.1566},
+    "spx-2019/SPX_20190509.csv.gz": {"mrsndh": 0.2736},
+    "spx-2019/SPX_20190516.csv.gz": {"mrsndh": 0.2342},
+    "spx-2019/SPX_20190529.csv.gz": {"mrsndh": 0.2338},
+}
 
 
 class Problem(NamedTuple):
@@ -59,6 +67,7 @@ def run(models: Sequence[str] = ()) -> Iterator[Row]:
         for label, files, seeds in (
             ("listed files", _KNOWN, _LISTED_SEEDS),
             ("small chains", _SMALL, _SMALL_SEEDS),
+            ("raw days", _RAW, _RAW_SEEDS),
         ):
             problems = [
                 Problem(name, jaxvol.read_chain(MARKET / name), known[model])
@@ -72,24 +81,26 @@ def run(models: Sequence[str] = ()) -> Iterator[Row]:
 
 
 def _row(model: str, label: str, problems: list[Problem], seeds: int) -> Row:
-    started, counts = time.perf_counter(), {}
+    started, counts, stalled = time.perf_counter(), {}, 0
+    margin = 1.02 if label == "raw days" else 1.01
     for name, chain, known in problems:
         loss, unit = ("price", 1) if "dia" in name else ("iv", 100)
-        errors = np.array(
-            [
-                unit * jaxvol.calibrate(chain, model, loss=loss, seed=seed).metrics["loss"] ** 0.5
-                for seed in range(seeds)
-            ]
-        )
+        fits = [jaxvol.calibrate(chain, model, loss=loss, seed=seed) for seed in range(seeds)]
+        errors = np.array([unit * fit.metrics["loss"] ** 0.5 for fit in fits])
+        stalled += sum(fit.status != "converged" for fit in fits)
         best = min(known, errors.min()) if label == "wider set" else known
-        counts[name] = int((errors <= 1.01 * best).sum()), errors.max() / best - 1
+        counts[name] = int((errors <= margin * best).sum()), errors.max() / best - 1
     misses = [
         f"{name} {hits}/{seeds}, worst {excess:+.1%}"
         for name, (hits, excess) in counts.items()
         if hits < seeds
     ]
     note = "; ".join(
-        [f"{sum(hits for hits, _ in counts.values())} of {seeds * len(counts)} succeed", *misses]
+        [
+            f"{sum(hits for hits, _ in counts.values())} of {seeds * len(counts)} succeed",
+            f"{stalled} not converged",
+            *misses,
+        ]
     )
     return Row(f"{model}, {label}", (time.perf_counter() - started) / (seeds * len(counts)), note=note)
 

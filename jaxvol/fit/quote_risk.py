@@ -10,17 +10,19 @@ import pandas as pd
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxvol.calibration.objective.layout import nearness_to_the_money
 from jaxvol.calibration.objective.losses import LOSS_POWERS
-from jaxvol.calibration.objective.objective import objectives_for
+from jaxvol.calibration.objective.objective import Objective, objectives_for
 from jaxvol.calibration.objective.problem import Data
 from jaxvol.calibration.options import FitOptions
 from jaxvol.calibration.parameters.box import Box
 from jaxvol.calibration.record import FitRecord
 from jaxvol.calibration.request import Request
-from jaxvol.calibration.search.prior import with_prior
+from jaxvol.calibration.search.nested import best_optimum, search_nested
+from jaxvol.calibration.search.prior import LEAST_NOISE, quote_noise, with_prior
 from jaxvol.engines.fourier.fixed_grid import build_rule
 from jaxvol.errors import InputError
-from jaxvol.fit.optimum import Setting, optimum, sensitivity
+from jaxvol.fit.optimum import Setting, least_loss, optimum, quotes_at, sensitivity
 from jaxvol.inputs.arguments import is_traced, real_array
 from jaxvol.market.chain import restored_chain
 from jaxvol.models.base import Model
@@ -41,7 +43,8 @@ class QuoteRisk:
         objective = next((each for each in objectives if each.space.allows(earlier["start"])), objectives[0])
         objective, target = dataclasses.replace(objective, including=earlier["start"]), objective.target
         if "prior" in earlier:
-            objective = with_prior(objective, earlier["prior"], fit.metrics["free_loss"] / target.loss.unit)
+            free_loss = fit.metrics["free_loss"] / target.loss.unit
+            objective = with_prior(objective, earlier["prior"], free_loss)
         self._fit, self._space = fit, objective.space
         self._box, self._static = objective.box, objective.static
 
@@ -59,17 +62,22 @@ class QuoteRisk:
             self._box.encode(earlier["start"]),
             *map(np.float64, (target.noise, target.negligible, target.variance)),
         )
+        self._free: Setting | None = None
+        if "prior" in earlier:
+            self._free = self._without_prior(objectives, [*earlier.values()])
+            self._noise = quote_noise(objective, free_loss)
 
     def recalibrate(self, iv: ArrayLike) -> Model:
-        position = optimum(self._static, self._setting, self._laid_out(iv))
+        position = optimum(self._static, self._setting, self._inputs(self._laid_out(iv)))
         return self._model(position if is_traced(position) else self._found(position))
 
     def vegas(self, value: Callable[[Model], ArrayLike]) -> pd.DataFrame:
         if not callable(value):
             raise InputError("value must be a function from a model to a number, such as a price.")
         vols = self._laid_out(self._fit.quotes["iv"].to_numpy())
-        position = self._found(optimum(self._static, self._setting, vols))
-        slopes, is_flat = map(np.asarray, sensitivity(self._static, self._setting, vols, position))
+        inputs = self._inputs(vols)
+        position = self._found(optimum(self._static, self._setting, inputs))
+        slopes, _, is_flat = map(np.asarray, sensitivity(self._static, self._setting, inputs, position))
         if np.isnan(slopes).any():
             names = np.array(self._space.family.labels())[is_flat @ self._box.owner > 0]
             raise InputError(
@@ -87,8 +95,37 @@ class QuoteRisk:
                 "value has no finite derivative by the model's parameters. Price with a smoother payoff."
             )
         by_coordinate = self._box.slopes(position) @ np.where(self._space.is_free, gradient, 0.0)
-        vega = (by_coordinate @ slopes.reshape(len(position), -1))[self._slot]
-        return self._fit.quotes.assign(vega=vega / self._layout.vol_slope)
+        by_input = by_coordinate @ slopes
+        vega = by_input[:-1]
+        if self._free is not None:
+            vega = vega + by_input[-1] * np.asarray(jax.grad(self._prior_factor)(vols))
+        return self._fit.quotes.assign(vega=vega[self._slot] / self._layout.vol_slope)
+
+    def _without_prior(self, objectives: list[Objective], known: list[np.ndarray]) -> Setting:
+        """The setting of the free fit, whose loss scales the prior. A fit does not store it, so it is found again."""
+        with jax.core.eval_context():  # the caller may be tracing
+            free = best_optimum(search_nested(objectives, known), known).best
+        assert free is not None  # since the fit's own parameters have a price
+        problem = free.objective.exact_problem(free.loss)._replace(data=self._setting.problem.data)
+        return self._setting._replace(problem=problem, start=free.objective.box.encode(free.values))
+
+    def _inputs(self, vols: np.ndarray | Array) -> Array:
+        if self._free is None:
+            return (jnp if is_traced(vols) else np).append(vols, 1.0)
+        return jnp.append(vols, self._prior_factor(vols))
+
+    def _prior_factor(self, vols: np.ndarray | Array) -> Array:
+        """By how much the prior's penalty grows at these vols, as it follows `quote_noise`."""
+        assert self._free is not None
+        layout, iv, inputs = self._layout, vols[self._slot], jnp.append(vols, 1.0)
+        nearness = nearness_to_the_money(layout.maturity, layout.strike, iv)
+        sums = (
+            jax.ops.segment_sum(x, layout.group, len(layout.maturities)) for x in (nearness * iv, nearness)
+        )
+        variance = jnp.mean(jnp.divide(*sums) ** 2)
+        # A fit scales its weights so that their squares add up to 1. Here they keep the scale of the fit's own vols.
+        least = LEAST_NOISE**2 * variance * (quotes_at(self._setting, inputs).weight ** 2).sum()
+        return jnp.maximum(least_loss(self._static, self._free, inputs), least) / self._noise
 
     def _laid_out(self, iv: ArrayLike) -> np.ndarray | Array:
         iv = real_array("iv", iv)
@@ -101,7 +138,7 @@ class QuoteRisk:
             raise InputError(
                 "iv must hold vols above 0 and near the fit's own, where 0.2 is 20%. Check their unit."
             )
-        return self._layout.own_vols(iv)[self._source]
+        return self._layout.own_vols(iv)[self._source.ravel()]
 
     def _found(self, position: Array) -> np.ndarray:
         if np.isnan(position := np.asarray(position)).any():  # type: ignore[assignment]

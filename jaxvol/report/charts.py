@@ -103,8 +103,15 @@ def add_colour_bar(axes: Axes, mesh: ScalarMappable, label: str, extend: str = "
     bar.ax.spines[:].set_visible(False)
 
 
+def _search_of(fit: FitRecord) -> str:
+    if not (fit.history and fit.settings.get("particles")):
+        return "no swarm on this chain"
+    steps = "no gradient steps" if fit.status == "unrefined" else f"{fit.settings['refine']} steps"
+    return literal(f"{fit.settings['optimizer']}, {fit.settings['particles']} particles, {steps}", 60)
+
+
 def draw_convergence(axes: Axes, fits: Sequence[FitRecord]) -> None:
-    """The search's best loss after each generation, then a diamond for the refined fit."""
+    """Each swarm's least loss after each generation, on a summary of the quotes, then a diamond for the fit."""
     searched = {index: fit for index, fit in enumerate(fits) if not has_surface(fit.model)}
     losses = {fit.settings["loss"] for fit in searched.values()}
     scale, unit = _LOSS_AXES[losses.pop()] if len(losses) == 1 else (1, "each fit's own unit")
@@ -113,10 +120,15 @@ def draw_convergence(axes: Axes, fits: Sequence[FitRecord]) -> None:
         # The floor keeps an exact fit on the logarithmic axis.
         path = scale * np.sqrt(np.maximum(np.array([*fit.history, fit.metrics["loss"]], float), 1e-24))
         steps = np.arange(1, len(path) + 1)
-        axes.plot(steps[:-1], path[:-1], color=colour(index), linewidth=1.5)
+        axes.plot(
+            steps[:-1], path[:-1], color=colour(index), linewidth=1.5, marker=".", label=_search_of(fit)
+        )
         axes.plot(steps[-2:], path[-2:], color=colour(index), linewidth=1, linestyle=":")
         axes.plot(steps[-1], path[-1], "D", color=colour(index), markersize=5)
+    axes.legend(frameon=False, fontsize=FONT_SIZE, labelcolor=MUTED)
     low, high = axes.get_ylim()
+    if high < 1.05 * low:  # a swarm that was done at once; zooming in would show only rounding
+        axes.set_ylim(low / 1.05, high * 1.05)
     if high < 5 * low:
         axes.yaxis.set_major_locator(MaxNLocator(5))
     else:

@@ -50,8 +50,9 @@ def fit(misfit):
         {"weights": np.linspace(0.2, 2, 52), "fixed": {"kappa": 3}},
         {"bounds": {"sigma": (0.1, 0.5)}},
         {"loss": "relative"},
+        pytest.param({"feller": True}, marks=pytest.mark.slow),
     ],
-    ids=["default", "weights and fixed", "on a bound", "relative"],
+    ids=["default", "weights and fixed", "on a bound", "relative", "on Feller's boundary"],
 )
 def test_vegas_meet_bumping_and_calibrating_again(misfit, options):
     fit = jaxvol.calibrate(misfit, **options)
@@ -69,6 +70,25 @@ def test_a_prior_is_kept(misfit, heston):
         *map(jax.tree.leaves, (fit.recalibrate(fit.quotes["iv"]), fit.model)), rtol=2e-3
     )
     assert_meets_bumping(fit, fit.recalibrate)
+
+
+@pytest.mark.parametrize("is_exact", [False, True], ids=["a misfit", "an exact fit"])
+def test_a_prior_s_pull_moves_with_the_quotes_as_in_a_refit(misfit, synthetic, heston, is_exact):
+    """The pull is in proportion to the free fit's loss, or for an exact fit to the chain's variance."""
+    chain = synthetic(heston.replace(kappa=5.0)) if is_exact else misfit
+    fit = jaxvol.calibrate(chain, prior=heston, prior_weight=10)
+    assert_meets_bumping(fit, lambda iv: refitted(fit, chain, iv), bump=1e-4 if is_exact else 1e-3)
+    higher = fit.quotes["iv"].to_numpy() * 1.1
+    np.testing.assert_allclose(
+        *map(jax.tree.leaves, (fit.recalibrate(higher), refitted(fit, chain, higher))), rtol=5e-3
+    )
+
+
+@pytest.mark.slow
+def test_a_prior_s_derivative_is_the_same_inside_jit(misfit, heston):
+    fit = jaxvol.calibrate(misfit, prior=heston, prior_weight=10)
+    vegas = jax.jit(jax.grad(lambda iv: put(fit.recalibrate(iv))))(fit.quotes["iv"].to_numpy())
+    np.testing.assert_allclose(vegas, fit.quote_risk(put)["vega"], rtol=1e-4, atol=1e-6)
 
 
 @pytest.mark.slow

@@ -67,6 +67,10 @@ def _same_price(
     return black_implied_vol(time_value, 1 + new, strike + new, maturity, strike >= 1)
 
 
+def nearness_to_the_money(maturity: np.ndarray, strike: np.ndarray, vol: Numbers) -> Numbers:
+    return 1 / (0.05 + np.log(strike) ** 2 / (vol**2 * maturity)) ** 2
+
+
 def at_the_money_vols(
     maturity: np.ndarray,
     strike: np.ndarray,
@@ -76,7 +80,7 @@ def at_the_money_vols(
     of: np.ndarray | None = None,
 ) -> np.ndarray:
     """Each group's mean vol, weighted toward the money. Given `of`, the same weights average those vols instead."""
-    nearness = counts / (0.05 + np.log(strike) ** 2 / (vol**2 * maturity)) ** 2
+    nearness = counts * nearness_to_the_money(maturity, strike, vol)
     return np.bincount(group, nearness * (vol if of is None else of)) / np.bincount(group, nearness)
 
 

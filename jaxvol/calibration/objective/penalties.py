@@ -153,7 +153,12 @@ def model_penalties(model: Model, has_feller: bool, stiffness: Array) -> Array:
     """The residuals that depend on the model alone: its regularisation, and any breach of Feller's condition."""
     if not has_feller:
         return model.regularisation()
+    breach = jnp.maximum(feller_gaps(model), 0.0)
+    return jnp.concatenate([model.regularisation(), jnp.sqrt(stiffness) * breach])
+
+
+def feller_gaps(model: Model) -> Array:
+    """About ln(σ² / 2κθ) for each factor and regime, so that Feller's condition holds where this is not above 0."""
     two_kappa_theta, sigma_squared = model.feller_sides()  # type: ignore[misc]
     gap = jnp.log(jnp.maximum(sigma_squared, 1e-30) / jnp.maximum(two_kappa_theta, 1e-30))
-    excess = jnp.where(two_kappa_theta > 0, jnp.maximum(gap + _FELLER_MARGIN, 0.0), 10 - two_kappa_theta)
-    return jnp.concatenate([model.regularisation(), jnp.sqrt(stiffness) * excess])
+    return jnp.where(two_kappa_theta > 0, gap + _FELLER_MARGIN, 10 - two_kappa_theta)

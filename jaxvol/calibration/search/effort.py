@@ -13,6 +13,7 @@ from jaxvol.models.search_effort import SearchEffort
 
 _MOST_STARTS = 1024  # by default; in a larger search, only the best particles take gradient steps
 _FEW_EXPIRIES, _MANY_EXPIRIES = 4, 20
+_ON_FEW_EXPIRIES = {"particles": 64, "generations": 8, "steps": 24}
 #: The particles and generations of a swarm that takes no gradient steps.
 _PLAIN, _PLAIN_IF_COSTLY = (32, 100), (16, 25)
 
@@ -30,6 +31,7 @@ class Effort(NamedTuple):
     final: int = 200  # the most iterations of a finalist, and again of the last stage
     tolerance: float = 1e-8  # of the finalists
     reach: float = np.inf  # how far the swarm may leave the likely ranges, as a share of them
+    explores: bool = False  # whether many particles are drawn afresh, and from beyond the likely ranges too
 
     @classmethod
     def of(cls, family: Family, options: FitOptions, expiries: int = SEARCH_ROWS) -> "Effort":
@@ -66,12 +68,12 @@ class Effort(NamedTuple):
             # Such a model can fit the noise of a few expiries in many ways, and a descent takes long to show which
             # one it is in. Two factors fit so closely that 24 frequencies would rank the optima wrongly.
             rule = Resolution(SEARCH_ROWS, 48 if family.kind.interchangeable else 24)
-            effort = effort._replace(particles=64, generations=8, steps=32, coarse=rule, fine=rule)
+            effort = effort._replace(**_ON_FEW_EXPIRIES, coarse=rule, fine=rule, explores=True)
         elif expiries > _MANY_EXPIRIES and own.has_rare_optima:
             # Its added terms follow the details of the term structure, which heavy pooling would hide.
             rows = max(own.expiries, SEARCH_ROWS)
             effort = effort._replace(
-                generations=own.generations * 3 // 2, coarse=effort.coarse._replace(rows=rows)
+                generations=2 * own.generations, coarse=effort.coarse._replace(rows=rows)
             )
         elif own.particles > 8:  # a smaller swarm is that of a model with one basin
             # Few expiries make a step cheaper, and leave more optima to choose among.

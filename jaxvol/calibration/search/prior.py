@@ -21,7 +21,7 @@ from jaxvol.numerics.optimize.swarm import leaders
 
 STRENGTH = 0.15  # a parameter doubles only if that saves 7% of the loss
 _STEPS = 36  # from each start, before the best of them converge
-_LEAST_NOISE = 0.0025  # of the vols, so that quotes without noise still leave some penalty
+LEAST_NOISE = 0.0025  # of the vols, so that quotes without noise still leave some penalty
 _LOGS_PER_HALF_DOMAIN = 4.0  # a correlation that moves by 0.05 counts like a ratio of 1.22
 
 
@@ -42,7 +42,7 @@ def with_prior(objective: Objective, earlier: np.ndarray, free_loss: float) -> O
 
 def quote_noise(objective: Objective, free_loss: float) -> float:
     """The mean square that sets the scale of the penalty."""
-    return max(free_loss, _LEAST_NOISE**2 * objective.target.variance)
+    return max(free_loss, LEAST_NOISE**2 * objective.target.variance)
 
 
 def best_near_prior(searches: Searches, free: Outcome, earlier: np.ndarray) -> Outcome:

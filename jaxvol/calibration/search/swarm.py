@@ -27,6 +27,7 @@ from jaxvol.runtime.side_by_side import run
 TOLERANCE = 1e-5  # a particle has converged if a step promises less than this share of its cost
 #: Shares of the swarm: the most that stay, those that are crossed with a good optimum, and those drawn afresh.
 _STAYING, _CROSSED, _FRESH = 0.25, 0.15, 0.1
+_FRESH_IF_EXPLORING = 0.4
 _PARENTS = 4  # the best optima, with which particles are crossed
 _SAME_ERROR = 0.005  # RMSEs within this share of each other count as one optimum
 
@@ -34,6 +35,7 @@ _SAME_ERROR = 0.005  # RMSEs within this share of each other count as one optimu
 #: keeps them.
 RANDOM, NEAR, CLOSE = range(3)
 _SPREAD = {NEAR: 0.1, CLOSE: 0.03}  # as a share of the likely ranges
+_BEYOND = 0.25  # how far outside them an exploring search draws, since rare optima are often extreme
 _ADDED_DRIFT, _ADDED_NOISE = (
     0.7,
     0.4,
@@ -104,7 +106,10 @@ class _Swarm:
             space.moving(["speeds"]) & ("clock" in space.family.calendar.parts) & bool(effort.starts)
         )
 
-        points = _drawn(self._rng, objective, np.resize(_kinds(objective, simpler), size), simpler)
+        self._kinds = _kinds(objective, simpler, effort.explores)
+        self._fresh_share = _FRESH_IF_EXPLORING if effort.explores else _FRESH
+
+        points = _drawn(self._rng, objective, np.resize(self._kinds, size), simpler, effort.explores)
         for place, values in zip(reversed(range(size)), known, strict=False):
             points[place] = box.encode(values)
         self.population = Population.at(np.clip(points, *self._limits))
@@ -191,23 +196,25 @@ class _Swarm:
         is_done = np.isinf(last.cost) | ((optima <= cost) & (cost < SAME_COST * optima)).any(1)
         staying = leaders(np.where(is_done | last.converged, np.inf, last.cost), round(_STAYING * len(cost)))
         worst_first = np.lexsort((-last.cost, ~is_done))
-        spent = worst_first[~np.isin(worst_first, staying)][: int((_CROSSED + _FRESH) * len(cost))]
+        spent = worst_first[~np.isin(worst_first, staying)][: int((_CROSSED + self._fresh_share) * len(cost))]
         return last.particle[staying], last.particle[spent]
 
     def _drawn_again(self, count: int) -> np.ndarray:
         """New points. Some take most of their coordinates from one of the best optima so far."""
         found, rng = joined(self._earlier, self._last), self._rng
         parents = leaders(found.cost, _PARENTS, same=1.02)
-        crosses = round(count * _CROSSED / (_CROSSED + _FRESH)) if parents else 0
-        kinds = np.r_[[RANDOM] * crosses, rng.choice(_kinds(self._objective, self._simpler), count - crosses)]
-        points = _drawn(rng, self._objective, kinds, self._simpler)
+        crosses = round(count * _CROSSED / (_CROSSED + self._fresh_share)) if parents else 0
+        kinds = np.r_[[RANDOM] * crosses, rng.choice(self._kinds, count - crosses)]
+        points = _drawn(rng, self._objective, kinds, self._simpler, self._effort.explores)
         if crosses:
             points[:crosses] = crossed(rng, found.position[np.resize(parents, crosses)], points[:crosses])
         return points
 
 
-def _kinds(objective: Objective, simpler: SimplerFit | None) -> tuple[int, ...]:
+def _kinds(objective: Objective, simpler: SimplerFit | None, explores: bool) -> tuple[int, ...]:
     """The kinds of draw, to take in turn."""
+    if explores:
+        return RANDOM, RANDOM, CLOSE, RANDOM, RANDOM, NEAR
     inherits_added_terms = (
         simpler is not None and (added_terms(objective.family) & simpler.is_inherited).any()
     )
@@ -215,15 +222,21 @@ def _kinds(objective: Objective, simpler: SimplerFit | None) -> tuple[int, ...]:
 
 
 def _drawn(
-    rng: np.random.Generator, objective: Objective, kinds: np.ndarray, simpler: SimplerFit | None
+    rng: np.random.Generator,
+    objective: Objective,
+    kinds: np.ndarray,
+    simpler: SimplerFit | None,
+    explores: bool,
 ) -> np.ndarray:
     """A point for each of these kinds of draw."""
     box, added = objective.box, added_terms(objective.family)
     points = latin_hypercube(rng, len(kinds), len(box.lower))
+    if explores:
+        points = (1 + 2 * _BEYOND) * points - _BEYOND
     is_added, is_signed = (box.owner @ mask > 0 for mask in (added, box.low < 0))
     if is_added.any():
         zero, most = box.encode(np.zeros(len(added))), np.where(is_signed, _ADDED_DRIFT, _ADDED_NOISE)
-        size = most * rng.uniform(0.2, 1, (len(kinds), 1))
+        size = (1.0 if explores else most) * rng.uniform(0.2, 1, (len(kinds), 1))
         points = np.where(is_added, zero + size * (points - zero), points)
     if simpler is None:
         return box.inside(points)
