@@ -1,5 +1,7 @@
 """A whole chain, for one model or a population, in one call."""
 
+from __future__ import annotations
+
 import functools
 import math
 from typing import Any, NamedTuple

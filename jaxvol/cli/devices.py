@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 KINDS = ("fit", "prices", "greeks", "grid", "simulation", "risk")
 # Every engine and every kind of fit, with as little compiling as that allows.
-_USUAL_CHECK = {"heston": KINDS, "local-vol": ("fit", "prices"), "heston+local-vol": ("fit",)}
+_USUAL_CHECK = {"heston": KINDS, "local-vol": ("fit",), "heston+local-vol": ("fit",)}
 
 
 def devices(
