@@ -32,14 +32,18 @@ def run() -> Iterator[Row]:
         yield Row(f"Heston, local vol and leverage of {_DAY}, mixing {mixing:g}", elapsed, PEER, q, note)
     yield _particles(fit, elapsed)
     yield _paths(fit)
+    fit, elapsed = _fit("heston+local-vol", whole_market=True)
+    yield Row(
+        f"Heston, local vol and leverage of the whole market of {_DAY}", elapsed, PEER, q, _quality(fit)
+    )
     yield _many(q)
     yield from _andreasen_huge()
 
 
-def _fit(model: str, **fixed: float) -> tuple[jaxvol.Fit, float]:
+def _fit(model: str, whole_market: bool = False, **fixed: float) -> tuple[jaxvol.Fit, float]:
     """From the file to the result."""
     start = time.perf_counter()
-    chain = jaxvol.read_chain(next(path for path in DAYS if path.name == _DAY))
+    chain = jaxvol.read_chain(next(path for path in DAYS if path.name == _DAY), whole_market=whole_market)
     return jaxvol.calibrate(chain, model, fixed=fixed or None), time.perf_counter() - start
 
 
@@ -91,12 +95,12 @@ def _paths(fit: jaxvol.Fit) -> Row:
 
 
 def _many(q: float) -> Row:
-    chains, start = [jaxvol.read_chain(path) for path in DAYS], time.perf_counter()
+    chains, start = [jaxvol.read_chain(path, whole_market=True) for path in DAYS], time.perf_counter()
     fits = jaxvol.calibrate_many(chains, "local-vol")
     elapsed = (time.perf_counter() - start) / len(chains)
     worst = min(fit.metrics["inside_spread"] for fit in fits if isinstance(fit, jaxvol.Fit))
     return Row(
-        f"local vol of each of {len(chains)} raw days",
+        f"local vol of the whole market on each of {len(chains)} raw days",
         elapsed,
         PEER,
         q,

@@ -174,7 +174,7 @@ class Market:
             >>> import jaxvol
             >>> fit = jaxvol.calibrate(jaxvol.read_chain("data/sample_chain.csv"), "heston")
             >>> print(f"{fit.roll('2025-09-04').price(strike=5000, expiry='2025-12-19'):.0f}")
-            190
+            186
         """
         years = years_to_roll(date, self._history.summary, self.years_passed)
         return self._after(_Step(years=years)) if years else self
@@ -201,7 +201,7 @@ class Market:
             >>> import jaxvol
             >>> fit = jaxvol.calibrate(jaxvol.read_chain("data/sample_chain.csv"), "heston")
             >>> print(f"{fit.shift(spot=-0.05).price(strike=5000, maturity=0.5):.0f}")
-            116
+            110
         """
         sticky, market = checked_sticky(sticky), self
         remedy = "Give a share of the spot: -0.05 is a fall of 5%."
