@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxvol.calibration.record import FitRecord
 from jaxvol.fit.market import History, Market
+from jaxvol.models.local_vol import has_surface
 from jaxvol.runtime.process import with_default_settings
 
 if TYPE_CHECKING:
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from jaxvol.fit.quote_risk import QuoteRisk
+    from jaxvol.fit.surface_risk import SurfaceRisk
     from jaxvol.market.chain import Chain
     from jaxvol.models.base import Model
 
@@ -95,7 +97,8 @@ class Fit(FitRecord, Market):
 
         Raises:
             InputError: If `iv` has another length or no optimum is found. Also if the fit has no quotes, is
-                unrefined or shared, or has a local vol.
+                unrefined or shared. A local vol, and any leverage, is fitted anew with Heston's parameters, the
+                mixing and the events held, and not in traced code.
 
         Example:
             >>> import jaxvol
@@ -133,10 +136,11 @@ class Fit(FitRecord, Market):
         return self._risk.vegas(as_function(self, value))
 
     @functools.cached_property
-    def _risk(self) -> QuoteRisk:
+    def _risk(self) -> QuoteRisk | SurfaceRisk:
         from jaxvol.fit.quote_risk import QuoteRisk
+        from jaxvol.fit.surface_risk import SurfaceRisk
 
-        return QuoteRisk(self)
+        return SurfaceRisk(self) if has_surface(self.model) else QuoteRisk(self)
 
     @functools.cached_property
     def _history(self) -> History:  # type: ignore[override]

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +27,6 @@ from jaxvol.fit.optimum import Setting, least_loss, optimum, quotes_at, sensitiv
 from jaxvol.inputs.arguments import is_traced, real_array
 from jaxvol.market.chain import restored_chain
 from jaxvol.models.base import Model
-from jaxvol.models.local_vol import has_surface
 from jaxvol.models.parts import unwrap
 from jaxvol.runtime.compiled import Program
 from jaxvol.runtime.shapes import padded
@@ -36,7 +36,7 @@ class QuoteRisk:
     """The fit's own objective and space, rebuilt from its quotes and settings."""
 
     def __init__(self, fit: FitRecord) -> None:
-        _check(fit)
+        check_differentiable(fit)
         request = _request_of(fit)
         objectives = objectives_for(request)
         earlier = request.earlier_values(objectives[0].family)
@@ -72,8 +72,6 @@ class QuoteRisk:
         return self._model(position if is_traced(position) else self._found(position))
 
     def vegas(self, value: Callable[[Model], ArrayLike]) -> pd.DataFrame:
-        if not callable(value):
-            raise InputError("value must be a function from a model to a number, such as a price.")
         vols = self._laid_out(self._fit.quotes["iv"].to_numpy())
         inputs = self._inputs(vols)
         position = self._found(optimum(self._static, self._setting, inputs))
@@ -84,12 +82,7 @@ class QuoteRisk:
                 f"The optimum is too flat to have a derivative, along {', '.join(names) or 'some direction'}. "
                 "Fix some parameters, give the fit a prior, or choose a simpler model."
             )
-        result, pull_back = jax.vjp(value, self._model(position))
-        if not isinstance(result, Array) or result.shape or not np.isfinite(result):
-            raise InputError(
-                f"value must give one finite number, but gives {result!r:.80}. Add up a book's prices."
-            )
-        gradient = self._gradient(pull_back(jnp.ones_like(result))[0])
+        gradient = self._gradient(*gradient_of(value, self._model(position)))
         if not np.isfinite(gradient[self._space.is_free]).all():
             raise InputError(
                 "value has no finite derivative by the model's parameters. Price with a smoother payoff."
@@ -128,17 +121,7 @@ class QuoteRisk:
         return jnp.maximum(least_loss(self._static, self._free, inputs), least) / self._noise
 
     def _laid_out(self, iv: ArrayLike) -> np.ndarray | Array:
-        iv = real_array("iv", iv)
-        if iv.shape != (len(self._slot),):
-            raise InputError(
-                f"iv has shape {iv.shape}. Give one vol for each of the {len(self._slot)} rows of fit.quotes, and use "
-                "jax.vmap for many scenarios."
-            )
-        if not is_traced(iv) and not ((iv > 0) & (iv < 10 * self._fit.quotes["iv"].max())).all():
-            raise InputError(
-                "iv must hold vols above 0 and near the fit's own, where 0.2 is 20%. Check their unit."
-            )
-        return self._layout.own_vols(iv)[self._source.ravel()]
+        return self._layout.own_vols(checked_vols(self._fit, iv))[self._source.ravel()]
 
     def _found(self, position: Array) -> np.ndarray:
         if np.isnan(position := np.asarray(position)).any():  # type: ignore[assignment]
@@ -171,12 +154,31 @@ def _decoded(_: None, box: Box, position: Array) -> Array:
     return box.decode(position) + 0 * position[0]  # so that fixed values are NaN too, where the rest are
 
 
-def _check(fit: FitRecord) -> None:
+def checked_vols(fit: FitRecord, iv: ArrayLike) -> Any:
+    iv = real_array("iv", iv)
+    if iv.shape != (len(fit.quotes),):
+        raise InputError(
+            f"iv has shape {iv.shape}. Give one vol for each of the {len(fit.quotes)} rows of fit.quotes, and use "
+            "jax.vmap for many scenarios."
+        )
+    if not is_traced(iv) and not ((iv > 0) & (iv < 10 * fit.quotes["iv"].max())).all():
+        raise InputError(
+            "iv must hold vols above 0 and near the fit's own, where 0.2 is 20%. Check their unit."
+        )
+    return iv
+
+
+def gradient_of(value: Callable[..., ArrayLike], *arguments: Any) -> tuple[Any, ...]:
+    result, pull_back = jax.vjp(value, *arguments)
+    if not isinstance(result, Array) or result.shape or not np.isfinite(result):
+        raise InputError(
+            f"value must give one finite number, but gives {result!r:.80}. Add up a book's prices."
+        )
+    return pull_back(jnp.ones_like(result))
+
+
+def check_differentiable(fit: FitRecord) -> None:
     refusals = {
-        "A local vol is fitted one expiry after another, so it has no single optimum to differentiate. Take risk "
-        'through a model with parameters, such as "double-heston+clock", or move the quotes and fit again.': (
-            has_surface(fit.model)
-        ),
         "This fit has no quotes. Load one written by `--out` or `fit.save`.": fit.quotes.empty,
         "This fit was not refined, so it is at no optimum. Fit again with refinement.": fit.status
         == "unrefined",

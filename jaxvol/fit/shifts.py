@@ -67,19 +67,19 @@ def refitted(
     if has_surface(fit.model):
         from jaxvol.calibration.local_vol.fit import refit_surface_model
 
-        model, has_converged = refit_surface_model(start or fit.model, _requoted(fit, curve, vol))
+        model, has_converged = refit_surface_model(start or fit.model, requoted(fit, curve, vol))
         if not has_converged:
             warn("The search for some expiry's local vol was cut short after this shift. Try a smaller one.")
         return model, curve
     from jaxvol.fit.quote_risk import QuoteRisk
 
     if factor != 1:
-        chain = _requoted(fit, curve, 0.0)
+        chain = requoted(fit, curve, 0.0)
         fit = dataclasses.replace(fit, quotes=chain.quotes, data=chain.to_dict())
     return QuoteRisk(fit).recalibrate(fit.quotes["iv"].to_numpy() + vol), curve
 
 
-def _requoted(fit: FitRecord, curve: Curve, vol: float) -> Chain:
+def requoted(fit: FitRecord, curve: Curve, vol: float | np.ndarray) -> Chain:
     """The fit's chain on another spot's curve, with `vol` added to the vol of each price, bid and ask."""
     chain = restored_chain(fit.quotes, fit.data)
     quotes = chain.quotes

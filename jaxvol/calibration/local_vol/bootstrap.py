@@ -3,11 +3,12 @@
 Levenberg-Marquardt runs on a small mesh around the expiry's quotes. Its errors in vol are corrected to those of
 the pricing mesh, on which the prices are also carried from one expiry to the next.
 
-Both the search and the correction run to convergence. Each period's vols are then a root of `_Period.linearise`'s
+Both the search and the correction run to convergence. Each period's vols are then a root of `Period.linearise`'s
 gradient, at the offset that they themselves give, and so are a smooth function of the quotes.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -73,41 +74,57 @@ def fit_surface(
 
 
 def surface_job(smiles: Smiles, events: Events | None = None, far_wings: bool = False) -> Job:
+    batch = jax.tree.map(lambda field: field[None], (smiles, padded_events(events)))
+    return Job(_bootstrap, (not is_cpu(), far_wings), (), batch)
+
+
+def padded_events(events: Events | None) -> Events | None:
+    if events is None:
+        return None
+    spare = (0, _EVENT_SLOTS - len(events.times) % _EVENT_SLOTS)
+    return Events(np.pad(events.times, spare, constant_values=1e9), np.pad(events.variances, spare))  # type: ignore[arg-type]
+
+
+def pricing_mesh(far_wings: bool) -> Strikes:
+    return Strikes.for_pricing(CELLS * FINER if far_wings else CELLS)
+
+
+def forward_variances(smiles: Smiles, events: Events | None) -> Array:
+    """For each period, the rate of variance at the money that its events leave."""
+    total = smiles.level**2 * smiles.maturity
     if events is not None:
-        spare = (0, _EVENT_SLOTS - len(events.times) % _EVENT_SLOTS)
-        events = Events(np.pad(events.times, spare, constant_values=1e9), np.pad(events.variances, spare))  # type: ignore[arg-type]
-    return Job(
-        _bootstrap, (not is_cpu(), far_wings), (), jax.tree.map(lambda field: field[None], (smiles, events))
+        total = jnp.maximum(total - events.total(events.variances, smiles.maturity), total / 100)
+    spans = jnp.diff(smiles.maturity, prepend=0.0)  # which are 0 in spare rows
+    return jnp.maximum(
+        jnp.diff(total, prepend=0.0) / jnp.where(spans > 0, spans, 1.0), total / smiles.maturity / 4
     )
+
+
+def prior_for(smile: Smiles, earlier_knots: Array, earlier_log_vols: Array, forward_variance: Array) -> Array:
+    """In ln vol: the shape of the period before, at this period's level."""
+    shape = jnp.interp(smile.knots, earlier_knots, earlier_log_vols)
+    return shape - jnp.interp(0.0, smile.knots, shape) + jnp.log(forward_variance) / 2
 
 
 @functools.partial(BatchProgram, capacity=1)
 def _bootstrap(static: tuple[bool, bool], _: tuple[()], item: tuple[Smiles, Events | None]) -> Surface:
     (is_gpu, far_wings), (smiles, events) = static, item
-    mesh = Strikes.for_pricing(CELLS * FINER if far_wings else CELLS)
+    mesh, forward_variance = pricing_mesh(far_wings), forward_variances(smiles, events)
     starts = jnp.append(0.0, smiles.maturity[:-1])
-    total = smiles.level**2 * smiles.maturity
-    if events is not None:
-        total = jnp.maximum(total - events.total(events.variances, smiles.maturity), total / 100)
-    forward_variance = jnp.maximum(
-        jnp.diff(total, prepend=0.0) / (smiles.maturity - starts), total / smiles.maturity / 4
-    )
 
     def add_expiry(row: Array, carry: tuple[Array, Surface]) -> tuple[Array, Surface]:
         before, surface = carry
         smile = taken(smiles._replace(expiries=None), row)
         earlier = jnp.maximum(row - 1, 0)
-        shape = jnp.interp(smile.knots, smiles.knots[earlier], surface.log_vols[earlier])
-        shape -= jnp.interp(0.0, smile.knots, shape)
-        prior = shape + jnp.log(forward_variance[row]) / 2
-        after, fitted = _fit_period(_Period(mesh, before, smile, starts[row], events, prior), is_gpu)
+        prior = prior_for(smile, smiles.knots[earlier], surface.log_vols[earlier], forward_variance[row])
+        after, fitted = _fit_period(Period(mesh, before, smile, starts[row], events, prior), is_gpu)
         return after, jax.tree.map(lambda whole, part: whole.at[row].set(part), surface, fitted)
 
     blank = Surface(jnp.zeros_like(smiles.knots), jnp.zeros_like(smiles.vol), jnp.ones(len(starts), bool))
     return lax.fori_loop(0, smiles.expiries, add_expiry, (jnp.zeros_like(mesh.nodes), blank))[1]
 
 
-class _Period:
+class Period:
     """One expiry's problem. `before` has the time values on the `mesh` at the `start`, and `prior` is in ln vol."""
 
     def __init__(
@@ -141,16 +158,27 @@ class _Period:
                 values = self.mesh.advance(state[0], (date - state[1]) * variance)
                 return self.mesh.advance(values, events.variances[index]), date
 
-            first, last = ((~is_by(end, events.times)).sum() for end in (self.start, self.smile.maturity))
-            values, time = lax.fori_loop(first, last, through_event, (values, time))
+            # A loop over every slot, since one whose length is traced cannot be differentiated backwards.
+            is_inside = is_by(self.start, events.times) & ~is_by(self.smile.maturity, events.times)
+            values, time = lax.fori_loop(
+                0,
+                len(events.times),
+                lambda index, state: lax.cond(
+                    is_inside[index], through_event, lambda _, same: same, index, state
+                ),
+                (values, time),
+            )
         return self.mesh.advance(values, (self.smile.maturity - time) * variance)
 
     def linearise(self, position: Array, offset: Array) -> Linearised:
         """The cost on the small mesh, whose vols are raised by `offset`. Those vols come back as the extra."""
+        return self._linearise(position, lambda vol: vol + offset)
+
+    def _linearise(self, position: Array, corrected: Callable[[Array], Array]) -> Linearised:
         smile, log_vols, (indices, weights, constant) = self.smile, _UNIT * position, self.spline
         after, slopes = self._on_small_mesh(log_vols)
         vol, vega = self.vols((weights * after[indices]).sum(-1) + constant)
-        error = vol + offset - smile.vol
+        error = corrected(vol) - smile.vol
         tolerance = jnp.where(error > 0, smile.above, smile.below)
         jacobian = _UNIT * (weights[..., None] * slopes[indices]).sum(1) / (vega * tolerance)[:, None]
         loss, slope, curvature = (smile.weight * part for part in _loss(error / tolerance))
@@ -161,6 +189,17 @@ class _Period:
             (jacobian.T * curvature) @ jacobian + _UNIT**2 * (self.roughness + _CHANGE * np.eye(KNOTS)),
             vol,
         )
+
+    def gradient_and_prices(self, log_vols: Array) -> tuple[Array, Array]:
+        """The gradient whose root the search finds, at the offset that these vols give, and `at_expiry`."""
+        after, position = self.at_expiry(log_vols), log_vols / _UNIT
+        vols = self.vols(self.mesh.prices(after, self.smile.strike, self.smile.strike >= 1))[0]
+        return self._linearise(position, lambda _: vols).gradient, after
+
+    def is_free(self, log_vols: Array) -> Array:
+        """Which vols are clear of their bounds."""
+        multiple = jnp.exp(log_vols) / self.smile.level
+        return (multiple > _LEAST_VOL * (1 + 1e-9)) & (multiple < _MOST_VOL * (1 - 1e-9))
 
     def _on_small_mesh(self, log_vols: Array) -> tuple[Array, Array]:
         """The time values at the expiry, and their derivatives (node, knot) by ln vol."""
@@ -189,7 +228,7 @@ class _Period:
         return jax.jacfwd(advanced, has_aux=True)(log_vols)[::-1]
 
 
-def _fit_period(period: _Period, is_gpu: bool) -> tuple[Array, Surface]:
+def _fit_period(period: Period, is_gpu: bool) -> tuple[Array, Surface]:
     """The time values on the mesh at the period's end, and its row of the surface."""
     smile = period.smile
     lower, upper = (

@@ -97,8 +97,8 @@ def refit_surface_model(model: Model, chain: Chain) -> tuple[Model, bool]:
     fitted = _fit(chain, lay_out(chain), quote_weights(chain, None), events, far_wings)
     surface: Model = fitted.surface
     if isinstance(core, Leveraged):
-        surface = with_leverage(core.model, float(core.mixing), fitted.surface, _jumps(events))
-    return _with_events(surface, events), fitted.has_converged
+        surface = with_leverage(core.model, float(core.mixing), fitted.surface, jumps_of(events))
+    return with_events(surface, events), fitted.has_converged
 
 
 def _for_heston(chain: Chain, weights: ArrayLike | None) -> tuple[Chain, ArrayLike | None]:
@@ -114,10 +114,10 @@ def _fit(
     chain: Chain, layout: Layout, weights: np.ndarray, events: WithEvents | None, far_wings: bool
 ) -> _Fitted:
     smiles, slots = arrange_smiles(chain, layout, weights, far_wings)
-    surface, time_values, has_converged = fit_surface(smiles, _jumps(events), far_wings)
+    surface, time_values, has_converged = fit_surface(smiles, jumps_of(events), far_wings)
     if (slots < 0).any():
         smiles, slots = arrange_smiles(chain, layout, np.ones(len(chain)), far_wings)
-        time_values = _repriced(_with_events(surface, events), smiles)
+        time_values = _repriced(with_events(surface, events), smiles)
     return _Fitted(surface, time_values.ravel()[slots], has_converged, smiles, slots)
 
 
@@ -135,7 +135,7 @@ def _record(request: Request, heston: FitRecord | None) -> FitRecord:
     far_wings = has_far_wings(layout, weights)
     resolution = {"resolution": least_time_value(far_wings)} if far_wings else {}
     surface, time_value, has_converged, smiles, slots = _fit(chain, layout, weights, events, far_wings)
-    model, vol = _with_events(surface, events), model_vols(layout, time_value, **resolution)
+    model, vol = with_events(surface, events), model_vols(layout, time_value, **resolution)
     warnings = notes.surface_notes(chain, layout, weights > 0, time_value, vol) + warnings
     if not has_converged:
         warnings.append(
@@ -157,7 +157,7 @@ def _record(request: Request, heston: FitRecord | None) -> FitRecord:
         request.announce("Calibrating the leverage")
         mixing, surface_vol = mixing_of(options), vol
         assert heston is not None and isinstance(core, Heston)
-        model = _with_events(with_leverage(core, mixing, surface, _jumps(events)), events)
+        model = with_events(with_leverage(core, mixing, surface, jumps_of(events)), events)
         time_value = _repriced(model, smiles).ravel()[slots]
         vol = model_vols(layout, time_value, **resolution)
         if not np.isfinite(time_value).all():
@@ -199,13 +199,13 @@ def _leaving_room(events: WithEvents, layout: Layout) -> WithEvents:
     return events if (shares >= 1).all() else events.replace(move=moves * np.sqrt(np.minimum(shares, 1.0)))
 
 
-def _jumps(events: WithEvents | None) -> Events | None:
+def jumps_of(events: WithEvents | None) -> Events | None:
     if events is None or not len(events.times):
         return None
     return Events(events.times, np.broadcast_to(events.move, events.times.shape) ** 2)  # type: ignore[arg-type]
 
 
-def _with_events(model: Model, events: WithEvents | None) -> Model:
+def with_events(model: Model, events: WithEvents | None) -> Model:
     return model if events is None else WithEvents(model=model, times=events.times, move=events.move)
 
 

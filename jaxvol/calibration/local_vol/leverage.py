@@ -18,6 +18,7 @@ from jaxvol.models.dynamics import Events
 from jaxvol.models.heston import Heston
 from jaxvol.models.local_vol import LocalVol, is_table
 from jaxvol.models.parts.leverage import Leveraged
+from jaxvol.runtime.compiled import Program
 from jaxvol.runtime.jobs import BatchProgram, Job
 from jaxvol.runtime.side_by_side import run
 
@@ -85,14 +86,30 @@ def _step_times(surface: LocalVol) -> np.ndarray:
     return np.append(quoted[1:], later[1:])
 
 
-@functools.partial(BatchProgram, capacity=1, runs_briefly=True)
-def _conditional_variances(
-    _: None, __: tuple[()], item: tuple[Heston, LocalVol, Periods]
-) -> tuple[Array, Array]:
+def by_surface(model: Leveraged, events: Events | None, by_variances: Array) -> np.ndarray:
+    """From a value's derivatives by the table of E[v | x], those by the local vols from which it was made."""
+    surface = model.surface.padded().replace(far_wings=False)
+    slopes = np.asarray(_pulled_back(None, model.mixed, surface, _steps(model.surface, events), by_variances))
+    count = len(model.surface.times)
+    return np.concatenate(
+        [slopes[: count - 1], slopes[count - 1 :].sum(0, keepdims=True)]
+    )  # spare rows copy the last
+
+
+@functools.partial(Program, runs_briefly=True)
+def _pulled_back(_: None, heston: Heston, surface: LocalVol, steps: Periods, by_variances: Array) -> Array:
+    def table(vols: Array) -> Array:
+        return _table(None, (), (heston, surface.replace(vols=vols), steps))[1]
+
+    return jax.vjp(table, surface.vols)[1](by_variances)[0]
+
+
+def _table(_: None, __: tuple[()], item: tuple[Heston, LocalVol, Periods]) -> tuple[Array, Array]:
     """Knots in x, and E[v | x] on them, at each of the times."""
     heston, surface, steps = item
     plane = Plane.of(heston, surface, steps.end[-1], _CELLS, steps.jump)
 
+    @jax.checkpoint  # or a gradient would keep every stage of every step
     def advance(
         carry: tuple[Array, MeanVariance], step: Periods
     ) -> tuple[tuple[Array, MeanVariance], tuple[Array, Array]]:
@@ -113,3 +130,6 @@ def _conditional_variances(
 
     today = MeanVariance(jnp.full_like(plane.x, jnp.maximum(heston.v0, 1e-12)), jnp.array(0), jnp.array(0))
     return lax.scan(advance, (plane.start(), today), steps)[1]
+
+
+_conditional_variances = BatchProgram(_table, capacity=1, runs_briefly=True)
