@@ -21,14 +21,9 @@ from jaxvol.errors import InputError
 from jaxvol.inputs.contract import Contract
 from jaxvol.inputs.curve import moved_curve
 from jaxvol.models.base import Model
-from jaxvol.models.local_vol import has_surface
 
 _EDGES = (0.8, 0.9, 0.97, 1.03, 1.1, 1.2)  # of strike over forward
 _BUCKETS = ("<80%", "80-90%", "90-97%", "97-103%", "103-110%", "110-120%", ">120%")
-_SIMULATED = (
-    "it is simulated, and a simulation has no derivative by a local vol; take differences with fit.shift(vol=...) and "
-    "a fixed seed, or use a model without one"
-)
 
 
 class BookRisk(NamedTuple):
@@ -97,8 +92,6 @@ def as_function(fitted: Fitted, what: Callable[[Model], Any] | Contract | BookFi
     """The value of a book, or of a batch of contracts, as a function of the model that JAX can differentiate."""
     if isinstance(what, Contract):
         job = contract_job(fitted, what, Settings())
-        if _lacks_vegas(job):
-            raise InputError(f"This contract has no vegas: {_SIMULATED}.")
         return lambda model: _prices(job.replace(model=model)).sum()
     if callable(what):
         return what
@@ -113,8 +106,6 @@ def as_function(fitted: Fitted, what: Callable[[Model], Any] | Contract | BookFi
         for part in placed.only(np.flatnonzero(~placed.book.is_european)).parts
         for rows, job in jobs(model_on(fitted.model, part), placed, part, status, Wanted())
     ]
-    for _, rows, job in batches:
-        status.flagger(rows)(_lacks_vegas(job), _SIMULATED)
     refuse_faults(what, status)
 
     def worth(model: Model) -> Array:
@@ -124,10 +115,6 @@ def as_function(fitted: Fitted, what: Callable[[Model], Any] | Contract | BookFi
         return sum(others, _europeans(model, placed, sizes))
 
     return worth
-
-
-def _lacks_vegas(job: Job) -> bool:
-    return has_surface(job.model) and engines.choose(job) is engines.SIMULATION
 
 
 def _prices(job: Job) -> Array:

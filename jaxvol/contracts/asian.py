@@ -55,6 +55,9 @@ class Asian(Contract):
     is_call = IS_CALL
     past = PAST
 
+    def payoff(self, prices: Array) -> Array:
+        return jnp.maximum(jnp.where(self.is_call, 1, -1) * (prices.mean() - self.strike), 0.0)
+
     def simulation(self) -> Method:
         return Method(
             lambda job: Stepping(self.fixings, steps_per_year=50, least_steps=32), _run, contract_cost=2.0

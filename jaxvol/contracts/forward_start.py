@@ -74,6 +74,9 @@ class ForwardStart(Contract):
     def rules(self) -> Iterator[tuple[Any, str]]:
         yield self.start > self.maturity, "start must be from 0 to the maturity (in years), but is after it."
 
+    def payoff(self, prices: Array) -> Array:
+        return jnp.maximum(jnp.where(self.is_call, 1, -1) * (prices[1] - self.moneyness * prices[0]), 0.0)
+
     def lacks_formula(self, model: Model) -> str | None:
         try:
             require_affine(model, "forward-start options", "jaxvol.value, or jaxvol.simulate_paths")
@@ -197,7 +200,7 @@ def _simulated(job: Job, schedule: Schedule, draws: Draws, has_cash: bool = True
     )
     one = np.ones((), job.spot.dtype)
     periods = Periods.of(schedule.dates, schedule.steps, flat_curve(one, (0 * one, 0 * one)))
-    inputs = Equations.of(job.model), periods, *terms, namespace(schedule).argmax(schedule.is_own), draws
+    inputs = job.equations(), periods, *terms, namespace(schedule).argmax(schedule.is_own), draws
     results = by_differences(functools.partial(_on_paths, batch_width(int(draws.pairs))), inputs, _bumps)
     price, error, bias = (scale * namespace(x, scale).asarray(x) for x in results)
     return Estimate(price, error, bias=bias)

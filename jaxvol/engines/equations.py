@@ -37,6 +37,11 @@ class Equations:
     def dynamics(self) -> ExtendedDynamics:
         return self.coefficients._replace(core=_with_powers(self.coefficients.core, self.powers))
 
+    def with_leverage_held(self) -> Equations:
+        """The same equations, with no derivative by their leverage."""
+        leverage = jax.lax.stop_gradient(self.coefficients.leverage)
+        return self.replace(coefficients=self.coefficients._replace(leverage=leverage))
+
     def replace(self, **changes: Any) -> Equations:
         return dataclasses.replace(self, **changes)
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxvol.engines.equations import Equations
 from jaxvol.inputs.arguments import namespace
 from jaxvol.inputs.contract import BROADCAST, Contract, rolled_contract, terms_of
 from jaxvol.inputs.curve import Curve, escrow, moved_curve, rolled_curve
@@ -42,6 +43,8 @@ class Job:
     curve: Curve | Any
     rates: tuple[Array, ...]
     settings: Settings
+    #: Set where the derivative by a leverage is found in another way than by differences.
+    holds_leverage: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -58,6 +61,10 @@ class Job:
         if self.curve is not None:
             return {"curve": moved_curve(self.curve, self.spot)}
         return dict(zip(("spot", "rate", "dividend_yield"), (self.spot, *self.rates), strict=True))
+
+    def equations(self) -> Equations:
+        equations = Equations.of(self.model)
+        return equations.with_leverage_held() if self.holds_leverage else equations
 
     def forward(self, time: Array) -> Array:
         if self.curve is not None:

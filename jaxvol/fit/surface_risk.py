@@ -58,7 +58,8 @@ class SurfaceRisk:
         surface, _, has_converged = fit_surface(smiles, jumps, far_wings)
         if not has_converged:
             raise InputError(
-                "The search for some expiry's local vol was cut short, so it has no derivative. Look for stale quotes."
+                "The search for some expiry's local vol was cut short, so it has no derivative. "
+                "Look for stale or mistyped quotes."
             )
         if isinstance(core, Leveraged):
             model = with_leverage(core.model, float(core.mixing), surface, jumps)

@@ -63,7 +63,7 @@ def _sweep(
         def solved(own: Array, *others: Array) -> tuple[Array, Array]:
             return period_of(row, *others).gradient_and_prices(own)
 
-        (_, after), pull = jax.vjp(solved, log_vols[row], *given)
+        pull = jax.vjp(solved, log_vols[row], *given)[1]
         # One pull for each knot gives H, and one more the value's slope through the later prices.
         knots = jnp.eye(log_vols.shape[1] + 1)
         pulled = lax.map(lambda unit: pull((unit[:-1], unit[-1] * by_after)), knots)

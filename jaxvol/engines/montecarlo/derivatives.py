@@ -51,8 +51,8 @@ _BY_SWITCHING_JUMPS: Bumps = (
     "not. Differentiate by the other parameters, or use simulate_price or a contract's own function."
 )
 _BY_LEVERAGE: Bumps = (
-    "A simulation has no derivatives by a local vol or leverage surface, whose every node would take two more "
-    "simulations. Differentiate by the spot or the curve, or take differences with a fixed seed."
+    "This simulation has no derivatives by a local vol or leverage surface. Price a contract with jaxvol.value and its "
+    "default method, or use simulate_paths."
 )
 
 
@@ -102,7 +102,7 @@ def with_derivatives(
         by_curve = curve_bumps(curve, scales, terms.spot.min())
         return model_bumps(equations, scales), by_terms, by_curve, *(FIXED_DATES for _ in (schedule, *fixed))
 
-    inputs = Equations.of(job.model), terms, without_spot(job.curve), schedule, *fixed
+    inputs = job.equations(), terms, without_spot(job.curve), schedule, *fixed
     return by_differences(simulate, inputs, bumps)
 
 

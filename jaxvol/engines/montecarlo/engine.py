@@ -1,7 +1,6 @@
 """The engine of simulation, which takes any contract under any model that has dynamics."""
 
 from collections.abc import Callable
-from typing import Protocol, runtime_checkable
 
 import numpy as np
 from jax import Array
@@ -13,9 +12,10 @@ from jaxvol.engines.montecarlo.derivatives import Scales
 from jaxvol.engines.montecarlo.longstaff_schwartz import EARLY_EXERCISE
 from jaxvol.engines.montecarlo.payoffs import PAYOFFS
 from jaxvol.engines.montecarlo.schedule import Method, Schedule, draws_for, schedule_for
+from jaxvol.engines.montecarlo.surface_slopes import slope_of_price
 from jaxvol.engines.montecarlo.time_steps import FASTEST
 from jaxvol.errors import InputError
-from jaxvol.inputs.arguments import namespace
+from jaxvol.inputs.arguments import any_traced, namespace
 from jaxvol.inputs.contract import Contract, all_times
 from jaxvol.models.base import Model
 from jaxvol.models.dynamics import ExtendedDynamics, as_pieces
@@ -24,18 +24,12 @@ _STEP_COST = 2.5e-5  # milliseconds, for one variance factor on one path
 _GAMMA_MOVE = 0.15  # in standard deviations of the log price
 
 
-@runtime_checkable
-class HasMethod(Protocol):
-    def simulation(self) -> Method:
-        """A way to simulate the contract that has less noise than its plain `payoff` would."""
-
-
 class Simulation:
     methods: tuple[str, ...] = ("simulation",)
     shares_dates = True
 
     def refusal(self, model: Model, contract: Contract) -> str | None:
-        if not (_has_payoff(contract) or isinstance(contract, HasMethod | HasClaim)):
+        if not (_has_payoff(contract) or isinstance(contract, HasClaim)):
             return f"{type(contract).__name__} does not say what it pays. Give the class a `payoff` method."
         try:
             model.refuse_inherited("dynamics")
@@ -65,10 +59,15 @@ class Simulation:
         method = _method(job)
         stepping = method.stepping(job)
         schedule = schedule_for(job, stepping)
-        result = method.run(job, schedule, draws_for(job, stepping))
+        draws, dynamics = draws_for(job, stepping), ExtendedDynamics.of(job.model.dynamics())
+        if any_traced(dynamics.leverage) and _has_payoff(job.contract):
+            result = method.run(job.replace(holds_leverage=True), schedule, draws)
+            result = result._replace(price=result.price + slope_of_price(job, schedule, draws))
+        else:
+            result = method.run(job, schedule, draws)
         if result.bias is None:
             return result
-        dynamics, xp = ExtendedDynamics.of(job.model.dynamics()), namespace(result, schedule)
+        xp = namespace(result, schedule)
         is_exact = not as_pieces(dynamics.core) and dynamics.core.jumps is None  # as under Black-Scholes
         share = method.bias * (not is_exact if dynamics.leverage is None else 2)
         return result._replace(bias=share * xp.asarray(result.bias) / xp.maximum(schedule.steps.sum(), 1))
@@ -108,8 +107,9 @@ def _has_payoff(contract: Contract) -> bool:
 
 
 def _method(job: Job) -> Method:
-    if _has_payoff(job.contract):
-        return PAYOFFS
-    if isinstance(job.contract, HasMethod):
-        return job.contract.simulation()
+    for kind in type(job.contract).__mro__:  # a subclass's own payoff outranks its parent's way to simulate
+        if "simulation" in vars(kind):
+            return job.contract.simulation()
+        if "payoff" in vars(kind) and kind is not Contract:
+            return PAYOFFS
     return EARLY_EXERCISE if job.contract.claim(job.spot)[0].barrier is None else BARRIERS

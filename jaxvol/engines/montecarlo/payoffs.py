@@ -6,6 +6,7 @@ path would miss every trigger, since a comparison has no slope. So no payoff nee
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -89,6 +90,24 @@ def _bumps(equations: Equations, scales: Scales, lot: _Lot) -> Bumps:
     )
 
 
+def worth_on_paths(contract: Contract, discount: Array) -> Callable[..., Array]:
+    """The discounted payoff, as a function of the prices (..., date) and of the contract's numeric terms in order."""
+    past = jnp.concatenate([jnp.zeros(0), *terms_of(contract, "past").values()])
+    names = list(terms_of(contract, "level", "number", "flag"))
+
+    def worth(to_come: Array, *values: Array) -> Array:
+        prices = jnp.concatenate([past, to_come])
+        paid = jnp.asarray(unchecked(contract, **dict(zip(names, values, strict=True))).payoff(prices), float)
+        if paid.shape not in ((), prices.shape):
+            raise InputError(
+                f"{type(contract).__name__}.payoff must return one amount, or one for each of the "
+                f"{len(prices)} prices, but its result has shape {paid.shape}."
+            )
+        return (discount * paid[len(past) :]).sum() if paid.ndim else discount[-1] * paid
+
+    return jnp.vectorize(worth, signature=f"(n){',()' * len(names)}->()")
+
+
 @Program
 def _payoffs(
     width: int,
@@ -107,23 +126,10 @@ def _payoffs(
     first, last = (
         jnp.clip(jnp.sqrt(expected_variance(dynamics, today, t)), 1e-4, 1.0) for t in (next_date, dates[-1])
     )
-    past = jnp.concatenate([jnp.zeros(0), *terms_of(lot.contract, "past").values()])
-    terms = terms_of(lot.contract, "level", "number", "flag")
+    terms, worth = terms_of(lot.contract, "level", "number", "flag"), worth_on_paths(lot.contract, discount)
 
-    def worth(growth: Array, spot: Array, *values: Array) -> Array:
-        """Of one contract on one path."""
-        prices = jnp.concatenate([past, (spot - cash_today) * growth + cash])
-        paid = jnp.asarray(
-            unchecked(lot.contract, **dict(zip(terms, values, strict=True))).payoff(prices), float
-        )
-        if paid.shape not in ((), prices.shape):
-            raise InputError(
-                f"{type(lot.contract).__name__}.payoff must return one amount, or one for each of the "
-                f"{len(prices)} prices, but its result has shape {paid.shape}."
-            )
-        return (discount * paid[len(past) :]).sum() if paid.ndim else discount[-1] * paid
-
-    on_paths = jnp.vectorize(worth, signature=f"(n){',()' * (1 + len(terms))}->()")
+    def on_paths(growth: Array, spot: Array, *values: Array) -> Array:
+        return worth((spot[..., None] - cash_today) * growth + cash, *values)
 
     def on_period(
         carry: Any, index: Array, before: Position, after: Position, move: Move

@@ -18,6 +18,7 @@ from jaxvol.engines.montecarlo.differences import FIRST_ORDER, Bumps, by_differe
 from jaxvol.engines.montecarlo.estimates import batch_width
 from jaxvol.engines.montecarlo.jump_counts import slope_by_count
 from jaxvol.engines.montecarlo.price_paths import Move
+from jaxvol.engines.montecarlo.surface_slopes import slope_of_paths
 from jaxvol.engines.montecarlo.walk import Periods, Position, walk
 from jaxvol.inputs.arguments import any_traced
 from jaxvol.models.dynamics import Dynamics, is_by_regime
@@ -48,6 +49,11 @@ def relative_paths(
         )
 
     whole = equations.coefficients
+    if any_traced(whole.leverage):
+        slope, unknown = slope_of_paths(equations, periods.end, periods.steps, sizes, seed)  # type: ignore[arg-type]
+        paths = simulate(equations.with_leverage_held())
+        # The variance that is reported depends on the leverage too, so its derivative is NaN.
+        return Paths(paths.spot * jnp.exp(slope), paths.variance + unknown)
     if not (any_traced(equations) and isinstance(whole.core, Dynamics) and (jumps := whole.core.jumps)):
         return simulate(equations)
     if is_by_regime(whole.core, jumps):  # `model_bumps` refuses the derivative by their rate

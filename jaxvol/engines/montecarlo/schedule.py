@@ -45,7 +45,10 @@ class Draws(NamedTuple):
 
 
 class Method(NamedTuple):
-    """One way to simulate. `run` returns the payoff's standard deviation as the `bias`, which the engine scales."""
+    """One way to simulate. A contract's method `simulation` may give one with less noise than its `payoff` has.
+
+    `run` returns the payoff's standard deviation as the `bias`, which the engine scales.
+    """
 
     stepping: Callable[[Job], Stepping]
     run: Callable[[Job, Schedule, Draws], Estimate]
