@@ -89,6 +89,9 @@ class Fit(FitRecord, Market):
         Hessian, and a parameter on a bound stays there. In traced code, the parameters are NaN where no optimum
         is found, and their derivatives are NaN where it is too flat to have any.
 
+        A local vol, and any leverage, is fitted anew with Heston's parameters, the mixing and the events held. That
+        does not work in traced code.
+
         Args:
             iv: A vol for each row of `quotes`, where 0.2 is 20%.
 
@@ -97,8 +100,7 @@ class Fit(FitRecord, Market):
 
         Raises:
             InputError: If `iv` has another length or no optimum is found. Also if the fit has no quotes, is
-                unrefined or shared. A local vol, and any leverage, is fitted anew with Heston's parameters, the
-                mixing and the events held, and not in traced code.
+                unrefined or shared.
 
         Example:
             >>> import jaxvol

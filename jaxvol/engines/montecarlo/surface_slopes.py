@@ -46,8 +46,8 @@ class _Steps(NamedTuple):
     def of(cls, dates: Array, counts: Array) -> _Steps:
         if any_traced(dates, counts):
             raise InputError(
-                "A simulation's derivative by a local vol or a leverage needs its dates and its steps as plain numbers. "
-                "Take it outside jit, or give steps=."
+                "A simulation's derivative by a local vol or a leverage needs its dates and its steps as plain "
+                "numbers. Take it outside jit, or give steps=."
             )
         ends, steps = np.append(0, dates).astype(dates.dtype), np.asarray(counts)
         edges = np.concatenate(
