@@ -28,13 +28,13 @@ def by_refitting(fit, contract, is_moved, size=1e-3, **settings):
 
 
 def test_a_listed_option_has_black_s_vega_on_its_own_expiry(fit):
-    quote = fit.quotes[fit.quotes["expiry"] == "2025-12-19"].query("strike == 5000").iloc[0]
+    quote = fit.quotes.query("0.4 < maturity < 0.6 and strike >= 5000").iloc[0]
     option = {"strike": quote["strike"], "maturity": quote["maturity"]}
     risk = fit.quote_risk(European(**option))
     black = jaxvol.greeks(jaxvol.BlackScholes(sigma=quote["model_iv"]), curve=fit.curve, **option).vega
     assert risk["vega"].sum() == pytest.approx(float(black), rel=0.01)
     assert (
-        risk["vega"][risk["expiry"] == "2025-12-19"].sum()
+        risk["vega"][risk["expiry"] == quote["expiry"]].sum()
         > 0.97 * abs(risk.groupby("expiry")["vega"].sum()).sum()
     )
 
