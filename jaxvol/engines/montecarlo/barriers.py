@@ -101,8 +101,8 @@ def _barriers(
 
     def price(options: Claim) -> Estimate:
         driven = options.spot - at_start[0]  # the part of the spot that the model drives
-        strike, payments = options.strike / driven, options.payments
-        log_strike = jnp.log(strike)
+        strike, payments = (options.strike - at_end[-1]) / driven, options.payments
+        log_strike = jnp.log(jnp.maximum(strike, 1e-12))  # the cash alone may be above the strike
 
         def log_levels(cash: Array) -> list[tuple[Array, Array]]:
             return [(jnp.log(jnp.maximum((x - cash) / driven, 1e-12)), side) for x, side in options.barriers]
