@@ -59,7 +59,10 @@ def _encoding_of(data: bytes, words: Sequence[str]) -> str:
     found = from_bytes(sample, cp_isolation=_WITH_ZEROS if is_wide else ["utf_8"]).best()
     if found and found.encoding != "cp1252":
         return found.encoding
-    return max(_SPELT, key=lambda page: sum(_spells(data, word, page) for word in ("\ufeff", *words)))
+    text = sample.decode("utf_8", "replace")  # the detector rejects UTF-8 for one stray byte
+    is_mostly_utf_8 = 4 * text.count("\ufffd") <= len(text) - len(text.encode("ascii", "ignore"))
+    pages = ("utf_8", *_SPELT) if is_mostly_utf_8 else _SPELT
+    return max(pages, key=lambda page: sum(_spells(data, word, page) for word in ("\ufeff", *words)))
 
 
 def _spells(data: bytes, word: str, page: str) -> bool:

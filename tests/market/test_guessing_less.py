@@ -345,6 +345,8 @@ def test_a_stray_byte_does_not_spoil_utf_8(known, read):
     q = known.quotes()
     known.check(read(q.to_csv(index=False).encode("utf-8-sig") + b"Z\xfcrich\n"))
     known.check(read(q.rename(columns={"strike": "行权价"}).to_csv(index=False).encode() + b"\xff\n"))
+    for spot in ("€4000", "4\u00a0000"):
+        known.check(read(q.assign(spot=spot).to_csv(index=False).encode() + b"Z\xfcrich\n"))
 
 
 def test_a_heading_with_an_hour_of_expiry_does_not_date_the_quotes(known, read):
