@@ -106,6 +106,20 @@ class Placed(NamedTuple):
         return self._replace(parts=[part for part in parts if len(part.rows)])
 
 
+def shift_note(spot: float, vol: float, sticky: str) -> str:
+    moves = [f"its spot by {spot:+.2%} (sticky-{sticky})"] * bool(spot)
+    moves += [f"its quotes' vols by {100 * vol:+g} points"] * bool(vol)
+    return f"The fit is shifted on its own date: {', and '.join(moves)}."
+
+
+def flag_own_spots(book: Book) -> None:
+    """Under a fit whose spot was shifted, a row with a spot of its own would be priced as if it had not moved."""
+    book.status.flag(
+        ~np.isnan(book.options.spot),
+        "it has its own spot or forward, which a shift of the fit's spot would not move; leave that to the fit",
+    )
+
+
 @np.errstate(all="ignore")
 def place(book: Book, fitted: Fitted | None) -> Placed:
     """Fill in what the rows leave to the fit, which is rolled to each later date. Rows that cannot be get a status."""

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxvol.book.book import Fitted, Placed, place
+from jaxvol.book.book import Fitted, Placed, flag_own_spots, place
 from jaxvol.book.reader import ContractChunk, ContractReader, free_names
 from jaxvol.book.results import Labels, Priced
 from jaxvol.book.scenarios import Scenario
@@ -56,6 +56,7 @@ def price_file(
     method: str = "lewis",
     greeks: bool = False,
     sticky: str | None = None,
+    is_spot_shifted: bool = False,
     progress: Callable[[int], None] = lambda rows: None,
 ) -> Tally:
     """Write the file's rows with their prices: all of them once for each scenario, if there are scenarios."""
@@ -85,6 +86,8 @@ def price_file(
 
         def prepare(chunk: Chunk) -> _Prepared:
             read = reader.read(chunk)
+            if is_spot_shifted:
+                flag_own_spots(read.book)
             placed = place(read.book, fitted)
             if not placed.book.is_european.all() and OTHERS_NOTE not in tally.notes:
                 tally.notes.append(OTHERS_NOTE)

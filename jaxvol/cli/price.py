@@ -81,6 +81,24 @@ def price(
         bool, typer.Option("--greeks", help="Add delta, gamma, theta, rho, vega and parameter sensitivities.")
     ] = False,
     sticky: StickyOption = None,
+    shift_spot: Annotated[
+        float,
+        typer.Option(
+            "--shift-spot",
+            metavar="SHARE",
+            help="First move the fit's spot, under the --sticky rule: -0.05 is a fall of 5%.",
+            show_default=False,
+        ),
+    ] = 0.0,
+    shift_vol: Annotated[
+        float,
+        typer.Option(
+            "--shift-vol",
+            metavar="VOL",
+            help="First add this to every quote's vol, and fit again: 0.02 is two vol points.",
+            show_default=False,
+        ),
+    ] = 0.0,
     method: Annotated[
         str,
         typer.Option("--method", metavar="METHOD", help="Inversion: lewis, cos, gil-pelaez or saddle-point."),
@@ -110,10 +128,11 @@ def price(
         raise InputError(
             "--use-curve takes the rates from the fit. Leave it out, or --rate, --dividend-yield and --forward."
         )
-    if sticky is not None and not greeks:
-        raise InputError("--sticky changes only delta and gamma. Add --greeks, or leave it out.")
+    if sticky is not None and not (greeks or shift_spot):
+        raise InputError("--sticky needs a move of the spot. Add --greeks or --shift-spot, or leave it out.")
     check_outputs([out], inputs=[contracts, params, scenarios])
     with _progress(out) as count, on_device(device), _naming_a_swap(contracts):
+        from jaxvol.book.book import shift_note
         from jaxvol.book.run import price_file
         from jaxvol.book.scenarios import read_scenarios
         from jaxvol.calibration.record import read_model
@@ -126,6 +145,13 @@ def price(
         if use_curve and fitted is None:
             cause = f"{params} is a bare model, with no curve" if params else "Scenarios have no curve"
             raise InputError(f"{cause}. Pass a fit as --params, or leave out --use-curve.")
+        notes = []
+        if shift_spot or shift_vol:
+            if fitted is None or scenarios:
+                raise InputError("A shift moves one whole fit. Give it as --params, with no --scenarios.")
+            rule = sticky or STICKY[0]
+            fitted = fitted.shift(spot=shift_spot, vol=shift_vol, sticky=rule)
+            models, notes = fitted.model, [shift_note(shift_spot, shift_vol, rule)]
         if scenarios is not None:
             models = read_scenarios(scenarios, models, options.decimal)
         tally = price_file(
@@ -136,10 +162,12 @@ def price(
             fitted=fitted,
             uses_curve=use_curve,
             sticky=sticky,
+            is_spot_shifted=bool(shift_spot),
             method=method,
             greeks=greeks,
             progress=count,
         )
+    tally.notes[:0] = notes
     _report(tally, out)
 
 

@@ -28,7 +28,7 @@ from jaxvol.models.base import Model
 from jaxvol.pricing.swap_strikes import KINDS, is_simulated, swap_strikes
 from jaxvol.runtime.compiled import forget_all
 from jaxvol.service import limits
-from jaxvol.service.rows import ZERO_RATES, Date, Number, Position, Quote, Rate, market_in, placed_rows
+from jaxvol.service.rows import ZERO_RATES, Date, Number, Position, Quote, Rate, Shift, market_in, placed_rows
 from jaxvol.service.work import pieces
 from jaxvol.service.worker import holds_too_many_programs
 
@@ -64,6 +64,10 @@ class PriceRequest(BaseModel, extra="forbid"):
     sticky: Annotated[str, Field(description=f"What stays as the spot moves: {', '.join(STICKY)}.")] = STICKY[
         0
     ]
+    shift: Annotated[
+        Shift | None,
+        Field(description="First move the fit's spot, under the sticky rule, or its quotes' vols."),
+    ] = None
 
 
 Reasons = Annotated[list[str | None], Field(description="Null where all is well, and otherwise what is not.")]
@@ -87,7 +91,7 @@ class Prices(BaseModel):
         dict[str, list[float | None]] | None,
         Field(description="delta, gamma, theta, rho, vega, and d_NAME for each of the model's parameters."),
     ] = None
-    sticky: Annotated[str | None, Field(description="The rule of the deltas and gammas.")] = None
+    sticky: Annotated[str | None, Field(description="The rule of the deltas, gammas and shift.")] = None
     notes: Notes = []
 
 
@@ -155,8 +159,13 @@ def models() -> dict[str, Any]:
     "/price", summary="Price any contracts, with Greeks and implied vols if asked", response_model=Prices
 )
 async def price(body: PriceRequest, request: Request) -> Response:
-    model, wanted, placed, parts, notes = await anyio.to_thread.run_sync(_planned, body)
-    lanes, count, status = request.app.state.lanes, len(body.contracts), placed.book.status
+    lanes, plan = request.app.state.lanes, functools.partial(_planned, body)
+    if body.shift is None:
+        model, wanted, placed, parts, notes = await anyio.to_thread.run_sync(plan)
+    else:  # which may fit the model again
+        with lanes.large.place():
+            model, wanted, placed, parts, notes = await lanes.large.run(request, _programs_bounded()(plan))
+    count, status = len(body.contracts), placed.book.status
     is_small = len(parts) <= 1 and sum(work for _, work in parts) <= limits.PIECE
     lane = lanes.small[model.name, body.method, body.greeks] if is_small else lanes.large
     greeks = greek_names([model]) if body.greeks else []
@@ -187,7 +196,7 @@ async def price(body: PriceRequest, request: Request) -> Response:
         values=sizes and (columns["price"] * sizes).tolist(),
         implied_vols=columns["iv"].tolist() if body.implied_vols else None,
         greeks={name: columns[name].tolist() for name in greeks} or None,
-        sticky=body.sticky if body.greeks else None,
+        sticky=body.sticky if body.greeks or (body.shift and body.shift.spot) else None,
         notes=notes,
     )
     return _json(answer)
@@ -196,7 +205,7 @@ async def price(body: PriceRequest, request: Request) -> Response:
 @router.post("/implied-vols", summary="Implied vols of European options' prices", response_model=ImpliedVols)
 async def implied_vols(body: VolRequest, request: Request) -> Response:
     def solve() -> ImpliedVols:
-        placed, notes = placed_rows(body.contracts, body.model, body.use_curve, body.date)
+        placed, _, notes = placed_rows(body.contracts, body.model, body.use_curve, body.date)
         contracts, status = placed.book.options, placed.book.status
         is_valid = (contracts.spot > 0) & (contracts.strike > 0) & (contracts.maturity > 0)
         status.flag(~is_valid, "spot, strike and maturity must be above 0")
@@ -238,7 +247,10 @@ def _programs_bounded() -> Iterator[None]:
 def _planned(body: PriceRequest) -> tuple[Model, Wanted, Placed, list[tuple[np.ndarray, float]], list[str]]:
     model, settings = parse_model(body.model), Settings(checked_method(body.method))
     wanted = Wanted(settings, body.greeks, body.implied_vols, checked_sticky(body.sticky), limits.WORK / 10)
-    placed, notes = placed_rows(body.contracts, body.model, body.use_curve, body.date)
+    placed, fitted, notes = placed_rows(
+        body.contracts, body.model, body.use_curve, body.date, body.shift, body.sticky
+    )
+    model = fitted.model if fitted and body.shift else model
     notes += [OTHERS_NOTE] * ((body.greeks or body.implied_vols) and not placed.book.is_european.all())
     return model, wanted, placed, pieces(model, placed, wanted), notes
 

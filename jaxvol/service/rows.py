@@ -5,14 +5,14 @@ from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal, NotRequired
 
 import numpy as np
-from pydantic import BeforeValidator, ConfigDict, Field, with_config
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, with_config
 from typing_extensions import TypedDict  # pydantic refuses the standard one before Python 3.12
 
-from jaxvol.book.book import Book, Placed, place
+from jaxvol.book.book import Book, Placed, flag_own_spots, place, shift_note
 from jaxvol.book.results import Labels
 from jaxvol.book.styles import COLUMNAR, Terms, other_terms, style_of
 from jaxvol.errors import InputError
-from jaxvol.fit.market import Market
+from jaxvol.fit.market import STICKY, Market
 from jaxvol.inputs.arguments import days_for_years
 from jaxvol.inputs.contract import MOST_DATES, STYLES, Term
 from jaxvol.inputs.vanillas import Contracts
@@ -99,6 +99,11 @@ Quote: Any = _schema(
 )
 
 
+class Shift(BaseModel, extra="forbid"):
+    spot: Annotated[Number, Field(description="A share of the fit's spot: -0.05 is a fall of 5%.")] = 0.0
+    vol: Annotated[Number, Field(description="Added to every quote's vol: 0.02 is two vol points.")] = 0.0
+
+
 def market_in(
     stored: Mapping[str, Any] | None, use_curve: bool, has_rates: bool, date: str | None
 ) -> Market | None:
@@ -114,9 +119,14 @@ def market_in(
 
 
 def placed_rows(
-    rows: Sequence[Mapping[str, Any]], stored: Mapping[str, Any] | None, use_curve: bool, date: str | None
-) -> tuple[Placed, list[str]]:
-    """The request's book, with all that its rows left out filled in, and notes on how."""
+    rows: Sequence[Mapping[str, Any]],
+    stored: Mapping[str, Any] | None,
+    use_curve: bool,
+    date: str | None,
+    shift: Shift | None = None,
+    sticky: str = STICKY[0],
+) -> tuple[Placed, Market | None, list[str]]:
+    """The request's book with all that its rows left out filled in, its fit after any shift, and notes on how."""
     numbers = (np.array([row.get(name, np.nan) for row in rows], float) for name in Contracts._fields[:-1])
     options = Contracts._make([*numbers, np.array([row.get("type") != "put" for row in rows], bool)])
     lacks_spot, lacks_rates = np.isnan(options.spot), np.isnan([options.rate, options.dividend_yield])
@@ -127,7 +137,14 @@ def placed_rows(
         raise InputError(
             f"contracts[{lacks_spot.argmax()}].spot: Field required, unless model is a whole fit."
         )
-    expiry = None
+    expiry, notes = None, []
+    if shift and (shift.spot or shift.vol):
+        if fitted is None:
+            raise InputError(
+                "model is a bare model, with no spot or quotes. Send a whole fit, or leave out shift."
+            )
+        fitted = fitted.shift(spot=shift.spot, vol=shift.vol, sticky=sticky)
+        notes.append(shift_note(shift.spot, shift.vol, sticky))
     if "expiry" in keys:
         if date is None and fitted is None:
             raise InputError(
@@ -150,12 +167,14 @@ def placed_rows(
         else None
     )
     today = None if date is None else np.full(len(rows), _days(date))
-    placed = place(Book(options, status, is_on_fit, terms, today, expiry, underlying=names), fitted)
-    notes = []
+    book = Book(options, status, is_on_fit, terms, today, expiry, underlying=names)
+    if shift and shift.spot:
+        flag_own_spots(book)
+    placed = place(book, fitted)
     if fitted is not None and lacks_spot.any():
         notes.append(f"Contracts with no spot take the fit's, {fitted.curve.spot:.10g}, and its curve.")
     notes += [ZERO_RATES] * bool(fitted is not None and (lacks_rates & ~is_on_fit).any())
-    return placed, notes + list(filter(None, [days_for_years("maturity", options.maturity)]))
+    return placed, fitted, notes + list(filter(None, [days_for_years("maturity", options.maturity)]))
 
 
 def _days(text: str) -> float:

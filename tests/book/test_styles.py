@@ -249,3 +249,29 @@ def test_the_service_gives_a_foreign_term_s_row_a_reason_and_refuses_a_long_simu
     model = jaxvol.Clocked(model=jaxvol.DoubleHeston.from_inner(heston), times=[0.1, 2], speeds=[1, 100])
     refused = post({"model": model.to_dict(), "contracts": [put | {"style": "american"}]})
     assert refused.status_code == 422 and "over the limit of work" in refused.text
+
+
+@pytest.mark.parametrize(
+    ("name", "sticky", "vol"),
+    [
+        ("local-vol-dividends", "local-vol", 0.0),
+        pytest.param("heston", "strike", 0.02, marks=pytest.mark.slow),
+    ],
+)
+def test_a_file_and_a_request_shift_the_fit_as_python_does(root, command, name, sticky, vol):
+    (fit := jaxvol.Fit.load(root / f"tests/released/09bf249/fits/{name}.json")).save("fit.json")
+    row, date = {"strike": round(float(fit.curve.spot)), "maturity": 0.5}, str(np.datetime64(fit.date) + 5)
+    expected = float(fit.shift(spot=-0.05, vol=vol, sticky=sticky).roll(date).price(**row))
+    assert abs(expected / fit.shift(spot=-0.05).roll(date).price(**row) - 1) > 0.01
+    flags = "--shift-spot", "-0.05", "--shift-vol", str(vol), "--sticky", sticky, "--date", date
+    _, printed, notes = command("price", pd.DataFrame([row]).to_csv(index=False), *flags)
+    body = {"model": fit.to_dict(quotes=True), "shift": {"spot": -0.05, "vol": vol}, "sticky": sticky}
+    answer = post(body | {"date": date, "contracts": [row, own := row | {"spot": row["strike"]}]}).json()
+    assert [printed.price[0], answer["prices"][0]] == pytest.approx([expected] * 2, rel=1e-8)
+    assert printed.sticky[0] == answer["sticky"] == sticky
+    assert "-5.00%" in notes and "-5.00%" in answer["notes"][0]
+
+    printed = command("price", pd.DataFrame([own]).to_csv(index=False), *flags)[1]
+    assert np.isnan(printed.price[0]) and answer["prices"][1] is None
+    assert "its own spot" in printed.status[0] and "its own spot" in answer["reasons"][1]
+    assert "whole fit" in post(body | {"model": fit.model.to_dict(), "contracts": [own]}).text
