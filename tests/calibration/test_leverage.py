@@ -84,6 +84,11 @@ def test_europeans_end_where_the_leverage_does(leveraged):
     assert np.isfinite(result.price[0]) and np.isnan(result.price[1]) and "model.surface" in result.reason[1]
 
 
+def test_a_simulation_beyond_the_leverage_warns(leveraged):
+    with pytest.warns(UserWarning, match="leverage was calibrated up to .* goes on to 10"):
+        jaxvol.simulate_paths(leveraged.model, curve=leveraged.curve, times=[10.0], paths=1024)
+
+
 def test_a_barrier_against_quantlib_given_the_same_leverage(leveraged):
     pytest.importorskip("QuantLib")
     from experiments.benchmarks import peer_local_vol as peer

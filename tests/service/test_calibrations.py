@@ -8,6 +8,8 @@ import pytest
 import jaxvol
 from jaxvol.numerics.black import black_price
 from jaxvol.service import limits
+from jaxvol.service.store import CalibrationJob
+from jaxvol.service.worker import read_upload
 
 QUICK = {"model": "black-scholes"}
 
@@ -106,6 +108,20 @@ def test_bad_options_get_422_at_once(server, chain, fields, cause):
 def test_a_bad_chain_gets_422_at_once(server, content, cause):
     response = server.post_job(content)
     assert response.status_code == 422 and cause in response.json()["detail"]
+
+
+@pytest.mark.parametrize(
+    ("model", "reading", "count"),
+    [
+        ("heston", {}, 269),
+        ("local-vol", {}, 360),
+        ("heston+local-vol", {}, 360),
+        ("local-vol", {"min_delta": 0.02}, 269),
+    ],
+)
+def test_a_local_vol_gets_the_whole_market_unless_a_window_is_set(root, model, reading, count):
+    content = (root / "data" / "sample_chain.csv").read_bytes()
+    assert len(read_upload(CalibrationJob(model, "chain.csv", content, reading, {}))) == count
 
 
 def test_a_path_is_not_a_chain(server, root):
