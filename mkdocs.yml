@@ -14,10 +14,10 @@ nav:
   - Guide:
       - Import the pricers: [pricing.md, contracts.md, swaps.md, simulation.md, populations.md, in-your-program.md]
       - Price in batches: [batch.md, risk.md, cli.md, service.md, devices.md]
-      - Calibrate and run experiments:
+      - Run calibration experiments:
           [chains.md, reshaping.md, calibration.md, using-a-fit.md, reports.md, day-after-day.md, studies.md, how-a-fit-runs.md]
-      - Models: [models.md, clock-and-events.md, local-vol.md]
-      - Add your own: [adding-a-model.md, adding-a-contract.md]
+  - Models: [models.md, clock-and-events.md, local-vol.md]
+  - Add your own: [adding-a-model.md, adding-a-contract.md]
   - Examples: []
   - API: []
   - Project: [performance.md, results.md, bibliography.md, contributing.md]

@@ -13,8 +13,9 @@ TOPICS = {
     "Chains": ("market",),
     "Calibration": ("calibrator", "calibration"),
     "Fits": ("fit",),
+    "Studies": ("study",),
     "Reports": ("report",),
-    "Prices and Greeks": ("engines.european",),
+    "Prices and Greeks": ("engines.european", "chain_pricer"),
     "Curves": ("inputs.curve",),
     "Swaps": ("pricing.swaps",),
     "Simulation": ("engines.montecarlo",),
@@ -22,10 +23,16 @@ TOPICS = {
     "Models": tuple(f"models.{name}" for name in _MAIN_MODELS),
     "Models from the papers": ("models.",),
     "Parts of models": ("models.parts",),
-    "The Model class": ("models", "models.base"),
+    "The Model class": ("models", "models.base", "pricing.model_check"),
     "Devices and errors": ("",),
 }
-FOR_MODEL_WRITERS = ("jaxvol.models.parameters", "jaxvol.models.dynamics", "jaxvol.models.square_root")
+#: The public names of each module. None stands for its `__all__`.
+FOR_MODEL_WRITERS = {
+    "jaxvol.models.parameters": None,
+    "jaxvol.models.dynamics": None,
+    "jaxvol.models.square_root": None,
+    "jaxvol.models.search_effort": ["SearchEffort"],
+}
 
 
 def pages() -> dict[str, str]:
@@ -43,12 +50,17 @@ def pages() -> dict[str, str]:
     }
     notes, topics["Writing a model"] = "", {}
     for module in map(importlib.import_module, FOR_MODEL_WRITERS):
-        notes += f"- From `{module.__name__}`: {', '.join(f'`{name}`' for name in module.__all__)}.\n"
-        for name in module.__all__:
+        public = FOR_MODEL_WRITERS[module.__name__] or module.__all__
+        notes += f"- From `{module.__name__}`: {', '.join(f'`{name}`' for name in public)}.\n"
+        for name in public:
             if callable(value := getattr(module, name)) and value.__module__.startswith("jaxvol."):
                 topics["Writing a model"][f"{module.__name__}.{name}"] = value
 
-    index = "# API reference\n\nEach name is imported from `jaxvol`, and `help()` shows the same text.\n"
+    index = (
+        "# API reference\n\nImport contracts from `jaxvol.contracts`, the names for writing a model from the "
+        "modules that their page lists, and everything else from `jaxvol`. "
+        "`help()` shows the same text.\n"
+    )
     made = {}
     for title, names in topics.items():
         file = re.sub(r"\W+", "-", title.lower()) + ".md"
