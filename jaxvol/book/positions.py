@@ -13,6 +13,7 @@ import pandas as pd
 from jaxvol.book.book import Fitted, Placed, place
 from jaxvol.book.options import CARRY, READING
 from jaxvol.book.reader import ContractChunk, ContractReader, free_names
+from jaxvol.book.results import Labels
 from jaxvol.book.sticky import Moved, sticky_valuation
 from jaxvol.book.valuation import GREEKS, Wanted, value_book
 from jaxvol.contracts import value as engines
@@ -119,10 +120,6 @@ def value_in(
         for doubt in doubts:
             warn(doubt)
         return table
-    if not isinstance(what, Contract):
-        raise InputError(
-            f"Pass a contract from jaxvol.contracts, or what jaxvol.read_book returns, not {what!r:.80}."
-        )
     job = contract_job(fitted, what, chosen)
     for doubt in engines.doubts_about(job):
         warn(doubt)
@@ -133,6 +130,10 @@ def value_in(
 
 
 def contract_job(fitted: Fitted, contract: Contract, settings: Settings) -> Job:
+    if not isinstance(contract, Contract):
+        raise InputError(
+            f"Pass a contract from jaxvol.contracts, or what jaxvol.read_book returns, not {contract!r:.80}."
+        )
     dated = in_years(contract, fitted.date, fitted.years)
     return engines.checked_job(fitted.model, dated, None, NO_RATE, NO_RATE, fitted.curve, settings)
 
@@ -159,3 +160,13 @@ def value_table(fitted: Fitted, book: BookFile, wanted: Wanted, doubts: list[str
     table = pd.DataFrame(given | added)
     table.attrs["notes"] = notes
     return table
+
+
+def refuse_faults(book: BookFile, status: Labels) -> None:
+    """Stop at a row that has no price, since leaving a position out would misstate a book's risk."""
+    if len(faults := np.flatnonzero(status.codes)):
+        others = f" {len(faults) - 1:,} more rows cannot be priced either." * (len(faults) > 1)
+        raise InputError(
+            f"{book.table.name}, line {book.rows.lines[faults[0]]}, cannot be priced: "
+            f"{status.texts[status.codes[faults[0]]].rstrip('.')}. Mend or remove that row.{others}"
+        )

@@ -50,6 +50,8 @@ class Wanted(NamedTuple):
     sticky: str = "moneyness"
     #: The most milliseconds for a simulation that stands in where the grid fails.
     most_cost: float = math.inf
+    #: Whether the prices are only to be compared with others, as in a ladder. That saves an engine some work.
+    is_scenario: bool = False
 
     @property
     def inversion(self) -> str:
@@ -155,7 +157,7 @@ def jobs(
                     f"It ends in over {longest:g} years. Give its times in years, and not in days."
                 )
             job = engines.checked_job(model, contract, *market, Settings())
-            yield rows, job.replace(settings=_settings_for(job, wanted))
+            yield rows, job.replace(settings=_settings_for(job, wanted), needs_delta=not wanted.is_scenario)
         except InputError as error:
             status.flagger(rows)(True, str(error))
 

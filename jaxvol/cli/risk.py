@@ -35,26 +35,29 @@ def risk(
         str | None, typer.Option("--out", metavar="FILE", help="Write the vega to each quote, as CSV.")
     ] = None,
     report: Annotated[
-        str | None, typer.Option("--report", metavar="FILE", help="Write an HTML page with a heat map.")
+        str | None, typer.Option("--report", metavar="FILE", help="Write an HTML page with charts.")
     ] = None,
     sticky: StickyOption = None,
+    ladder: Annotated[
+        bool, typer.Option("--ladder/--no-ladder", help="Price the book again after 14 moves of the market.")
+    ] = True,
     as_json: JsonOption = False,
     device: DeviceOption = None,
     **flags: Any,
 ) -> None:
-    """Print a book's value and Greeks, and its vega to the fit's quotes by expiry and moneyness."""
+    """Print a book's value and Greeks, its vega to the fit's quotes, and its ladder over moves of the market."""
     options = ReadOptions(**flags_of(ReadOptions, flags))
     check_outputs([out, report], inputs=[fit, positions])
     check_suffix(out, ".csv")
     check_suffix(report, ".html", ".htm")
-    with progress("Differentiating the fit"), on_device(device):
+    with progress("Reading the fit and the book") as announce, on_device(device):
         from jaxvol.book.positions import open_book
         from jaxvol.book.risk import book_risk
         from jaxvol.book.sticky import sticky_note
         from jaxvol.fit.market import STICKY, checked_sticky
 
         fitted, rule = jaxvol.Fit.load(fit), checked_sticky(sticky or STICKY[0])
-        result = book_risk(fitted, open_book(positions, options), rule)
+        result = book_risk(fitted, open_book(positions, options), rule, ladder, announce)
     vegas, vega, count = result.by_bucket(), 0.01 * float(result.quotes["vega"].sum()), len(result.positions)
     subtitle = f"{count:,} position{'s' * (count != 1)} under {fitted.model.name}"
     sums = {
@@ -69,22 +72,28 @@ def risk(
         "Vega per vol point": f"{vega:,.2f}",
     }
     rows, notes = _positions_as_text(result.positions), [*result.notes, sticky_note(rule)]
-    table = _as_text(vegas)
+    table, gains = _as_text(vegas), None if result.ladder is None else _ladder_as_text(result.ladder)
     if out:
         quotes = result.quotes[_QUOTE_COLUMNS].assign(expiry=result.quotes["expiry"].map(spreadsheet_text))
         write_text(out, quotes.to_csv(index=False, lineterminator="\n"))
     if report:
         from jaxvol.report.risk import write_risk_report
 
-        write_risk_report(report, subtitle, totals, vegas, table, rows, notes)
+        write_risk_report(
+            report, subtitle, totals, (vegas, table), gains and (result.ladder, gains), rows, notes
+        )
     if as_json:
         buckets = {expiry: row.dropna().to_dict() for expiry, row in vegas.iterrows()}
         sums |= {"vega_per_vol_point": vega}
         each = result.positions.astype(object).where(result.positions.notna(), None).to_dict("records")
         sums = {name: None if math.isnan(x) else x for name, x in sums.items()}  # type: ignore[misc]
-        print_json(
-            {"format": 1, **sums, "sticky": rule, "positions": each, "buckets": buckets, "notes": notes}
-        )
+        steps = [
+            {"spot": spot, "vol": vol, "gain": None if math.isnan(gain) else gain}
+            for vol, row in (() if result.ladder is None else result.ladder.iterrows())
+            for spot, gain in row.items()
+        ]
+        tables = {"positions": each, "buckets": buckets, "ladder": steps}
+        print_json({"format": 1, **sums, "sticky": rule, **tables, "notes": notes})
         return
     print_line(subtitle, style="bold")
     print_line(", ".join(f"{name}: {text}" for name, text in totals.items()))
@@ -94,6 +103,12 @@ def risk(
     print_table(*table)
     print_line()
     print_line("Each cell is the gain if its quotes rise by one vol point. Columns are strike over forward.")
+    if gains:
+        print_table(*gains)
+        print_line()
+        print_line(
+            f"Each cell is the book's gain after those moves of the spot (sticky {rule}) and of every vol."
+        )
     for note in notes:
         print_line(f"Note: {note}", style="dim", stderr=True)
 
@@ -109,10 +124,19 @@ def _positions_as_text(positions: "pd.DataFrame") -> tuple[list[str], list[list[
             f"{row['value']:z,.2f}",
             *(f"{row['size'] * row[name]:z,.4g}" for name in ("delta", "gamma")),
             f"{row['size'] * row['theta'] / 365:z,.2f}",
+            f"{row['size'] * row['market_vega'] / 100:z,.2f}",
         ]
         for row in positions.to_dict("records")
     ]
-    return ["Line", "Style", "Size", "Price", "Value", "Delta", "Gamma", "Theta per day"], rows
+    return ["Line", "Style", "Size", "Price", "Value", "Delta", "Gamma", "Theta per day", "Vega"], rows
+
+
+def _ladder_as_text(ladder: "pd.DataFrame") -> tuple[list[str], list[list[str]]]:
+    rows = [
+        [f"{100 * vol:+g}", *("none" if math.isnan(x) else f"{x:z,.2f}" for x in row)]  # type: ignore[operator]
+        for vol, row in ladder.iterrows()
+    ]
+    return ["Vol points", *(f"Spot {move:+.0%}" for move in ladder.columns)], rows
 
 
 def _as_text(vegas: "pd.DataFrame") -> tuple[list[str], list[list[str]]]:

@@ -71,12 +71,13 @@ class European(_AtMaturity):
         return Claim(spot, self.strike, self.is_call), self.maturity, self.maturity.reshape(1)
 
     def by_formula(self, job: Job, inversion: str) -> Estimate:
-        if any_traced(
-            job.model, self, job.market
-        ):  # `greeks` would be differentiated too, which is slow to compile
+        # `greeks` would be differentiated too, which is slow to compile.
+        if job.needs_delta and any_traced(job.model, self, job.market):
             return _Slopes.of(job, inversion).option()
         terms = job.market | {"strike": self.strike, "maturity": self.maturity, "is_call": self.is_call}
         result = price_with_error(job.model, **terms, method=inversion)
+        if not job.needs_delta:
+            return Estimate(result.price, result.error, np.full(job.shape, np.nan), status=result.status)
         slopes = greeks(job.model, **terms, method=inversion)
         return Estimate(result.price, result.error, slopes.delta, gamma=slopes.gamma, status=result.status)
 

@@ -11,14 +11,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxvol.contracts.european import European
+from jaxvol.engines.european.sensitivities import greeks
 from jaxvol.engines.fourier.engine import Fourier
-from jaxvol.engines.grid.claims import has_failed
+from jaxvol.engines.grid.claims import grid_slopes, has_failed
 from jaxvol.engines.grid.engine import Grid
 from jaxvol.engines.grid.timeline import model_dates
 from jaxvol.engines.groups import groups, in_groups, padded
 from jaxvol.engines.job import Engine, Estimate, HasClaim, Job, Settings
 from jaxvol.engines.markets import checked_market, doubts
 from jaxvol.engines.montecarlo.engine import Simulation
+from jaxvol.engines.slopes import Slopes, total, unpadded
 from jaxvol.engines.status import Status, reasons
 from jaxvol.errors import InputError, unknown_name
 from jaxvol.inputs.arguments import any_traced, common_shape, is_traced, namespace, warn, whole_number
@@ -28,6 +31,7 @@ from jaxvol.inputs.dividends import refuse_above_spot
 from jaxvol.inputs.vanillas import NO_RATE, dynamics_if_any, single_model
 from jaxvol.models.base import Model
 from jaxvol.models.dynamics import Dynamics, ExtendedDynamics, Piecewise
+from jaxvol.models.local_vol import has_surface
 from jaxvol.runtime.process import with_default_settings
 
 FOURIER, GRID, SIMULATION = Fourier(), Grid(), Simulation()
@@ -260,6 +264,44 @@ def theta(job: Job) -> np.ndarray:
     return np.asarray(
         in_groups(functools.partial(padded, of_group) if engine is SIMULATION else of_group, job).price
     )
+
+
+def slopes(job: Job, weights: np.ndarray, law: Model | None = None) -> Slopes:
+    """The derivative of the weighted sum of the prices, by the numbers that a fit moves.
+
+    `law` stands in for the model wherever a European option is priced. It must give those the same prices.
+    """
+    engine, law, weights = choose(job), law or job.model, np.broadcast_to(weights, job.shape).ravel()
+    rows_of_surface = len(job.model.surface.times) if has_surface(job.model) else 0
+    if rows_of_surface:
+        job, law = job.replace(model=job.model.padded()), law.padded()  # type: ignore[attr-defined]
+    parts: list[Slopes] = []
+    if engine is SIMULATION:
+        parts = [SIMULATION.slopes(group, weights[rows]) for rows, group in groups(job)]
+    elif engine is GRID:
+        by_european = np.zeros(job.size)
+        for rows, group in groups(job):
+            part, by_european[rows] = grid_slopes(group, weights[rows], law)
+            parts.append(part)
+        # The grid corrects each price by a European option's, and one derivative serves all of those.
+        claim, maturity, _ = job.contract.claim(job.spot)
+        terms = np.broadcast_arrays(claim.strike, maturity, claim.is_call, np.empty(job.shape))
+        twins = European(**dict(zip(("strike", "maturity", "is_call"), terms, strict=False)))
+        job, weights = job.replace(contract=twins, settings=Settings()), by_european
+    if engine is not SIMULATION and weights.any():
+        parts.append(_formula_slopes(job.replace(model=law), weights))
+    found = total(parts)
+    return unpadded(found, rows_of_surface) if found and rows_of_surface else found
+
+
+def _formula_slopes(job: Job, weights: np.ndarray) -> Slopes:
+    if type(job.contract) is not European or has_surface(job.model):
+        return FOURIER.slopes(job, weights)
+    terms = {name: getattr(job.contract, name) for name in European.terms}
+    by_parameter = greeks(job.model, **job.market, **terms).parameters
+    return {
+        name: np.tensordot(weights.reshape(job.shape), x, len(job.shape)) for name, x in by_parameter.items()
+    }
 
 
 def _changes(job: Job, engine: Engine) -> np.ndarray:

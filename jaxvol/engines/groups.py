@@ -1,6 +1,6 @@
 """Cutting a batch of contracts into groups that share their dates and rates, as a grid or a set of paths needs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -71,6 +71,26 @@ def padded(price: Callable[[Job], Estimate], job: Job) -> Estimate:
     rows = np.minimum(np.arange(next_power(job.size)), job.size - 1)
     result = price(_joined(job, (_taken(_flattened(job)[0], rows), _parts(job)[1])))
     return jax.tree.map(lambda x: namespace(x).broadcast_to(x, rows.shape)[: job.size], result)
+
+
+def pieces(
+    job: Job, weights: np.ndarray, size: int, is_group: bool = True
+) -> Iterator[tuple[Job, np.ndarray]]:
+    """The flattened batch and its `weights`, in pieces of one `size`. The last is filled with copies of no weight.
+
+    A group keeps its dates as they are. Otherwise each contract gets its own.
+    """
+    (own, shared), count = _flattened(job), job.size
+    for start in range(0, count, size):
+        places = np.arange(start, start + size)
+        rows = np.minimum(places, count - 1)
+        (spot, terms), (times, rates) = (
+            _taken(own, rows),
+            _parts(job)[1] if is_group else _taken(shared, rows),
+        )
+        piece = job.replace(contract=unchecked(job.contract, **terms, **times), spot=spot, rates=rates)
+        curve = job.curve and moved_curve(job.curve, spot)
+        yield piece.replace(curve=curve), np.where(places < count, np.ravel(weights)[rows], 0.0)
 
 
 def _parts(job: Job) -> _Parts:

@@ -45,6 +45,8 @@ class Job:
     settings: Settings
     #: Set where the derivative by a leverage is found in another way than by differences.
     holds_leverage: bool = False
+    #: False where only the price is used. An engine may then leave the delta and the gamma unfinished.
+    needs_delta: bool = True
 
     @property
     def shape(self) -> tuple[int, ...]:

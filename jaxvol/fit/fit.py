@@ -133,9 +133,9 @@ class Fit(FitRecord, Market):
             >>> print(f"{0.01 * risk['vega'].sum():.0f}")  # for a vol point on every quote
             13
         """
-        from jaxvol.book.risk import as_function
+        from jaxvol.book.slopes import slopes_of
 
-        return self._risk.vegas(as_function(self, value))
+        return self._risk.vegas(slopes_of(self, value))
 
     @functools.cached_property
     def _risk(self) -> QuoteRisk | SurfaceRisk:

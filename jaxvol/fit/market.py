@@ -17,11 +17,11 @@ from jaxvol.calibration.record import FitRecord, model_in, summary_in
 from jaxvol.calibration.results.expiries import date_after, maturities_of, years_to_roll
 from jaxvol.checks import finite_number
 from jaxvol.errors import InputError, unknown_name
-from jaxvol.fit.shifts import at_spot, held_in_price, refitted, without_leverage
+from jaxvol.fit.shifts import at_spot, held_in_price, refitted
 from jaxvol.inputs.arguments import is_traced, namespace
 from jaxvol.inputs.curve import Curve, rolled_curve, summary_curve
 from jaxvol.models.base import Model
-from jaxvol.models.local_vol import has_surface
+from jaxvol.models.local_vol import has_surface, without_leverage
 from jaxvol.models.passing_time import rolled
 from jaxvol.runtime.process import with_default_settings
 
@@ -268,17 +268,19 @@ class Market:
     @with_default_settings
     def greeks(
         self,
+        contract: Any = None,
         *,
-        strike: ArrayLike,
+        strike: ArrayLike | None = None,
         maturity: ArrayLike | None = None,
         expiry: Any = None,
         is_call: ArrayLike = True,
         spot: ArrayLike | None = None,
         sticky: str = "moneyness",
-    ) -> Greeks:
-        """European prices and their derivatives, on this market's curve.
+    ) -> Any:
+        """The Greeks of any contract or book, or of European options given by their terms.
 
         Args:
+            contract: One from `jaxvol.contracts`, or a book from `jaxvol.read_book`. Only `sticky` goes with it.
             strike: In the spot's currency. The arguments broadcast.
             maturity: In years from this market's date.
             expiry: In place of `maturity`, dates or ISO text. One that was quoted keeps its quotes' maturity,
@@ -288,10 +290,14 @@ class Market:
             sticky: What stays as the spot moves, for delta and gamma and for `spot`: as in `shift`.
 
         Returns:
-            The named tuple of `jaxvol.greeks`, whose attribute `sticky` names the rule.
+            For European terms, the named tuple of `jaxvol.greeks`, whose attribute `sticky` names the rule. For a
+            contract, a named tuple of `price`, `error`, `delta`, `gamma`, `theta` (per year), `market_vega`,
+            `status` and `sticky`. For a book, the table of `value` with a column `market_vega`. That vega is per
+            unit of vol added to every quote, with the model fitted again.
 
         Raises:
-            InputError: If an argument is out of range, or an expiry is not a date from this market's own on.
+            InputError: If an argument is out of range, or an expiry is not a date from this market's own on. For a
+                contract or a book, also if `shift` cannot move the vols.
 
         Example:
             >>> import jaxvol
@@ -299,6 +305,14 @@ class Market:
             >>> print(f"{fit.greeks(strike=5000, maturity=0.5).delta:.2f}")
             0.67
         """
+        if contract is not None:
+            from jaxvol.book.risk import greeks_in
+
+            if any(x is not None for x in (strike, maturity, expiry, spot)) or is_call is not True:
+                raise InputError("A contract has its own terms. For another spot, use fit.shift(spot=...).")
+            return greeks_in(self, contract, checked_sticky(sticky))
+        if strike is None:
+            raise InputError("Give a contract, or strike= with maturity= or expiry=.")
         terms: dict[str, Any] = self._terms(strike, maturity, expiry, spot) | {"is_call": is_call}
         if checked_sticky(sticky) == STICKY[0]:
             return jaxvol.greeks(self.model, **terms)

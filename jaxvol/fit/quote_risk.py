@@ -22,6 +22,7 @@ from jaxvol.calibration.request import Request
 from jaxvol.calibration.search.nested import best_optimum, search_nested
 from jaxvol.calibration.search.prior import LEAST_NOISE, quote_noise, with_prior
 from jaxvol.engines.fourier.fixed_grid import build_rule
+from jaxvol.engines.slopes import Slopes
 from jaxvol.errors import InputError
 from jaxvol.fit.optimum import Setting, least_loss, optimum, quotes_at, sensitivity
 from jaxvol.inputs.arguments import is_traced, real_array
@@ -71,7 +72,8 @@ class QuoteRisk:
         position = optimum(self._static, self._setting, self._inputs(self._laid_out(iv)))
         return self._model(position if is_traced(position) else self._found(position))
 
-    def vegas(self, value: Callable[[Model], ArrayLike]) -> pd.DataFrame:
+    def vegas(self, slopes_under: Callable[[Model], Slopes]) -> pd.DataFrame:
+        """`slopes_under` gives the position's derivatives by the parameters of a model."""
         vols = self._laid_out(self._fit.quotes["iv"].to_numpy())
         inputs = self._inputs(vols)
         position = self._found(optimum(self._static, self._setting, inputs))
@@ -82,7 +84,7 @@ class QuoteRisk:
                 f"The optimum is too flat to have a derivative, along {', '.join(names) or 'some direction'}. "
                 "Fix some parameters, give the fit a prior, or choose a simpler model."
             )
-        gradient = self._gradient(*gradient_of(value, self._model(position)))
+        gradient = self._gradient(slopes_under(self._model(position)))
         if not np.isfinite(gradient[self._space.is_free]).all():
             raise InputError(
                 "value has no finite derivative by the model's parameters. Price with a smoother payoff."
@@ -138,12 +140,12 @@ class QuoteRisk:
             named["move"] = self._space.family.calendar.coming(named["move"], is_one=not np.ndim(events.move))
         return self._fit.model.replace(**named)
 
-    def _gradient(self, by_model: Model) -> np.ndarray:
-        """A gradient in the shape of the model, as one by the family's elements."""
+    def _gradient(self, slopes: Slopes) -> np.ndarray:
+        """Derivatives by each named parameter, as a gradient by the family's elements."""
         family = self._space.family
         gradient = np.zeros(len(family.labels()))
-        for name in family.parameters():
-            own, places = np.asarray(getattr(by_model, name)), family.elements(name)
+        for name in slopes.keys() & family.parameters().keys():
+            own, places = np.asarray(slopes[name]), family.elements(name)
             is_move = name == "move" and family.calendar.events
             gradient[family.calendar.coming(places, is_one=not own.ndim) if is_move else places] = own
         return gradient
@@ -166,15 +168,6 @@ def checked_vols(fit: FitRecord, iv: ArrayLike) -> Any:
             "iv must hold vols above 0 and near the fit's own, where 0.2 is 20%. Check their unit."
         )
     return iv
-
-
-def gradient_of(value: Callable[..., ArrayLike], *arguments: Any) -> tuple[Any, ...]:
-    result, pull_back = jax.vjp(value, *arguments)
-    if not isinstance(result, Array) or result.shape or not np.isfinite(result):
-        raise InputError(
-            f"value must give one finite number, but gives {result!r:.80}. Add up a book's prices."
-        )
-    return pull_back(jnp.ones_like(result))
 
 
 def check_differentiable(fit: FitRecord) -> None:

@@ -38,13 +38,6 @@ def held_in_price(model: Model, curve: Curve, moved: Curve) -> Model:
     return held if events is None else events.replace(model=held)
 
 
-def without_leverage(model: Model) -> Model:
-    """A model with the same European prices on the fit's date, which is far quicker to fit again."""
-    core, _, events = unwrap(model)
-    surface = core.surface if has_surface(core) else core
-    return model if surface is core else surface if events is None else events.replace(model=surface)
-
-
 def refitted(
     fit: FitRecord | None, factor: float, vol: float, start: Model | None = None
 ) -> tuple[Model, Curve]:

@@ -204,6 +204,14 @@ def has_surface(model: object) -> TypeGuard[SurfaceModel]:
     return isinstance(model.core if isinstance(model, Part) else model, SurfaceModel)
 
 
+def without_leverage(model: Model) -> Model:
+    """A fitted leverage reprices its local vol. So on the fit's date, that alone gives the same European prices, and
+    far sooner. Any other model is returned as it is."""
+    if not has_surface(model):
+        return model
+    return model.replace(model=model.surface) if isinstance(model, Part) else model.surface
+
+
 def local_variance(knots: Array, log_vols: Array, x: Array) -> Array:
     """The local variance at each x, from one period's knots."""
     # A sum of ramps needs no search, so it compiles to one loop.

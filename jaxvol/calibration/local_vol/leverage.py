@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxvol.calibration.local_vol.notes import lower_mixing
 from jaxvol.engines.grid.dupire import Periods
 from jaxvol.engines.grid.fokker_planck import MeanVariance, Plane
+from jaxvol.engines.slopes import unpadded
 from jaxvol.errors import InputError
 from jaxvol.models.dynamics import Events
 from jaxvol.models.heston import Heston
@@ -89,11 +90,8 @@ def _step_times(surface: LocalVol) -> np.ndarray:
 def by_surface(model: Leveraged, events: Events | None, by_variances: Array) -> np.ndarray:
     """From a value's derivatives by the table of E[v | x], those by the local vols from which it was made."""
     surface = model.surface.padded().replace(far_wings=False)
-    slopes = np.asarray(_pulled_back(None, model.mixed, surface, _steps(model.surface, events), by_variances))
-    count = len(model.surface.times)
-    return np.concatenate(
-        [slopes[: count - 1], slopes[count - 1 :].sum(0, keepdims=True)]
-    )  # spare rows copy the last
+    by_vols = _pulled_back(None, model.mixed, surface, _steps(model.surface, events), by_variances)
+    return unpadded({"vols": by_vols}, len(model.surface.times))["vols"]  # type: ignore[no-any-return]
 
 
 @functools.partial(Program, runs_briefly=True)

@@ -63,16 +63,14 @@ def _sweep(
         def solved(own: Array, *others: Array) -> tuple[Array, Array]:
             return period_of(row, *others).gradient_and_prices(own)
 
-        pull = jax.vjp(solved, log_vols[row], *given)[1]
-        # One pull for each knot gives H, and one more the value's slope through the later prices.
-        knots = jnp.eye(log_vols.shape[1] + 1)
-        pulled = lax.map(lambda unit: pull((unit[:-1], unit[-1] * by_after)), knots)
-        hessian, slope = pulled[0][:-1], pulled[0][-1] + by_log_vol[row] + by_prior
+        hessian = jax.jacfwd(lambda own: solved(own, *given)[0])(log_vols[row])
+        pull, none = jax.vjp(solved, log_vols[row], *given)[1], jnp.zeros_like(by_prior)
+        slope = pull((none, by_after))[0] + by_log_vol[row] + by_prior
         is_free = period_of(row, *given).is_free(log_vols[row])  # a vol on its bound stays there
         weights = -jnp.linalg.solve(
-            jnp.where(is_free & is_free[:, None], hessian.T, knots[:-1, :-1]), is_free * slope
+            jnp.where(is_free & is_free[:, None], hessian.T, jnp.eye(len(slope))), is_free * slope
         )
-        by_before, by_own_vol, by_levels, by_earlier = (jnp.append(weights, 1.0) @ x for x in pulled[1:])
+        _, by_before, by_own_vol, by_levels, by_earlier = pull((weights, by_after))
         return by_before, by_earlier, by_vol.at[row].set(by_own_vol), by_level + by_levels
 
     zeros = (jnp.zeros_like(x) for x in (mesh.nodes, log_vols[0], smiles.vol, smiles.level))

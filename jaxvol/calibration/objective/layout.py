@@ -84,10 +84,6 @@ def at_the_money_vols(
     return np.bincount(group, nearness * (vol if of is None else of)) / np.bincount(group, nearness)
 
 
-def nearness_to_the_money(maturity: np.ndarray, strike: np.ndarray, vol: np.ndarray) -> np.ndarray:
-    return 1 / (0.05 + np.log(strike) ** 2 / (vol**2 * maturity)) ** 2
-
-
 def as_chain(chain: object) -> Chain:
     if not isinstance(chain, Chain):
         raise InputError(f"Pass a chain, as from jaxvol.read_chain(...), not a {type(chain).__name__}.")

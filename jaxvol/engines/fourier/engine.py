@@ -1,19 +1,25 @@
 """The engine of contracts that have a formula in the model's transform, or in its European prices."""
 
-from typing import Protocol, runtime_checkable
+import functools
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from jax import Array
 
 from jaxvol.engines.european.prices import METHODS
-from jaxvol.engines.job import Estimate, Job, slope_in_time
+from jaxvol.engines.groups import pieces
+from jaxvol.engines.job import Estimate, Job, Settings, slope_in_time
+from jaxvol.engines.slopes import Slopes, pull_back, total
 from jaxvol.inputs.contract import Contract, terms_of
 from jaxvol.inputs.vanillas import dynamics_if_any
 from jaxvol.models.base import Model
 from jaxvol.models.dynamics import ExtendedDynamics
+from jaxvol.runtime.compiled import Program
+from jaxvol.runtime.shapes import next_power
 
 #: Strikes that share one evaluation of a maturity's transform.
 STRIKES = 128
+_MOST_AT_ONCE = 64  # contracts in one derivative, which keeps every stage of its work
 
 
 @runtime_checkable
@@ -55,6 +61,28 @@ class Fourier:
 
     def theta(self, job: Job, first_date: float, first_change: float) -> Array:
         return slope_in_time(self, job, min(first_date / 500, first_change / 2))
+
+    def slopes(self, job: Job, weights: np.ndarray) -> Slopes:
+        """The derivative of the weighted sum of the prices. The model is padded, if it has a surface."""
+        assert isinstance(job.contract, HasFormula)
+        # A simulation is too slow to run for copies that only fill a piece.
+        size = 1 if job.contract.simulated_cost(job) else min(next_power(job.size, 8), _MOST_AT_ONCE)
+        return total(
+            _slopes(_inversion(job), job.model, each.contract, each.spot, each.curve, each.rates, own)
+            for each, own in pieces(job, weights, size, is_group=False)
+        )
+
+
+@functools.partial(Program, runs_briefly=True)
+def _slopes(inversion: str, model: Model, *arguments: Any) -> Slopes:
+    (contract, spot, curve, rates, weights), settings = arguments, Settings(inversion)
+
+    def prices(model: Model) -> Array:
+        return contract.by_formula(  # type: ignore[no-any-return]
+            Job(model, contract, spot, curve, rates, settings, needs_delta=False), inversion
+        ).price
+
+    return pull_back(prices, model)[1](weights)
 
 
 def _inversion(job: Job) -> str:

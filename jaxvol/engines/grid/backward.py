@@ -20,6 +20,7 @@ from jaxvol.engines.grid.domain import Domain, domain_for
 from jaxvol.engines.grid.timeline import Timeline
 from jaxvol.engines.job import Claim
 from jaxvol.numerics import mesh
+from jaxvol.runtime.devices import is_cpu
 
 BLOCK = 8  # steps between the values that a gradient stores; the rest are computed again
 _IS_CONTRACT = np.array([[True], [False]])  # the second layer is the European option
@@ -64,6 +65,7 @@ def solve_twice(
     contract: Claim,
     is_continuous: Array,
     is_shared: bool,
+    needs_delta: Array,
 ) -> list[Solution]:
     """Solve on a grid with so many `cells` in price and in variance, and on one with each cell cut in two.
 
@@ -71,7 +73,8 @@ def solve_twice(
     if it is never touched, or at the hit. `is_continuous` says that exercise or the barrier applies at any time,
     and not only on the timeline's observed dates.
 
-    If `is_shared`, the nodes do not depend on the spots, unless one is very far from the strike.
+    If `is_shared`, the nodes do not depend on the spots, unless one is very far from the strike. Without
+    `needs_delta`, the delta and the gamma leave out that a surface moves with the spot.
     """
     domain = domain_for(model, timelines[0])
     coarse, fine = (_moments(timeline, domain, contract) for timeline in timelines)
@@ -88,11 +91,20 @@ def solve_twice(
             return _solve(model, moments, nodes, contract, is_continuous, starts, starts[0])
         # A surface in ln(price / forward) moves with the spot, which the slope across the nodes leaves out.
         bump = lax.stop_gradient(starts[0]) * domain.width / 4
-        anchors = starts[0] + bump * jnp.array([-1, 0, 1])
-        moved = jax.vmap(
-            lambda anchor: _solve(model, moments, nodes, contract, is_continuous, starts, anchor)
-        )(anchors)
-        return jax.tree.map(lambda x: _with_surface_moving(x, bump * contract.strike * fine.scale[0]), moved)
+        sides = jnp.array([-1, 0, 1])
+
+        def anchored(side: Array) -> Solution:
+            return _solve(model, moments, nodes, contract, is_continuous, starts, starts[0] + bump * side)
+
+        def if_needed(side: Array) -> Solution:
+            skipped = Solution(*jnp.zeros((2, 3, len(starts))))
+            return lax.cond(needs_delta | (side == 0), anchored, lambda _: skipped, side)
+
+        # Three solves side by side cost little more than one, unless a variance already fills the processor.
+        is_in_turn = is_cpu() and model.factor is not None
+        moved = lax.map(if_needed, sides) if is_in_turn else jax.vmap(anchored)(sides)
+        step = bump * contract.strike * fine.scale[0]
+        return jax.tree.map(lambda x: jnp.where(needs_delta, _with_surface_moving(x, step), x[1]), moved)
 
     return [solve(coarse, jax.tree.map(lambda x: x[::2], nodes)), solve(fine, nodes)]
 

@@ -26,14 +26,13 @@ class Grid:
         return obstacle and f"There is no PDE for {label(model)}, which has {obstacle}."
 
     def cost(self, job: Job) -> float:
-        claim, maturity, dates = job.contract.claim(job.spot)
-        return grid_cost(job.model, job.curve, claim, maturity, dates, job.settings.resolution)
+        return grid_cost(job)
 
     def price(self, job: Job) -> Estimate:
-        claim, maturity, dates = job.contract.claim(job.spot)
-        return grid_prices(job.model, job.curve, claim, maturity, dates, job.settings.resolution)
+        return grid_prices(job)
 
     def theta(self, job: Job, first_date: float, first_change: float) -> Array:
         # Both prices need the same resolution, so that their errors cancel.
         settings = job.settings._replace(resolution=job.settings.resolution or 1)
-        return slope_in_time(self, job.replace(settings=settings), min(first_date / 100, first_change / 2))
+        job = job.replace(settings=settings, needs_delta=False)
+        return slope_in_time(self, job, min(first_date / 100, first_change / 2))

@@ -1,24 +1,30 @@
 """The engine of simulation, which takes any contract under any model that has dynamics."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jax import Array
 
 from jaxvol.engines.equations import Equations
-from jaxvol.engines.job import Estimate, HasClaim, Job
+from jaxvol.engines.groups import pieces
+from jaxvol.engines.job import Estimate, HasClaim, Job, Settings
 from jaxvol.engines.montecarlo.barriers import BARRIERS
 from jaxvol.engines.montecarlo.derivatives import Scales
 from jaxvol.engines.montecarlo.longstaff_schwartz import EARLY_EXERCISE
 from jaxvol.engines.montecarlo.payoffs import PAYOFFS
-from jaxvol.engines.montecarlo.schedule import Method, Schedule, draws_for, schedule_for
-from jaxvol.engines.montecarlo.surface_slopes import slope_of_price
+from jaxvol.engines.montecarlo.schedule import Draws, Method, Schedule, draws_for, schedule_for
+from jaxvol.engines.montecarlo.surface_slopes import slope_of_price, surface_slopes
 from jaxvol.engines.montecarlo.time_steps import FASTEST
+from jaxvol.engines.slopes import Slopes, pull_back
 from jaxvol.errors import InputError
 from jaxvol.inputs.arguments import any_traced, namespace
 from jaxvol.inputs.contract import Contract, all_times
 from jaxvol.models.base import Model
 from jaxvol.models.dynamics import ExtendedDynamics, as_pieces
+from jaxvol.models.local_vol import has_surface
+from jaxvol.runtime.compiled import Program
+from jaxvol.runtime.shapes import next_power
 
 _STEP_COST = 2.5e-5  # milliseconds, for one variance factor on one path
 _GAMMA_MOVE = 0.15  # in standard deviations of the log price
@@ -90,6 +96,16 @@ class Simulation:
         )
         return np.subtract(*prices) / years  # type: ignore[return-value]
 
+    def slopes(self, job: Job, weights: np.ndarray) -> Slopes:
+        """The derivative of a group's weighted sum of prices."""
+        stepping = _method(job).stepping(job)
+        schedule, draws = schedule_for(job, stepping), draws_for(job, stepping)
+        ((job, weights),) = pieces(job, weights, next_power(job.size))
+        if has_surface(job.model) and _has_payoff(job.contract):
+            return surface_slopes(job, schedule, draws, weights)
+        terms = job.model, job.contract, job.spot, job.curve
+        return _slopes(int(draws.pairs), *terms, schedule, draws.seed, weights)  # type: ignore[no-any-return]
+
     def gamma(self, job: Job, delta: Callable[[Job], Array]) -> Array:
         """From the `delta` at two other spots, on the same random numbers. Neither crosses a barrier."""
         last = all_times(job.contract)[-1]
@@ -100,6 +116,17 @@ class Simulation:
             move = np.clip(abs(level / job.spot - 1) / 2, 1e-9, move)
         down, up = (delta(job.replace(spot=np.asarray(job.spot * (1 + side * move)))) for side in (-1, 1))
         return (up - down) / (2 * move * job.spot)
+
+
+@Program
+def _slopes(pairs: int, model: Model, *arguments: Any) -> Slopes:
+    contract, spot, curve, schedule, seed, weights = arguments
+
+    def prices(model: Model) -> Array:
+        job = Job(model, contract, spot, curve, (), Settings())
+        return _method(job).run(job, schedule, Draws(np.int32(pairs), seed)).price  # type: ignore[arg-type]
+
+    return pull_back(prices, model)[1](weights)
 
 
 def _has_payoff(contract: Contract) -> bool:

@@ -24,6 +24,7 @@ from jaxvol.engines.montecarlo import price_paths
 from jaxvol.engines.montecarlo.estimates import batch_width, over_contracts
 from jaxvol.engines.montecarlo.payoffs import worth_on_paths
 from jaxvol.engines.montecarlo.schedule import Draws, Schedule
+from jaxvol.engines.slopes import Slopes, pull_back
 from jaxvol.errors import InputError
 from jaxvol.inputs.arguments import any_traced
 from jaxvol.inputs.contract import Contract, all_times, terms_of
@@ -136,20 +137,44 @@ def _paths(sizes: tuple[int, int], equations: Equations, steps: _Steps, seed: Ar
 
 def slope_of_price(job: Job, schedule: Schedule, draws: Draws) -> Array:
     """Zeros, one for each contract, with the derivative of its price by the leverage."""
-    times, last = all_times(job.contract), schedule.dates[-1]
+    static, market, steps = _laid_out(job, schedule, draws)
+
+    def prices(equations: Equations, contract: Contract, market: Any, seed: Array) -> Array:
+        return _prices(static, equations, contract, *market, steps, seed)  # type: ignore[no-any-return]
+
+    return _slope_of(prices, job.shape, Equations.of(job.model), job.contract, market, draws.seed)
+
+
+def surface_slopes(job: Job, schedule: Schedule, draws: Draws, weights: np.ndarray) -> Slopes:
+    """The derivative of a group's weighted sum of prices, by the padded surface."""
+    static, market, steps = _laid_out(job, schedule, draws)
+    return _pulled_back(static, Equations.of(job.model), weights, job.contract, *market, steps, draws.seed)  # type: ignore[no-any-return]
+
+
+def _laid_out(job: Job, schedule: Schedule, draws: Draws) -> tuple[tuple[int, int], tuple[Any, Any], _Steps]:
+    """The sizes, the market and the steps, as `_prices` takes them."""
+    steps, times, last = (
+        _Steps.of(schedule.dates, schedule.steps),
+        all_times(job.contract),
+        schedule.dates[-1],
+    )
+    places = np.searchsorted(schedule.dates, np.asarray(times) * (1 - 1e-12))
     market = job.curve.discount(times), escrow(job.curve, times, last), log_carry(job.curve, times)
     width = batch_width(int(draws.pairs), 8 * next_power(len(schedule.dates)))
+    return (
+        (width, -(-int(draws.pairs) // width)),
+        (job.spot - escrow(job.curve, 0.0, last), market),
+        steps._replace(taken=steps.taken[places]),
+    )
 
-    def prices(equations: Equations, contract: Contract, driven: Array, market: Any, seed: Array) -> Array:
-        steps = _Steps.of(schedule.dates, schedule.steps)
-        places = np.searchsorted(schedule.dates, np.asarray(times) * (1 - 1e-12))
-        steps = steps._replace(taken=steps.taken[places])
-        return _prices(
-            (width, -(-int(draws.pairs) // width)), equations, contract, driven, market, steps, seed
-        )
 
-    driven = job.spot - escrow(job.curve, 0.0, last)
-    return _slope_of(prices, job.shape, Equations.of(job.model), job.contract, driven, market, draws.seed)
+@Program
+def _pulled_back(static: tuple[int, int], equations: Equations, weights: Array, *others: Any) -> Slopes:
+    def prices(leverage: Any) -> Array:
+        coefficients = equations.coefficients._replace(leverage=leverage)
+        return _prices(static, equations.replace(coefficients=coefficients), *others)  # type: ignore[no-any-return]
+
+    return pull_back(prices, equations.coefficients.leverage)[1](weights)  # type: ignore[arg-type]
 
 
 @Program

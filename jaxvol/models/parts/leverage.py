@@ -103,7 +103,7 @@ class Leveraged(SurfaceModel):
         near one point. So the times that have passed are used again, counted from the new date.
         """
         surface = self.surface.rolled(years)
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in (self.times, self.knots, self.variances)):
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in (self.times, self.knots)):
             return self.replace(surface=surface, times=squeezed(self.times - years))
         has_passed = is_by(self.times, years)
         if has_passed[-1]:
@@ -116,11 +116,10 @@ class Leveraged(SurfaceModel):
         times = np.union1d(ahead, again[abs(again[:, None] - ahead).min(1) > 1e-9])
         place = np.interp(times + years, self.times, np.arange(len(self.times))).round(6)
         before, after = np.floor(place).astype(int), np.ceil(place).astype(int)
-        logs = np.log(self.variances)
-        earlier = [
-            np.interp(self.knots[j], self.knots[i], logs[i]) for i, j in zip(before, after, strict=True)
-        ]
-        variances = self.variances[after] * np.exp((after - place)[:, None] * (earlier - logs[after]))
+        xp = jnp if isinstance(self.variances, jax.core.Tracer) else np
+        logs, interpolate = xp.log(self.variances), xp.vectorize(xp.interp, signature="(n),(n),(n)->(n)")
+        earlier = interpolate(self.knots[after], self.knots[before], logs[before])
+        variances = self.variances[after] * xp.exp((after - place)[:, None] * (earlier - logs[after]))
         return self.replace(surface=surface, times=times, knots=self.knots[after], variances=variances)
 
     def held_in_price(self, log_move: Callable[[Value], Value]) -> Leveraged:
