@@ -21,8 +21,8 @@ def check_options(
 ) -> list[Space]:
     """Raise for an unknown model, formula or parameter, or for bad bounds.
 
-    The result is the spaces of the model without its parts, whose moves and speeds depend on the chain. For a
-    model with a local vol, it is Heston's.
+    Returns the search spaces of the model without its clock or events, since those need a chain. For a model
+    with a local vol, it returns Heston's.
     """
     request = Request(None, model, options, start=start, prior=prior)
     request = heston_request(request) if surface_kind(model) else request

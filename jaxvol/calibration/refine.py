@@ -131,7 +131,11 @@ def finished(optimum: Optimum, objectives: list[Objective], go_on: Callable[[Sol
 def exact_job(
     objective: Objective, start: np.ndarray, iterations: int, expected_cost: float, exact_slopes: bool = False
 ) -> Job:
-    """A slow transform's exact derivatives would cost more than the whole search, so it has them only on request."""
+    """The last stage as a job.
+
+    A slow transform's exact derivatives cost more than the whole search, so they are used only if
+    `exact_slopes` is set.
+    """
     is_slow, tolerance = objective.family.is_slow(), TOLERANCE
     slopes_from = "_finer_log_lewis" if is_slow and not exact_slopes else "log_lewis"
     if is_slow:
@@ -182,7 +186,8 @@ def candidate(objective: Objective, optimum: Optimum) -> Candidate:
 def _needs_exact_slopes(objective: Objective, cost: float) -> bool:
     """Whether a slow transform's approximate derivatives may have ended the steps in the wrong place.
 
-    Ours can where a tiny error in a price is a large one in the loss, as in the vol of a worthless wing.
+    For a built-in model, that happens only where a tiny error in a price makes a large one in the loss, as in
+    the vol of a nearly worthless option.
     """
     family, target = objective.family, objective.target
     error = family.example()._slope_error() if family.is_slow() else 0.0
@@ -205,7 +210,8 @@ def _on_every_core(job: Job) -> Optimum:
 
     def equations(point: np.ndarray) -> Linearised:
         results = run(*(job._replace(shared=(part, once), batch=point) for part in parts))
-        # Every part counts the penalties. The last part has no blocks, so it says how much to take off again.
+        # Every part includes the penalties, which must count only once. The last part has no quotes, so it is
+        # the penalties alone, and is subtracted to remove the extra copies.
         total = jax.tree.map(
             lambda *x: np.sum(x, 0, float) - count * x[-1], *(x.solution.at for x in results)
         )

@@ -86,7 +86,9 @@ class Request:
         return replace(self, options=replace(self.options, **changes))
 
     def with_bounds(self, defaults: Mapping[str, tuple[float, float]]) -> "Request":
-        """With these bounds wherever the user gave none. Bounds free a parameter that is held by default."""
+        """The same request, with these bounds wherever the user gave none. Bounds free a parameter that is
+        held by default.
+        """
         return self.with_options(bounds={**defaults, **(self.options.bounds or {})})
 
     def kind_and_parts(self) -> tuple[type[Model], tuple[str, ...]]:
@@ -118,7 +120,7 @@ class Request:
         return {name: values_of(model, family) for name, model in self.earlier.items()}
 
     def events(self) -> list[str | float]:
-        """Those given, or else those of the prior or the start."""
+        """The events that the user gave, or else those of the prior or the start."""
         (kind, parts), events = self.kind_and_parts(), self.options.events
         if "events" not in parts:
             if events is not None:

@@ -35,12 +35,15 @@ from jaxvol.runtime.side_by_side import run, together
 _SEARCHED_DAYS, _SCREENED_DAYS = 3, 8
 _PROPOSALS, _SCREENING = 4, 15
 
-#: An objective for each day, in which the coordinates of the structure mean the same.
+#: An objective for each day. The structure's coordinates have the same meaning in all of them.
 Days = list[Objective]
 
 
 def fit_shared(requests: Sequence[Request | InputError]) -> list[FitRecord | InputError]:
-    """The requests differ only in their chains and weights. One that is an error, or becomes one, is left out."""
+    """Fit one structure to all the requests, which differ only in their chains and weights.
+
+    A request that is an error, or that fails, is left out of the joint fit.
+    """
     if any(isinstance(request, Request) and surface_kind(request.model) for request in requests):
         raise InputError(
             "A local vol belongs to one chain, so it cannot be shared. Leave out shared=True. To share the Heston "
@@ -105,7 +108,7 @@ def _fit(panels: list[Days]) -> list[FitRecord | InputError]:
 
 
 def _proposals(days: Days) -> list[np.ndarray]:
-    """The user's start, each typical day's best point, then the runners-up."""
+    """Candidates for the structure: the user's start, each typical day's best point, then the runners-up."""
     searched = together(lambda day: search_nested([day]), _typical(days, _SEARCHED_DAYS))
     found = [joined(*(search.ends for search in each.own)) for each in searched]
     ranked = [

@@ -38,8 +38,9 @@ def fit_chain(request: Request) -> FitRecord:
     outcome = best_optimum(searches, starts)
 
     if outcome.refused and family.example().can_rebound and not loss.is_iv:
-        # A loss in price hardly notices a wing below zero, so the search was led to optima that have no price.
-        # Holding the wings up prevents that. It is only the second try, since it can double the loss.
+        # A loss in price hardly notices negative prices in the wings, so the search can end at optima that
+        # have no valid price. Search again with a penalty on those. It is not used the first time, since it
+        # can double the loss.
         again = search_nested([replace(each, holds_wings_up=True) for each in objectives], starts)
         outcome = min(outcome, best_optimum(again), key=lambda each: each.cost)
     if outcome.best and "prior" in earlier:
@@ -62,7 +63,7 @@ def update_state(fit: FitRecord, chain: Chain, weights: ArrayLike | None = None)
     request = Request(chain, type(core) if core is fit.model else fit.model.name, options, weights, start=fit)
     family = request.family(lay_out(chain).maturities)
 
-    # Fix the structure at the fit's values. Of what the user had fixed, the state and static fields remain.
+    # Fix the structure at the fit's values. Any state or static field that the user had fixed stays fixed.
     values, state = request.earlier_values(family)["start"], family.state_names()
     remaining = [*state, *family.static()]
     fixed = {key: x for key, x in (options.fixed or {}).items() if key.partition("[")[0] in remaining}

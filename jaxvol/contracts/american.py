@@ -15,7 +15,7 @@ from jaxvol.inputs.contract import Contract, term
 
 
 class American(Contract):
-    """A call or a put that can be exercised at any time, or a Bermudan one that can be on given dates.
+    """A call or a put that can be exercised at any time, or only on given dates if it is Bermudan.
 
     Args:
         strike: In the spot's currency.

@@ -100,7 +100,10 @@ def _run(job: Job, schedule: Schedule, draws: Draws) -> Estimate:
 def _settled(
     _: None, result: Estimate, is_certain: Array, price: Array, delta: Array, share: Array
 ) -> Estimate:
-    """The result for the fixings to come, or the given exact values where it `is_certain`, times their `share`."""
+    """The result for the fixings still to come, scaled by their `share` of the mean.
+
+    Where the outcome `is_certain`, the given exact values replace the simulated ones.
+    """
     zero = 0 * result.price  # NaN for an invalid option
     exact = {"price": price + zero, "error": zero, "delta": delta + zero, "delta_error": zero, "bias": zero}
     return result._replace(

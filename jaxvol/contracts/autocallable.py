@@ -10,10 +10,13 @@ from jaxvol.inputs.contract import Contract, term
 
 
 class Autocallable(Contract):
-    """A note of 1, which pays 1 + i·coupon at the first fixing i, from 1, where the price is at or above its trigger.
+    """A note with a face value of 1, which is repaid early once the price is at or above its trigger.
 
-    If there is none, at the last fixing it pays 1 where the price is at or above its protection, and otherwise the
-    price over the reference. A note that one of its `past` prices has triggered is repaid already, and worth 0.
+    If that first happens at fixing i, counted from 1, it pays 1 + i·coupon.
+
+    If it never happens, at the last fixing it pays 1 where the price is at or above its protection, and
+    otherwise the price over the reference. A note that one of its `past` prices has triggered is repaid
+    already, and worth 0.
 
     Args:
         fixings: Increasing times or dates.

@@ -24,8 +24,9 @@ def cash_effect(
 ) -> Array | float:
     """`simulate(start, end)` if the price holds escrowed cash at a `start`, and otherwise 0.
 
-    Under jit that may be known only as the program runs. What would raise is then NaN, and only if one does fall
-    there: the effect under a model that has no paths, and its derivative by the two dates.
+    Under jit, whether there is such cash may be known only as the program runs. Two things that would
+    otherwise raise are then NaN, but only if there is: the effect under a model that cannot be simulated, and
+    the effect's derivative by the two dates.
     """
     if curve is None or curve.dividends is None:
         return 0.0

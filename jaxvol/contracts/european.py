@@ -19,7 +19,8 @@ from jaxvol.models.base import Model
 
 _STEP = 0.05  # between the strikes of a difference, in standard deviations of the log price
 _OFFSETS = np.arange(-3, 4)
-#: Weights on those strikes for the first three derivatives, and for a rougher first one that shows the error.
+#: Finite-difference weights on those strikes: for the first three derivatives, and for a less accurate first
+#: derivative from which the error is estimated.
 _WEIGHTS = np.array(
     [
         np.array([-1, 9, -45, 0, 45, -9, 1]) / 60,
@@ -126,8 +127,8 @@ class Digital(_AtMaturity):
 class _Slopes(NamedTuple):
     """An option's price, and its derivatives by the log strike, from its prices at seven strikes.
 
-    The strike and the `spot` leave out any escrowed cash. The price is then in proportion to the two together, so its
-    derivatives by one give those by the other.
+    The strike and the `spot` leave out any escrowed cash. Scaling both then scales the price, so its
+    derivatives by the strike give those by the spot.
     """
 
     spot: Array

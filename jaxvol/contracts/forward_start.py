@@ -101,7 +101,9 @@ class ForwardStart(Contract):
 
 
 class _Return(NamedTuple):
-    """The options as ones on the return from the start to the maturity, of the part of the price that is driven.
+    """The forward starts, restated as options on the return from the start to the maturity.
+
+    The return is that of the part of the price that the model drives, without any escrowed cash.
 
     `strike` is over that return's forward, whose value is `scale`. The share `cash` of the strike is riskless, since
     it comes from escrowed dividends.
@@ -136,14 +138,17 @@ def _with_greeks(price: Callable[[Job], Estimate], job: Job) -> Estimate:
 
 
 def formula_prices(job: Job) -> Estimate:
-    """By the transform, with no Greeks."""
+    """Prices from the return's transform, with no Greeks."""
     contract, (strike, cash, scale) = job.contract, _Return.of(job)
     found = _by_transform(
         None, job.model, _Rows(strike, contract.start, contract.maturity, contract.is_call), scale
     )
 
     def gap(start: Array, maturity: Array) -> Array:
-        """The formula lets the whole strike move with the price. This is what a fixed part of it changes."""
+        """The correction for the part of the strike that is known cash.
+
+        The formula assumes that the whole strike moves with the price.
+        """
         dated = job.replace(contract=unchecked(contract, start=start, maturity=maturity), settings=_FOR_CASH)
         return in_groups(functools.partial(padded, _cash_gap), dated).price
 

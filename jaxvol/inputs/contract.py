@@ -170,7 +170,11 @@ class Contract:
         raise NotImplementedError
 
     def rules(self) -> Iterator[tuple[Any, str]]:
-        """Conditions between the terms: for each, where it is broken, and the cause and the remedy in words."""
+        """Check the terms against each other.
+
+        For each rule, yield a mask that is true where it is broken, and a message with the cause and the
+        remedy.
+        """
         yield from ()
 
     def replace(self, **terms: Any) -> Self:
@@ -196,7 +200,11 @@ class Contract:
                 raise InputError(message)
 
     def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
-        """Words are static, and so is one plain flag, which would keep `jax.grad` from taking the whole contract."""
+        """Split a contract into pytree leaves and static data.
+
+        Words are static. So is a single Python flag, because `jax.grad` would refuse a contract with a
+        boolean leaf.
+        """
         flags = terms_of(self, "flag").items()
         static = terms_of(self, "choice") | {
             name: bool(x)
@@ -236,13 +244,14 @@ class Contract:
 
 
 def terms_of(contract: Contract, *kinds: str) -> dict[str, Any]:
-    """The contract's terms of these kinds, but for those that are None."""
+    """The contract's terms of these kinds, leaving out any that are None."""
     named = (name for name, each in contract.terms.items() if each.kind in kinds)
     return {name: value for name in named if (value := getattr(contract, name)) is not None}
 
 
 def unchecked(contract: C, **terms: Any) -> C:
-    """`contract.replace`, for values that are known to be sound, or that stand in for terms."""
+    """`contract.replace` without its checks, for values that are known to be valid or are only placeholders.
+    """
     changed = object.__new__(type(contract))
     vars(changed).update(vars(contract), **terms)
     return changed
@@ -256,7 +265,9 @@ def all_times(contract: Contract) -> Any:
 
 
 def is_valid(contract: Contract) -> Any:
-    """For each contract of a batch, whether its terms are in range. Traced terms and NaN get this far unchecked."""
+    """For each contract of a batch, whether its terms are in range. The constructor cannot check traced
+    terms, and lets NaN pass.
+    """
     xp = namespace(contract)
     valid = [~xp.asarray(is_broken) for is_broken, _ in contract.rules()]
     for name, value in terms_of(contract, "level", "number", "time").items():
@@ -267,7 +278,7 @@ def is_valid(contract: Contract) -> Any:
 
 
 def rolled_contract(contract: C, years: float) -> C:
-    """The contract a moment later, which is before any of its dates but today's."""
+    """The contract a moment later. None of its dates may fall within that moment, except today."""
     times = terms_of(contract, "time", "dates")
     return unchecked(
         contract, **{name: np.asarray(np.maximum(x - years, 0), x.dtype) for name, x in times.items()}
@@ -306,7 +317,7 @@ def in_years(contract: C, today: datetime.date | None, years_to: Callable[[np.nd
 def _count_fixed(
     contract: Contract, name: str, dates: Dates, passed: int, today: datetime.date | None
 ) -> int:
-    """How many dates of a list are over. Today's fixing is, if its price is among the past ones."""
+    """How many dates of a list have passed. Today's fixing counts if its price is among the `past` ones."""
     if "maturity" not in contract.terms and passed == len(dates.texts):
         raise InputError(f"The last of the {name}, {dates.texts[-1]}, is before the pricing date, {today}.")
     if not passed or ("maturity" in contract.terms and "past" not in contract.terms):

@@ -238,7 +238,7 @@ class Curve:
 
 
 def unchecked_curve(*leaves: Any) -> Curve:
-    """The curve of a spot, maturities, rates, yields and any dividends. JAX also puts gradients in one."""
+    """Build a curve from its leaves with no checks, since JAX also uses curves to hold gradients."""
     curve = object.__new__(Curve)
     vars(curve).update(zip(_LEAVES, leaves, strict=False))
     return curve
@@ -284,7 +284,8 @@ def rolled_curve(curve: Curve, years: float) -> Curve:
     the maturities and dividends that have passed are moved to the far future instead of dropped.
     """
     xp, maturities = namespace(curve), curve.maturities
-    # A zero rate that is flat from today is not flat from a later date, so a far maturity pins it.
+    # Beyond the last maturity the zero rate is flat from today, but not as seen from a later date. A far
+    # maturity is added to keep the same forward rates there.
     if xp is not np or maturities[-1] < _FAR / 2:
         maturities = xp.append(maturities, xp.maximum(_FAR, 2 * maturities[-1]))
     has_passed = is_by(maturities, years)

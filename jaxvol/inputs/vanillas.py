@@ -22,7 +22,7 @@ from jaxvol.models.dynamics import Dynamics
 
 
 class _Default(float):
-    """A number that can be told from an equal one that the caller gave."""
+    """A default value, marked so that it can be told apart from the same number passed by the caller."""
 
 
 NO_RATE = _Default(0.0)
@@ -70,7 +70,7 @@ class EscrowedContracts(NamedTuple):
     escrow: Any
 
     def forward_and_discount(self) -> tuple[Any, Any]:
-        """Of the whole price."""
+        """The forward and the discount factor of the whole price, including the escrowed cash."""
         forward, discount = self.driven().forward_and_discount()
         return forward + self.escrow, discount
 

@@ -25,7 +25,7 @@ from jaxvol.runtime.process import with_default_settings
 MODELS: dict[str, type[Model]] = {}
 #: Classes that had no name of their own when they were made. cloudpickle gives a class its name afterwards.
 NAMELESS: weakref.WeakSet[type[Model]] = weakref.WeakSet()
-#: The two names of the coarse transform, and the hooks that describe it and so go with it.
+#: The two names of the coarse transform, and the hooks that describe it, which are dropped whenever it is.
 _COARSE = "coarse_log_lewis", "rough_log_lewis"
 _WITH_COARSE = "_finer_log_lewis", "_guard_log_lewis", "_slope_error", "_is_slow"
 
@@ -97,14 +97,15 @@ class Model(Fields):
             NAMELESS.add(cls)
         if not isinstance(getattr(cls, "name", None), str):  # a part takes its name from the model inside it
             return
-        if _outgrows_its_name(cls):  # or its JSON would be read back as the parent, with other prices
+        if _outgrows_its_name(cls):  # otherwise its JSON would be read back as the parent, with other prices
             cls.name = f"{cls.name}.{cls.__name__.lower()}"
         # A program's own model keeps its name when a built-in one of that name is imported later.
         if "name" in vars(cls) and not (cls.name in MODELS and cls.__module__.startswith("jaxvol.")):
             MODELS[cls.name] = cls
 
     def log_cf(self, u: Array, maturity: Array) -> Array:
-        """The logarithm of `cf`, best continuous in `u`. It follows from `dynamics` unless the class writes it.
+        """The logarithm of `cf`, which should if possible be continuous in `u`. It follows from `dynamics`
+        unless the class writes it.
 
         Args:
             u: Complex frequencies, per unit of log price.
@@ -141,7 +142,9 @@ class Model(Fields):
         )
 
     def integrated_variance(self, maturity: Array) -> Array:
-        """For a model with no jumps and no `dynamics`, what its continuously sampled variance swap needs.
+        """The expected integral of the variance, for a continuously sampled variance swap.
+
+        Only a model with no jumps and no `dynamics` needs to write it.
 
         Args:
             maturity: Years.
@@ -228,7 +231,10 @@ class Model(Fields):
         return self.coarse_log_lewis(w, maturity)
 
     def _slope_error(self) -> float:
-        """About how far those derivatives can misplace a price, over the forward. A user's are not known."""
+        """The error in price, as a share of the forward, that a fit's approximate derivatives can cause.
+
+        For a user's model it is not known.
+        """
         return math.inf
 
     @classmethod
@@ -323,7 +329,7 @@ class Model(Fields):
 
     @classmethod
     def from_inner(cls, model: Any) -> Self:
-        """This model with the prices of a simpler one, and with its `held` values.
+        """An instance of this model with the same prices as a simpler one, and with its own `held` values.
 
         Args:
             model: An instance of `inner`. A class with static fields other than `formula` also takes
@@ -414,7 +420,8 @@ def _needs_a_transform(kind: Any) -> bool:
 def _follow_dynamics(kind: Any) -> None:
     """Give a class the transform of its `dynamics`, in each hook that was not written for this class.
 
-    The hooks keep to this class's dynamics even in a subclass, so that `super().log_cf` there is still the parent's.
+    The hooks use this class's dynamics even when a subclass calls them, so that `super().log_cf` there is
+    still the parent's.
     """
 
     def is_own(hook: str) -> bool:
@@ -438,7 +445,10 @@ def _follow_dynamics(kind: Any) -> None:
 
 
 def _settle_shortcuts(kind: Any) -> None:
-    """Drop the inherited shortcuts to a `log_cf` that has been replaced, and give the coarse one both its names."""
+    """If `log_cf` has been replaced, drop the inherited fast forms of it, such as `log_lewis`.
+
+    Also make the coarse transform available under both its names.
+    """
     for names, sources in (
         (("log_lewis",), ()),
         (("has_log_cf",), ()),

@@ -167,7 +167,7 @@ class Piecewise(NamedTuple):
 
     @property
     def factors(self) -> tuple[Factor, ...]:
-        """Refused, so that code for constant parameters cannot take the pieces for regimes."""
+        """Raises, so that code written for constant parameters cannot mistake the pieces for regimes."""
         raise InputError("This needs a model whose parameters do not change with time, such as heston.")
 
     def spans(self, start: Array | float, end: Array, axes: int = 0) -> Array:
@@ -253,8 +253,8 @@ class ExtendedDynamics(NamedTuple):
     clock: Clock | None = None
     events: Events | None = None
     leverage: Leverage | None = None
-    #: A simulation's derivative bumps the speeds of `clock`. These copies, if set, stay as they were, and keep
-    #: its time steps and its Poisson jumps in place.
+    #: A simulation's derivative bumps the speeds of `clock`. These copies, if set, are not bumped. The
+    #: simulation takes its time steps and its Poisson jumps from them, so that those do not move.
     step_clock: Clock | None = None
     jump_clock: Clock | None = None
 
@@ -265,7 +265,7 @@ class ExtendedDynamics(NamedTuple):
 
     @property
     def factors(self) -> NoReturn:
-        """Refused, so that code which knows nothing of the parts cannot leave them out of a price."""
+        """Raises, so that code which knows nothing of the parts cannot silently leave them out of a price."""
         raise InputError(_HAS_PARTS)
 
     @property

@@ -70,7 +70,8 @@ def hooks(dynamics: Callable[[Any], AnyDynamics]) -> dict[str, Any]:
     def is_slow(kind: type[Model]) -> bool:
         try:
             example = kind(**{name: np.full(x.shape, x.bounds[0]) for name, x in kind.parameters().items()})
-        except TypeError:  # it needs other fields too. Taking it to be slow costs time, but no accuracy
+        # The class needs other fields too. Assuming that it is slow costs time, but no accuracy.
+        except TypeError:
             return True
         return _ask(_is_slow, dynamics, example)
 
@@ -122,7 +123,7 @@ def _is_slow(whole: ExtendedDynamics) -> bool:
 
 
 def _slope_error(whole: ExtendedDynamics) -> float:
-    """The finer transform is exact, unless its factors depend on the regime."""
+    """As `Model._slope_error`. The finer transform is exact, unless its factors depend on the regime."""
     return (
         1e-5 if isinstance(whole.core, Dynamics) and affine.Split.of(whole.core).integrated.regimes else 0.0
     )

@@ -36,7 +36,7 @@ class Heston(Model):
     name = "heston"
     search_effort = SearchEffort(particles=6, generations=2, steps=6)
     grid_nodes = 48
-    can_rebound = False  # stated, so that a single price need not read it off the dynamics
+    can_rebound = False  # set here, to save each price from working it out from the dynamics
     v0: Value = V0.field()
     kappa: Value = KAPPA.field()
     theta: Value = THETA.field()

@@ -59,7 +59,7 @@ def periods_left(ends: Any, years: float) -> tuple[np.ndarray, Any]:
 
 
 def squeezed(times: Any) -> Any:
-    """Increasing times above 0, in which those that have passed take no time."""
+    """The times, made increasing and above 0 by giving each period that has passed a negligible length."""
     return jnp.maximum(times, _INSTANT * np.arange(1, len(times) + 1))
 
 

@@ -114,14 +114,16 @@ class PiecewiseHeston(Model):
         return self.replace(breaks=tuple(float(time - years) for time in self.breaks[ended:]), **values)
 
     def regularisation(self) -> Array:
-        """A small price on each step between pieces, and a larger one on a step that turns back."""
+        """A small penalty on each first difference between pieces, and a larger one on each second
+        difference.
+        """
         logs = jnp.log(jnp.stack([self.kappa, self.theta, self.sigma]) + 1e-12)
         steps = jnp.diff(jnp.concatenate([logs, 2 * jnp.asarray(self.rho)[None]]))
         return jnp.concatenate([_STEP_COST * steps.ravel(), _BEND_COST * jnp.diff(steps).ravel()])
 
     @classmethod
     def static_for(cls, maturities: np.ndarray) -> dict[str, Any]:
-        """Breaks that leave every piece an expiry well inside it."""
+        """Choose breaks such that every piece has an expiry well inside it."""
         breaks: list[float] = []
         for tenor in _TENORS:
             edges = np.array(sorted([0.0, *breaks, tenor, math.inf]))[:, None]

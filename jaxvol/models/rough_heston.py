@@ -71,7 +71,10 @@ class RoughHeston(Model):
         return 1e-5
 
     def transform_error(self, maturity: Array) -> Array:
-        """The most that the gap to a solution with fewer steps, and some seven times the error, can move a price."""
+        """A bound on the price's error, from the gap to a solution with fewer steps.
+
+        That solution has about seven times the error of the one that is used.
+        """
         return price_gap(
             lambda u: [self._solve(u, maturity, steps) for steps in (_STEPS, _CHECKING_STEPS)],
             maturity * (self.v0 + self.theta) / 2,

@@ -1,4 +1,4 @@
-"""How hard a fit must search for a model's best parameters, which each model says of itself."""
+"""How large a search a fit needs to find a model's best parameters. Each model declares its own."""
 
 from dataclasses import dataclass
 

@@ -23,8 +23,11 @@ def pricing_scheme() -> Scheme:
 
 @functools.cache
 def _checking_scheme() -> Scheme:
-    """Coarser grids over a wider range, and other poles, so that no kind of error is shared.
-    Its error is several times that of pricing, so the gap between the two errs on the high side."""
+    """A second scheme, to estimate the error of the first.
+
+    It has coarser grids over a wider range, and other poles, so that the two share no kind of error. Its
+    error is several times that of pricing, so the gap between the two errs on the high side.
+    """
     return Scheme.of(Grids.of((34, 51, 68), 8, rows=sum(_SIZES)), cutoff=18.0, degree=16, half_angle=62.0)
 
 

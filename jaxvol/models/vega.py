@@ -31,7 +31,8 @@ def vega_weights(model: Model) -> dict[str, Array] | None:
         names, (variance, slopes) = _from_dynamics(model)
     if not names:
         return None
-    # A state in the unit of a variance may be no part of today's, as He and Chen's theta0 is not.
+    # A state can have the unit of a variance and yet not be part of today's variance, like He and Chen's
+    # theta0.
     moves = {name: jnp.where(slopes[name] != 0, getattr(model, name), 0.0) for name in names}
     change = sum(jnp.vdot(moves[name], slopes[name]) for name in names)
     is_moved = jnp.any(jnp.stack([jnp.any(slopes[name] != 0) for name in names])) | (variance == 0)
@@ -49,7 +50,8 @@ def _from_dynamics(model: Model) -> tuple[list[str], tuple[Array, dict[str, Arra
         return stochastic if as_pieces(core) else total, total
 
     gradient, variance = jax.grad(variances, has_aux=True)(model)
-    # The dynamics show whether a parameter is part of the variance, so a usual name will do for one without a unit.
+    # A parameter with no declared unit is accepted by its usual name, since the dynamics will show whether it
+    # is really part of the variance.
     names = [
         name
         for name, spec in model.parameters().items()
@@ -67,7 +69,8 @@ def _from_units(model: Model) -> tuple[list[str], tuple[Array, dict[str, Array]]
         levels["v0"] = dataclasses.replace(V0, shape=v0.shape)
     levels = {name: spec for name, spec in levels.items() if spec.is_state} or levels
     name = "v0" if "v0" in levels else next(iter(levels)) if len(levels) == 1 else None
-    # Several values are one per factor, which add up, or else perhaps one per period, which do not.
+    # Several values add up to today's variance if there is one per factor. They might instead be one per
+    # period, and then they do not.
     if name is None or (levels[name].shape and name not in ("v0", *model.interchangeable)):
         return [], (jnp.zeros(()), {})
     value = jnp.asarray(getattr(model, name))

@@ -21,7 +21,7 @@ _LARGEST_BATCH = 64
 
 
 def on_cluster(client: "Client", groups: Sequence[list[Task]]) -> Iterator[tuple[Task, Record]]:
-    """Each task with its result, as they end. The scheduler gives a lost worker's tasks to the others."""
+    """Yield each task with its result as it ends. The scheduler gives a lost worker's tasks to the others."""
     from distributed import KilledWorker, wait
 
     address, waiting = client.scheduler.address, deque(groups)
@@ -58,7 +58,7 @@ def on_cluster(client: "Client", groups: Sequence[list[Task]]) -> Iterator[tuple
 
 
 def _threads_by_host(threads: dict[str, int]) -> Counter[str]:
-    """From the threads of each worker's address."""
+    """The number of threads on each host, given the number at each worker's address."""
     from distributed.comm import get_address_host
 
     return Counter(get_address_host(address) for address, count in threads.items() for _ in range(count))
@@ -128,7 +128,10 @@ def perform_on_worker(groups: list[list[Task]], threads_by_host: dict[str, int])
 
 @contextlib.contextmanager
 def connect(address: str, tell: Callable[[str], None]) -> Iterator["Client"]:
-    """A Dask client, whose workers a thread watches. The study's own may be waiting on the one that has stopped."""
+    """A Dask client, with a separate thread that watches its workers.
+
+    The study's own thread cannot do that, since it may be waiting on a worker that has stopped.
+    """
     with _client(address) as client:
         if not client.nthreads():
             tell(f"The scheduler has no workers yet. Waiting for `dask worker {client.scheduler.address}`.")

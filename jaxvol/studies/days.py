@@ -38,7 +38,10 @@ class Day:
         return float(self.chain.quotes["iv"].mean()) if self.chain else float("nan")
 
     def widened(self, fitted: Chain) -> Chain | None:
-        """The whole market, less the strikes of this day's `chain` that are held out of `fitted`."""
+        """The quotes to fit a local vol to: the whole market, less the strikes that are held out.
+
+        Those are the strikes that this day's `chain` has and `fitted` lacks.
+        """
         if self.chain is None or self.whole_market is None:
             return None
         whole, usual, kept = (
@@ -49,13 +52,16 @@ class Day:
 
 
 def cash_hash(chain: Chain) -> str | None:
-    """Of the riskless cash that the price still holds at each expiry, or None without any."""
+    """A hash of the riskless cash that the price still holds at each expiry, or None if there is none."""
     cash = np.asarray(escrow_at_expiry(chain), HASH_DTYPE)
     return hashlib.sha256(cash.tobytes()).hexdigest() if cash.any() else None
 
 
 def quotes_hash(chain: Chain, dtype: str = HASH_DTYPE) -> str:
-    """Of the quotes as they are fitted, so that adding a day to a file leaves the other days' fits valid."""
+    """A hash of the quotes as they are fitted.
+
+    The file itself is not hashed, so adding a day to it leaves the other days' fits valid.
+    """
     quotes = chain.quotes.assign(type=chain.quotes["type"] == "call").drop(columns=["row", "expiry"])
     return hashlib.sha256(quotes.to_numpy("<f8").astype(dtype).tobytes()).hexdigest()
 

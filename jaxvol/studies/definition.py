@@ -112,7 +112,9 @@ class Study(_File, frozen=True, defer_build=True):  # type: ignore[call-arg]
 
     @property
     def measure(self) -> str:
-        """That by which models are compared: `compare_by`, or else the one that the first model minimises."""
+        """The measure by which models are compared: `compare_by`, or else the one that the first model
+        minimises.
+        """
         first = self.entries[0]
         by_price = "rse" if first.weights == "inverse-price" else "rmse"
         return self.compare_by or (by_price if first.runs[0].loss == "price" else "iv_rmse")
@@ -135,7 +137,9 @@ def study_from_dict(keys: Mapping[str, Any]) -> Study:
 
 
 def _as_in_a_file(value: Any) -> Any:
-    """With the types that TOML gives: dicts, lists, text for paths, and no key whose value is None."""
+    """The value with the types that TOML would give: dicts, lists, text for paths, and no key whose value is
+    None.
+    """
     if isinstance(value, Mapping):
         return {key: _as_in_a_file(item) for key, item in value.items() if item is not None}
     if hasattr(value, "tolist") and not isinstance(value, type):
@@ -150,7 +154,8 @@ def _study(path: Path, table: dict[str, Any]) -> Study:
         raise InputError(
             f"It has format {table['format']!r}, and this jaxvol reads {FORMAT}. Upgrade jaxvol."
         )
-    if isinstance(table.get("filters"), dict):  # first, since it swallows any key that is written below it
+    # Check this first, since TOML puts any key written below [filters] inside it.
+    if isinstance(table.get("filters"), dict):
         with _place("[filters]"):
             _checked(_Filters, table["filters"])
     file = _checked(_File, table)

@@ -25,7 +25,10 @@ _PRICE_MEASURES = ("quotes", "mse", "mae", "rae", "rse")
 
 
 def earlier_files(tasks: Sequence[Task], stored: Mapping[str, Record]) -> dict[str, str]:
-    """By each task's key, the name among `stored` of a fit that answers it. Of several, the last one wins."""
+    """Map each task's key to the name, among `stored`, of an earlier fit that can stand for it.
+
+    If several can, the last one is taken.
+    """
     by_question = defaultdict(list)
     for name, record in stored.items():
         by_question[_question(record["inputs"])].append(name)
@@ -33,7 +36,7 @@ def earlier_files(tasks: Sequence[Task], stored: Mapping[str, Record]) -> dict[s
     shared: dict[str | None, list[tuple[Task, dict[str, str]]]] = defaultdict(list)
     for task in tasks:
         names = [name for name in by_question[_question(task.inputs)] if _has_same_quotes(stored[name], task)]
-        # A record up to 0.3.0, which has no "cells", did not hash these extras. It stands as it was fitted.
+        # A record up to 0.3.0, which has no "cells", did not hash these extras. It is reused all the same.
         names = [
             name
             for name in names

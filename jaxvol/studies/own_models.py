@@ -43,8 +43,8 @@ def name_of(kind: object) -> Any:
 def model_hash(name: str, options: FitOptions) -> str | None:
     """A hash of what a user's model computes, so that its stored fits do not outlive an edit. None if built in.
 
-    It is of values, to five digits, and not of source code. So a new comment changes nothing, and a changed
-    constant in another file does.
+    It hashes computed values, to five digits, and not source code. So a new comment changes nothing, and a
+    changed constant in another file does.
     """
     kind = split_name(name)[0]
     if not any(_own_classes(kind)):
@@ -98,7 +98,7 @@ _loaded = functools.lru_cache(maxsize=64)(pickle.loads)
 
 
 def _own_classes(kind: type[Model] | None) -> Iterator[type]:
-    """Those that are not jaxvol's, among a model's class, its parents, and the models that it holds or contains."""
+    """The user's classes among a model's class, its parents, and the models that it holds or contains."""
     if kind is not None:
         yield from (one for one in inspect.getmro(kind)[:-1] if not one.__module__.startswith("jaxvol."))
         for other in (kind.inner, *kind.model_fields().values()):

@@ -35,7 +35,8 @@ def run_study(
     refit: bool = False,
     report: Callable[[Results], None] = lambda results: None,
 ) -> Results:
-    """`data` replaces the study's own. With a `scheduler`, the fits run on Dask workers.
+    """Run a study, or resume it. `data` replaces the study's own. With a `scheduler`, the fits run on Dask
+    workers.
 
     `report` is called while the folder is still locked, so that it can write there too.
     """
@@ -65,7 +66,8 @@ def run_study(
             for task, record in perform(groups) if client is None else on_cluster(client, groups):
                 if task.key in records:  # stored before a run was stopped within its shared problem
                     continue
-                if records.get(task.follows or "", {}).get("retry"):  # so its prior is not the lasting one
+                # Its prior will change when the day before is retried.
+                if records.get(task.follows or "", {}).get("retry"):
                     record = record | {"retry": True}
                 if not record.get("retry"):
                     store.save(task, record)

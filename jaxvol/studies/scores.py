@@ -16,7 +16,7 @@ from jaxvol.models.base import Model
 Measure = Literal["iv_rmse", "iv_mse", "mse", "rmse", "mae", "rae", "rse"]
 MEASURES: tuple[str, ...] = get_args(Measure)
 COUNTS = ("quotes", "unpriced")
-#: The papers' three buckets of spot over strike, and those with the two that hold every other quote.
+#: The papers' three buckets of spot over strike, and the same with a bucket added at each end for the rest.
 BUCKETS = ("0.90 to 0.97", "0.97 to 1.03", "1.03 to 1.10")
 ALL_BUCKETS = ("under 0.90", *BUCKETS, "over 1.10")
 #: In days. Each bucket includes its lower end.

@@ -1,4 +1,4 @@
-"""The results folder: one file for each finished fit, named by all that decides it."""
+"""The results folder: a file for each finished fit, named by a hash of everything that decides its result."""
 
 import contextlib
 import csv
@@ -22,13 +22,14 @@ _FIRST_TABLES = ("summary.csv", "fits.csv", "moneyness.csv", "parameters.csv", "
 TABLES = (*_FIRST_TABLES, "comparison.csv", "maturity_moneyness.csv")
 LATEX = ("summary.tex", "comparison.tex", "moneyness.tex", "maturity_moneyness.tex", "parameters.tex")
 FIGURES = ("daily_errors.pdf", "parameters.pdf")
-#: All that a run makes from the fits. A manifest that does not list its files is from when there were fewer.
+#: The files that a run makes from the fits. A manifest with no list of files is from an earlier release,
+#: which wrote fewer.
 _DERIVED, _FIRST_DERIVED = (*TABLES, *LATEX, *FIGURES, REPORT), (*_FIRST_TABLES, REPORT)
 _MANIFEST, _EARLIER, _LOCK = "study.json", "earlier-", ".lock"
 
 
 class Store:
-    """Unless it is to `refit` them, fits that another version of jaxvol stored count as done."""
+    """A study's folder. Fits that another version of jaxvol stored count as done, unless `refit` is set."""
 
     def __init__(self, folder: Path, refit: bool = False) -> None:
         self.folder, self._refit = folder, refit
@@ -48,8 +49,8 @@ class Store:
     def claimed(self, description: dict[str, Any], file_names: set[str]) -> Iterator[Path | None]:
         """Lock the folder for a study with these fits, until the block ends or the process does.
 
-        Earlier tables go, so that an interrupted run leaves no stale ones. If they list other fits they move to
-        a new folder, which is yielded.
+        Earlier tables are removed, so that an interrupted run leaves no stale ones. If they list fits that
+        this study lacks, they are moved to a new folder instead, which is yielded.
         """
         busy = f"Another `jaxvol run` is writing to {self.folder}. Wait for it, or choose another --out."
         with contextlib.ExitStack() as stack:

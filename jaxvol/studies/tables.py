@@ -116,7 +116,7 @@ def _summary(best: pd.DataFrame, labels: list[str], day_count: int) -> pd.DataFr
     rows = []
     for label in labels:
         own = best[best["model"] == label]
-        # A day that this model fails on, or prices only in part, is a day lost.
+        # If this model fails on a day, or prices only some of its quotes, it loses that day.
         first = complete_errors(labels[0])
         gain = first - complete_errors(label).reindex(first.index)
         rows.append(
@@ -175,8 +175,8 @@ def _parameter_rows(best: list[tuple[Task, Record]]) -> list[tuple[str, str, str
 def _estimates(task: Task, fit: Record) -> dict[str, np.ndarray]:
     """Each parameter's values and, after them on a first axis, their standard errors, or NaN without any.
 
-    Factors are in the order that a fit gives them, which one that jaxvol 0.1 stored did not. A clock's speeds
-    are left out, since each day's belong to that day's expiries.
+    Factors are put in the standard order, since fits stored by jaxvol 0.1 may have them in another. A clock's
+    speeds are left out, since each day's belong to that day's expiries.
     """
     model = model_from_dict(fit["model"])
     core, clock, _ = unwrap(model)

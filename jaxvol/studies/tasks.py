@@ -24,10 +24,11 @@ _P1 = {"high": 1.0, "low": 0.0}
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Task:
-    """`test_p1` is the probability of regime 1 on the test day, where days are labelled.
+    """One fit of a study. `test_p1` is the probability of regime 1 on the test day, where days are labelled.
 
     Unless the `structure` is free, the result depends on other days too, which `context` hashes. A task that
-    `follows` another takes its `prior` from that one's record, and shared tasks of one context are one problem.
+    `follows` another takes its `prior` from that one's record, and tasks with a shared structure and the same
+    context are solved together.
     """
 
     label: str
@@ -80,7 +81,7 @@ class Task:
 
 
 def plan(study: "Study", design: "Design") -> list[Task]:
-    """Day by day, so that the fits done so far are a fair guide to the time left."""
+    """The study's tasks, ordered by day so that the fits done so far are a fair guide to the time left."""
     from jaxvol.models.named import NamedModel
     from jaxvol.studies.days import cash_hash, quotes_hash
     from jaxvol.studies.own_models import model_hash
@@ -124,13 +125,13 @@ def plan(study: "Study", design: "Design") -> list[Task]:
 
 
 def _linked(tasks: list[Task]) -> list[Task]:
-    """With the `context` of those that depend on other days."""
+    """The same tasks, with a `context` set for each one that depends on other days."""
     series: dict[tuple[str, str, int], list[int]] = {}
     for index, task in enumerate(tasks):
         if task.structure:
             series.setdefault((task.label, task.options.optimizer, task.options.seed), []).append(index)
     for indices in series.values():
-        # Without the version, so that a later one can go on from these fits.
+        # Leave out jaxvol's version, so that a later release can resume from these fits.
         asked = [without_unset(tasks[i].inputs | {"version": None, "extra_hash": None}) for i in indices]
         context = short_hash(asked) if tasks[indices[0]].structure == "shared" else None
         follows = None

@@ -79,7 +79,8 @@ def _scored(task: Task, fit: FitRecord | InputError) -> Record:
         fit = dataclasses.replace(fit, model=fit.model.replace(p1=task.test_p1), settings=settings)
     model = earlier_model("fit", fit, task.test_chain.date)
     if task.state_chain is not None:
-        # Where no state prices the next day, the frozen one is scored, and what it cannot price is counted.
+        # If no refitted state can price the next day, score the unchanged model and count its unpriced
+        # quotes.
         with contextlib.suppress(InputError):
             model = update_state(fit, task.state_chain, _weights(task, task.state_chain)).model
         record["test_model"] = model.to_dict()
@@ -94,7 +95,7 @@ def cells_of(task: Task, record: Record) -> Record:
         return record["cells"]
 
     def as_then(model: Model, chain: Chain) -> Record:
-        """Each option then escrowed the dividends up to its own expiry."""
+        """Score as releases up to 0.3.0 priced: each option escrows the dividends to its own expiry."""
         return score_cells(price_quotes(model, dataclasses.replace(chain, cash_until=None)))
 
     cells = {"in_sample": as_then(model_from_dict(record["fit"]["model"]), task.chain)}

@@ -13,7 +13,9 @@ from jaxvol.numerics.optimize.least_squares import Numbers
 
 
 class Layout(NamedTuple):
-    """Multiplying a value here by `scale` gives its price. `group` is the index of each quote's maturity.
+    """The quotes on a forward of 1. Multiplying a value here by `scale` gives its price.
+
+    `group` is the index of each quote's maturity.
 
     `maturities` and their total `variances` at the money have an entry for each maturity, and the rest for each quote.
 
@@ -62,7 +64,10 @@ class Layout(NamedTuple):
 def _same_price(
     vol: Numbers, maturity: np.ndarray, strike: np.ndarray, old: Numbers, new: Numbers
 ) -> Numbers:
-    """The vol with `new` added to the forward and the strike, of a price that has this `vol` with `old` added."""
+    """Convert a vol between two amounts of cash that are added to both the forward and the strike.
+
+    The result, with `new` added, gives the same price as `vol` does with `old` added.
+    """
     time_value = black_price(1 + old, strike + old, maturity, vol, strike >= 1)
     return black_implied_vol(time_value, 1 + new, strike + new, maturity, strike >= 1)
 

@@ -16,7 +16,7 @@ from jaxvol.numerics.optimize.least_squares import Numbers
 
 #: Below this time value, quadrature noise would decide an implied vol, so the vol continues along its tangent.
 LEAST_TIME_VALUE = 3e-8
-#: An error in vol, times the quote's vega and price to these powers, is the loss's own error.
+#: Each loss's error is the error in vol, multiplied by the quote's vega and its price raised to these powers.
 LOSS_POWERS = {"iv": (0, 0), "vega": (0, 0), "price": (1, 0), "spread": (1, 0), "relative": (1, -1)}
 
 
@@ -37,7 +37,9 @@ class Quotes(NamedTuple):
     weight: Numbers
 
     def residuals(self, time_value: Array, is_iv: Array) -> tuple[Array, Array, Array]:
-        """The residuals of a model's time values, their slopes by those, and the model's vols."""
+        """The residuals of a model's time values, their derivatives by those time values, and the model's
+        vols.
+        """
         vol, vega = extended_vol(time_value, self.strike, self.maturity)
         error = jnp.where(is_iv, vol - self.vol, (time_value - self.time_value) / self.vega)
         slope = 1 / jnp.where(is_iv, vega, self.vega)
@@ -56,7 +58,10 @@ class Quotes(NamedTuple):
 
 
 class Loss(NamedTuple):
-    """The weights are scaled so that every loss is like a mean squared error in vol. A factor `unit` undoes that."""
+    """A loss, with weights scaled so that its size is like that of a mean squared error in vol.
+
+    The factor `unit` converts it back to the loss's own unit.
+    """
 
     quotes: Quotes
     is_iv: bool

@@ -37,7 +37,9 @@ class Resolution(NamedTuple):
 
 
 class Target:
-    """It does not depend on the parameters, so a model shares it with the simpler models inside it.
+    """One chain under one loss.
+
+    It does not depend on the parameters, so a model shares it with the simpler models that it contains.
 
     Attributes:
         variance: The chain's mean at-the-money variance per year, which sets the scale of every penalty.
@@ -66,7 +68,7 @@ class Target:
         self.rows = rows._replace(maturity=rows.maturity[:, :1], weight=rows.weight * ~is_padding)
 
     def loss_from(self, price_error: float) -> float:
-        """The loss that an error of this share of the forward in every price would make."""
+        """The loss if every price were wrong by this share of the forward."""
         return float(np.sum((self.loss.quotes.weight * price_error / self.loss.quotes.vega) ** 2))
 
     @functools.cached_property
@@ -131,7 +133,9 @@ class Objective:
 
     @property
     def stiffnesses(self) -> tuple[float, ...]:
-        """The stages through which the constraints tighten. Without constraints, one stage is enough."""
+        """The rising weights on the constraints' penalties, one for each stage. Without constraints there is
+        one.
+        """
         if self.static.has_feller or self.holds_wings_up:
             return STIFFNESSES
         return STIFFNESSES[: 2 if self.family.example().can_rebound else 1]
@@ -148,9 +152,14 @@ class Objective:
         return Problem(data, box.padded(size), self.family.calendar.periods(), prior, weights, guard)
 
     def exact_problem(self, expected_cost: float) -> Problem:
-        """The last stage's. A diverging formula's budgets are soft there, with about the weight of the loss itself."""
+        """The problem for the last stage.
+
+        There, the limits on a diverging formula's tail and humps are soft: exceeding them costs about as much
+        as the loss itself.
+        """
         problem = self.problem(self.target.every_quote, STIFFNESSES[-1])
-        # Adaptive panels measure a narrow dip differently at each step, so with a guard they are only a backstop.
+        # The adaptive panels measure a narrow dip differently at each step, which makes their penalty noisy.
+        # So where there is a guard, it does the steering, and this penalty is only a backstop.
         margin = 1.5 if Guard.is_needed(self.family.example()) else 0.0
         weights = problem.weights._replace(tail=np.float64(expected_cost / 2), hump_margin=np.float64(margin))
         return problem._replace(weights=weights)
@@ -162,7 +171,10 @@ def _is_slow(kind: type[Model]) -> bool:
 
 
 def objectives_for(request: Request) -> list[Objective]:
-    """One for each choice of the values that the model holds by default, such as today's regime. Most have one."""
+    """An objective for each choice of the values that the model fixes by default, such as today's regime.
+
+    Most models have only one choice.
+    """
     target = Target(request)
     family = request.family(target.layout.maturities)
     return [Objective(target, space) for space in request.spaces(family, target.layout.scales)]

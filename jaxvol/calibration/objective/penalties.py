@@ -20,15 +20,17 @@ from jaxvol.numerics.optimize.least_squares import Numbers
 #: The weight on a broken constraint, over the chain's mean variance. It rises through these stages, since
 #: Gauss-Newton makes little progress along a wall that is steep from the start.
 STIFFNESSES = (0.025, 25.0, 25e3)
-# A tenth of the error at which prices are refused, which leaves room for tomorrow.
+# This is a tenth of the error at which prices are refused, so that the fit can still price tomorrow's chain.
 _LOG_TAIL_BUDGET = math.log(1e-6)
 _RISE_BUDGET = 0.01  # the most that the modulus may rise, over all its humps
-# The weight on those two budgets is this share of the stiffness, up to about half a typical loss. Any steeper, and a
-# descent stops just short of the wall, from where it cannot see which way the wall runs.
+# The weight on those two budgets is this share of the stiffness, up to about half a typical loss. With a
+# larger weight, a descent stops just short of the constraint. The penalty has no slope there, so the descent
+# cannot learn how to move along the constraint.
 _TAIL_SHARE, _MOST_TAIL_WEIGHT = 1 / 900, 2e-4
 _WING_FLOOR, _WING_WEIGHT = 1e-6, 300.0
 _FELLER_MARGIN = 1e-5
-# The guard is soft, so it looks further ahead than the pricer does and has smaller budgets.
+# The guard is only a penalty, which a fit can overstep a little. To leave a margin, it looks further ahead
+# than the pricer does, and has smaller budgets.
 _GUARDED_MATURITY, _GUARDED_RISE, _GUARDED_LOG_RISE = 1.08, 0.8 * _RISE_BUDGET, 1.5
 _GUARDED_FREQUENCIES = np.geomspace(2, 40, 40)  # times the total vol at the money
 _GUARD_WEIGHT = 0.0025  # of the vols
@@ -110,10 +112,10 @@ class Guard(NamedTuple):
         return model.can_rebound and model._limits_humps and 0 < model._slope_error() < math.inf
 
     def residuals(self, log_modulus: Array) -> Array:
-        """What stands in the way of ending the integral at a pair of neighbouring frequencies, for the best pair.
+        """Penalties for cutting the integral off at the best pair of neighbouring frequencies.
 
-        That is the tail at both, and any hump or spike before them. One low value would not be enough, since the
-        regimes' terms can cancel at a single frequency.
+        They measure the tail at both frequencies, and any hump or spike before them. One low value would not
+        be enough, since the regimes' terms can cancel at a single frequency.
         """
         height = jnp.where(jnp.isfinite(log_modulus[0]), jnp.clip(log_modulus[0], -1e6, 1e6), 1e6)
         floor = lax.cummin(jnp.maximum(height, jnp.concatenate([height[:1], height[:-1]])))
@@ -124,22 +126,24 @@ class Guard(NamedTuple):
         tail = jnp.maximum(height - jnp.log(math.pi * self.frequency[0]) - _LOG_TAIL_BUDGET, 0.0)
         # A large tail costs more than a spike, so that a descent lowers the spike and does not stop at its foot.
         tail *= 0.1 + 0.15 * tail
-        # The last pair stands for a transform that is still falling, which is no fault.
+        # The last pair stands for a transform that is still falling at the end of the grid, which needs no
+        # penalty.
         is_inner = np.arange(len(height)) < len(height) - 1
         choices = jnp.stack([is_inner * jnp.roll(tail, 1), is_inner * tail, 0.15 * hump, 0.3 * spike], 1)[1:]
         return self.weight * choices[(choices**2).sum(1).argmin()][None]
 
 
 def ending_at_a_hump(log_modulus: Array) -> Array:
-    """The log modulus, with any hump that is far over budget made a rebound, so that the integral ends before it.
+    """The log modulus, changed so that the integral ends before any hump that is far over budget.
 
-    Prices that include such a hump are wild. A descent from beyond a rebound would have to pass through them.
+    Such a hump is treated as a rebound, because prices that include it are wildly wrong. A descent that
+    started among parameters with a true rebound would otherwise have to pass through those prices.
     """
     return jnp.where(_rise_so_far(log_modulus) > 5 * _RISE_BUDGET, 1.0, log_modulus)
 
 
 def _rise_so_far(log_modulus: Array) -> Array:
-    """By how much the modulus has risen in all, at each frequency along the last axis."""
+    """The sum of all the modulus's rises up to each frequency, along the last axis."""
     modulus = jnp.exp(jnp.minimum(log_modulus, 0.0))
     return jnp.cumsum(jnp.maximum(jnp.diff(modulus, prepend=modulus[..., :1]), 0.0), -1)
 

@@ -28,7 +28,7 @@ from jaxvol.runtime.jobs import prefers_wide_batches
 
 SEARCH_ROWS, MOST_ROWS = 12, 48
 _LOG_REFUSED_TAIL = math.log(1e-5)  # beyond which the pricer gives no price
-_LOST_ERROR = 0.15  # what such a row counts as in the search, as a share of its vols
+_LOST_ERROR = 0.15  # the error that the search gives a row with no price, as a share of its vols
 _TOLERANCE = 2e-11  # tighter than `price`, so that the implied vols of far wings mean something
 
 
@@ -126,7 +126,10 @@ def price_exactly(slopes_from: str, point: Point, quotes: Quotes, _: object) -> 
 def _panel(
     exponent: Exponent, slopes: Exponent, x: Array, variance: Array, centre: Array, half: Array, offset: Array
 ) -> Panel:
-    """The integral and then its slopes. Black's variance is held, since any variance serves as a control."""
+    """One panel's integral, followed by its derivatives.
+
+    Black's variance is not differentiated, since any variance serves as a control variate.
+    """
 
     def terms_of(exponent: Exponent) -> lewis.Terms:
         return lewis.Terms.of(*exponent, variance, centre, offset, half)

@@ -42,7 +42,9 @@ def along(function: Callable[..., Out], primal: Array | tuple, directions: Array
 
 
 class Point:
-    """`model` has no parts. `slopes` (coordinate, element) is how fast each coordinate moves the `values`."""
+    """One point of the search. Its `model` has no clock or events. `slopes` (coordinate, element) is how fast
+    each coordinate moves the `values`.
+    """
 
     def __init__(self, family: Family, box: Box, periods: Periods, position: Array) -> None:
         self.values, self.slopes = box.decode(position), box.slopes(position)
@@ -63,7 +65,8 @@ class Point:
         return jnp.where(self._periods.length.any(), elapsed, maturity)
 
     def exponent(self, method: str, w: Array, maturity: Array) -> Exponent:
-        """The whole model's, from the `method` "log_lewis" or "coarse_log_lewis"."""
+        """The log transform with any clock and events, from the `method` "log_lewis" or "coarse_log_lewis".
+        """
         return self._with_events(getattr(self.model, method)(w, self.business_time(maturity)), w, maturity)
 
     def exponent_with_slopes(self, method: str, w: Array, maturity: Array) -> tuple[Exponent, Exponent]:
@@ -161,7 +164,9 @@ class Problem(NamedTuple):
 
 
 class Static(NamedTuple):
-    """What compiled code is specialised to. The family has no parts, since those are data."""
+    """What compiled code is specialised to. The family leaves out any clock and events, which are passed as
+    data.
+    """
 
     family: Family
     has_feller: bool

@@ -129,7 +129,7 @@ class Box(NamedTuple):
         )
 
     def padded(self, size: int) -> "Box":
-        """With spare elements, which no coordinate moves, up to `size`."""
+        """The same box, padded to `size` with unused elements that no coordinate moves."""
         per_element = padded(self[:-3], size)
         return Box(*per_element, padded(self.owner.T, size, 0.0).T, self.lower, self.upper)  # type: ignore[call-arg]
 
@@ -165,7 +165,7 @@ def build_box(
     least: int,
     slots: int,
 ) -> Box:
-    """From each element's pairs (low, high). Elements with one `leader` share a coordinate.
+    """Build a box from each element's ranges (low, high). Elements with the same `leader` share a coordinate.
 
     The first `size` elements are the model's own, and get at `least` that many coordinates. Those of its parts
     follow, and get `slots` coordinates. Any that are spare stay at 0. `added_scales` is the scale of each drift or

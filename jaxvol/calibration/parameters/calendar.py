@@ -40,7 +40,8 @@ class Periods(NamedTuple):
 class Calendar(NamedTuple):
     """A fit's `parts`, the chain's `expiries` and the `events`, in years. An event that has passed is negative.
 
-    Each event has a move and each expiry a speed. Compiled code has `slots` for them, so that it serves any chain.
+    Each event has a move and each expiry a speed. They are padded to a fixed number of `slots`, so that one
+    compiled program serves any chain.
     """
 
     parts: tuple[str, ...] = ()
@@ -80,7 +81,7 @@ class Calendar(NamedTuple):
 
     @property
     def lengths(self) -> np.ndarray:
-        """Of the intervals that end at each expiry."""
+        """The lengths of the intervals that end at each expiry."""
         return np.diff(self.expiries, prepend=0.0)
 
     @property
@@ -113,7 +114,10 @@ class Calendar(NamedTuple):
         return each[0] if is_one else each[order]
 
     def values_of(self, model: Model) -> np.ndarray:
-        """The moves and speeds that are nearest to a model's. One without such parts has none and unit ones."""
+        """The moves and speeds that are nearest to a model's.
+
+        A model without events gives moves of 0, and one without a clock gives speeds of 1.
+        """
         _, clock, events = unwrap(model)
         moves, speeds = np.zeros(len(self.events)), np.ones(len(self.expiries) * ("clock" in self.parts))
         if events is not None and (len(events.times) or not np.ndim(events.move)):
@@ -128,7 +132,7 @@ class Calendar(NamedTuple):
         return np.concatenate([moves, speeds])
 
     def notes(self, events: Sequence[str | float]) -> list[str]:
-        """About the events, as the user gave them, that no quote can see."""
+        """Notes on the events that affect no quote. Each is named as the user gave it."""
         unseen = {
             "before the quote date, so left out": np.array(self.events) < 0,
             "after the last expiry, so the quotes say nothing of the move": (np.array(self.events) >= 0)

@@ -43,7 +43,9 @@ class Family(NamedTuple):
 
     @property
     def core(self) -> "Family":
-        """Without the parts. Compiled code depends on this alone, and takes the parts as data."""
+        """The family without its clock and events. Compiled code depends only on this, and takes those as
+        data.
+        """
         return Family(self.kind, self.options)
 
     @property
@@ -92,7 +94,10 @@ class Family(NamedTuple):
 
     @_cached
     def example(self) -> Model:
-        """One model of the core, to ask what they all have in common. Making it checks the static fields."""
+        """One model of the `core` family, for questions whose answer is the same for all of them.
+
+        Making it also checks the static fields.
+        """
         return self.core.model(np.array([spec.bounds[0] for spec in self.core.specs()]))
 
     @_cached
@@ -112,7 +117,7 @@ class Family(NamedTuple):
 
     @_cached
     def is_costly(self) -> bool:
-        """Whether prices need a numerical solve, which a paper's formula for such a model does not."""
+        """Whether prices need a numerical solver. Under a paper's approximate formula they do not."""
         return self.example().is_costly() and self.static().get("formula", "exact") == "exact"
 
     def flatten(self, model: Model) -> np.ndarray:

@@ -16,7 +16,10 @@ from jaxvol.models.parameters import Domain, Held
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """`is_given` marks the elements whose range is the user's, and `is_held` those that are fixed by default."""
+    """The range of each element of the parameters.
+
+    `is_given` marks the elements whose range is the user's, and `is_held` those that are fixed by default.
+    """
 
     family: Family
     box: Box
@@ -37,7 +40,10 @@ class Space:
         return self.box.owner @ self.family.is_among(names) > 0
 
     def orders(self) -> list[np.ndarray]:
-        """The elements' places under each order of interchangeable factors, unless their ranges tell them apart."""
+        """The permutations of the elements that swap interchangeable factors.
+
+        Factors whose ranges differ are never swapped.
+        """
         same = np.arange(len(self.is_given))
         places = [self.family.elements(name) for name in self.family.kind.interchangeable]
         if not (places and all((edge[own] == edge[own[0]]).all() for own in places for edge in self.box[:2])):
@@ -50,7 +56,7 @@ class Space:
         return orders
 
     def standard_order(self, values: np.ndarray) -> np.ndarray:
-        """That of `orders` which puts the largest kappa first."""
+        """The one of `orders` that puts the largest kappa first."""
         if len(orders := self.orders()) == 1:
             return orders[0]
         names = self.family.kind.interchangeable
@@ -154,7 +160,7 @@ def build_spaces(
             where = family.elements(key)
             own[where], is_held[where] = np.asarray(value, float)[..., None], True
         own[is_given] = ranges[is_given]
-        # The user's fixed values keep their coordinates as spares, so that they change no compiled code.
+        # Keep an unused coordinate for each value that the user fixes, so that fixing one does not recompile.
         least = len(set(leader[:size][~is_held[:size]]))
         box = build_box(own, likely, domains, added_scales, leader, size, least, family.calendar.slots)
         spaces[own.tobytes()] = Space(family, box, is_given, is_held & ~is_given)
@@ -171,9 +177,10 @@ def _added_scales(family: Family, scales: Scales) -> np.ndarray:
 
 
 def _move_leaders(family: Family, is_free: np.ndarray) -> np.ndarray:
-    """Where events have sizes of their own, the event whose size each takes.
+    """For events that have separate sizes, the index of the event whose size each one takes.
 
-    A free one that no quote can see takes the size of the nearest free one that they can.
+    An event that affects no quote cannot be fitted. Unless it is fixed, it takes the size of the nearest free
+    event that does affect a quote.
     """
     times, intervals = np.array(family.calendar.events), family.calendar.intervals
     seen = np.flatnonzero(is_free & (intervals >= 0))

@@ -19,7 +19,7 @@ _COSTLY_PRIOR = 0.5  # of the free fit's loss
 
 
 def assemble(outcome: Outcome, pooled: diagnostics.Pooled | None = None) -> FitRecord:
-    """`pooled` is the noise of all the chains of a shared fit."""
+    """Build the fit's record. For a shared fit, `pooled` estimates the quotes' noise from all its chains."""
     assert outcome.best is not None
     free = outcome.without_prior
     best = outcome.best if free else _in_standard_order(outcome.best)  # a prior's factors keep their order
@@ -69,7 +69,10 @@ def _in_standard_order(best: Candidate) -> Candidate:
 
 
 def _prior_warnings(near: Candidate, free: Candidate) -> list[str]:
-    """The penalty counts too, since quotes that overrule a prior show that it is out of date."""
+    """Warn if the prior makes the fit much worse.
+
+    The penalty counts as well as the loss, since quotes that overrule a prior show that it is out of date.
+    """
     if not (excess := (near.cost - free.cost) / quote_noise(free.objective, free.loss)) > _COSTLY_PRIOR:
         return []
     return [

@@ -98,7 +98,8 @@ def describe_parameters(
 
 
 def clock_notes(space: Space) -> list[str]:
-    """Every clock holds one speed, so that is a note and not a warning."""
+    """Say which of a clock's speeds is held at 1. Every clock holds one, so this is a note and not a warning.
+    """
     return [
         f"{space.family.labels()[index]} is held at 1. Scaling the whole clock would only rescale the parameters, "
         "so its longest interval keeps its pace."
@@ -111,7 +112,8 @@ def _is_speed(family: Family) -> np.ndarray:
 
 
 def far_off_warnings(best: Candidate, rmse: float) -> list[str]:
-    """For a model with a smile whose fit is too poor to blame on the model alone."""
+    """Warn if the fit is so poor that the input is suspect. A model with no smile is expected to fit poorly.
+    """
     if rmse <= _FAR_OFF * (vol := _typical_vol(best)) or len(best.values) == 1:
         return []
     return [
@@ -157,7 +159,7 @@ def _typical_vol(best: Candidate) -> float:
 
 
 def _bound_warnings(best: Candidate, sides: np.ndarray, is_far_off: bool) -> list[str]:
-    """One for all the lower bounds, and one for all the upper."""
+    """One warning for all the parameters on a lower bound, and one for all those on an upper bound."""
     values, box, labels = best.values, best.objective.space.box, best.objective.space.family.labels()
     warnings = []
     for side, word in ((-1, "lower"), (1, "upper")):
@@ -183,7 +185,10 @@ def _level_turns_negative(model: Model, maturity: float) -> bool:
 
 
 def total_variances(layout: Layout, vols: np.ndarray) -> np.ndarray:
-    """Each expiry's near the money, from a vol for each quote. The market's vols say which quotes are near."""
+    """Each expiry's total variance near the money, from a vol for each quote.
+
+    Which quotes count as near the money is decided by the market's vols.
+    """
     near = at_the_money_vols(layout.maturity, layout.strike, layout.iv, layout.group, of=vols)
     return near**2 * layout.maturities
 
@@ -191,7 +196,10 @@ def total_variances(layout: Layout, vols: np.ndarray) -> np.ndarray:
 def step_warnings(
     layout: Layout, model_vols: np.ndarray, expiries: Sequence[Mapping[str, Any]], family: Family
 ) -> list[str]:
-    """For the interval in which the quotes' variance most exceeds the model's, if it stands out."""
+    """Warn of a jump in total variance, as at earnings, that the model does not follow.
+
+    It looks at the interval between expiries in which the quotes' variance most exceeds the model's.
+    """
     if "clock" in family.calendar.parts or len(expiries) < 3:
         return []
     market, model = (np.diff(x, prepend=0.0) for x in (layout.variances, total_variances(layout, model_vols)))

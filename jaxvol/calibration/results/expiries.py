@@ -80,7 +80,10 @@ def date_after(passed: float, summary: Mapping[str, Any]) -> datetime.date | Non
 
 
 def years_to_roll(date: Any, summary: Mapping[str, Any], passed: float) -> float:
-    """The years to a date or a moment, from when `passed` years have gone by. A number is those years themselves."""
+    """The years to a date or a moment, counted from `passed` years after the chain was quoted.
+
+    A number is taken to be in years already.
+    """
     if isinstance(date, numbers.Real | np.ndarray | jax.Array) and not is_date(date):
         remedy = "Give a later date, or years: a day is 1 / 365."
         return finite_number("The time to roll by", date, 0.0, LONGEST_MATURITY, remedy=remedy)
@@ -108,7 +111,10 @@ def years_to_roll(date: Any, summary: Mapping[str, Any], passed: float) -> float
 
 
 def _time_of_day(summary: Mapping[str, Any]) -> float:
-    """From when the chain's maturities count, as a share of the day. That is the close, unless they count hours."""
+    """The time of day from which the chain's maturities count, as a share of the day.
+
+    That is the close, unless the maturities include hours.
+    """
     for row in summary["expiries"]:
         with contextlib.suppress(InputError):  # a label that is no date
             days = (_as_moment(row["expiry"][:10]).date() - _as_moment(summary["date"]).date()).days
@@ -123,7 +129,7 @@ def _each(values: np.ndarray, years: Callable[[Any], float]) -> np.ndarray:
 
 
 def _as_moment(value: Any) -> datetime.datetime:
-    """On the clock of the value's own time zone."""
+    """The value as a date and time, in its own time zone."""
     if isinstance(value, datetime.date | np.datetime64) and not pd.isna(value):
         return pd.Timestamp(value).floor("s").to_pydatetime()
     with contextlib.suppress(TypeError, ValueError):

@@ -35,7 +35,9 @@ class Measured(NamedTuple):
 
 
 def model_vols(layout: Layout, time_value: np.ndarray, resolution: float = _RESOLUTION) -> np.ndarray:
-    """Implied vols of model time values on a forward of 1. Below the resolution, that of the resolution."""
+    """Implied vols of model time values on a forward of 1. A time value below `_RESOLUTION` is raised to it
+    first.
+    """
     floor = resolution * np.minimum(layout.strike, 1.0)
     return black_implied_vol(
         np.maximum(time_value, floor), 1.0, layout.strike, layout.maturity, layout.strike >= 1
@@ -50,7 +52,11 @@ def measure(
     weights: np.ndarray | None,
     resolution: float = _RESOLUTION,
 ) -> Measured:
-    """`vol` is in the layout's terms, and `weights` are those that replaced the chain's own, if any did."""
+    """Measure a model's errors on the quotes.
+
+    `vol` is as `Layout` has vols, without any escrowed cash, and `weights` are those that replaced the
+    chain's own, if any did.
+    """
     source, data = chain.quotes, chain.to_dict()
     quoted, bid, ask = (source[name].to_numpy(float) for name in ("price", "bid", "ask"))
     price = layout.scale * (time_value + layout.intrinsic)

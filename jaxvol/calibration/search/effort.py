@@ -44,8 +44,9 @@ class Effort(NamedTuple):
         own = _declared(family)
         effort = cls(own.particles, own.generations, 0, own.steps, Resolution(own.expiries, 24))
         if family.is_costly():
-            # A numerical transform's coarse scheme flatters extreme parameters, so the swarm keeps near the likely
-            # ones. The finalists may leave them, since the last stage checks them with exact prices.
+            # The coarse form of a numerical transform makes extreme parameters look better than they are, so
+            # the swarm keeps near the likely ones. The finalists may leave them, since the last stage checks
+            # them with exact prices.
             fine = Resolution(SEARCH_ROWS, 16)
             if family.kind.interchangeable:
                 # A second factor often takes so high a vol of variance that the coarse scheme misplaces the optimum.
@@ -75,14 +76,17 @@ class Effort(NamedTuple):
             effort = effort._replace(
                 generations=2 * own.generations, coarse=effort.coarse._replace(rows=rows)
             )
-        elif own.particles > 8:  # a smaller swarm is that of a model with one basin
-            # Few expiries make a step cheaper, and leave more optima to choose among.
+        elif own.particles > 8:  # a model that declares fewer has only one basin
+            # With few expiries each step is cheaper and there are more local optima, so use more particles.
             more = 3 if expiries <= _FEW_EXPIRIES else 1.5 if expiries <= 8 and not family.is_costly() else 1
             effort = effort._replace(particles=int(more * own.particles))
         return effort._replace(starts=effort.particles * effort.generations)
 
     def given(self, options: FitOptions) -> "Effort":
-        """With the user's sizes in place of these. More starts than the swarm has room for add particles."""
+        """This effort with the user's sizes in place of the defaults.
+
+        If the user asks for more starts than particles times generations, particles are added.
+        """
         generations = options.generations or self.generations
         if not self.starts:
             return self._replace(particles=options.particles or self.particles, generations=generations)
@@ -101,7 +105,11 @@ def effort_for(objective: Objective) -> Effort:
 
 
 def _declared(family: Family) -> SearchEffort:
-    """The model's own effort, or a cautious one where that was not meant for these parameters or this formula."""
+    """The model's own `search_effort`, or else a cautious one.
+
+    A built-in model's effort does not apply to a subclass that adds parameters, or to a paper's cheap
+    formula.
+    """
     kind = family.kind
     owner = next(parent for parent in kind.__mro__ if "search_effort" in vars(parent))
     is_cheap_formula = family.example().is_costly() and not family.is_costly()

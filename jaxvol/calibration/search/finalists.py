@@ -1,7 +1,8 @@
 """From the many places where a search ended to the best optimum of the true loss.
 
-The best few are the finalists. They converge on a finer summary, and each that may still be the best then goes
-through the last stage. An optimum that has no trustworthy price there is drawn in until it has one.
+The best few are the finalists. They converge on a finer summary, and each that may still be the best then
+goes through the last stage. If an optimum has no trustworthy price there, its limits are tightened until it
+has one.
 """
 
 from collections.abc import Iterator
@@ -57,7 +58,8 @@ def best_finalist(search: Search) -> Outcome:
         likely_gain = max(0.0, costs[batch[0]] - finals.at.cost.min())
 
         objective.target.request.announce("Refining at full accuracy")
-        # An optimum that has no price goes to the back of the queue, since a later one may beat what it can reach.
+        # An optimum that has no price goes to the back of the queue. Tightening its limits makes it worse, so
+        # a later optimum may make that work unnecessary.
         queue = [(index, False) for index in leaders(finals.at.cost, len(batch), same=1.01)]
         for index, was_refused in queue:
             point, estimate = finals.position[index], finals.at.cost[index]
@@ -100,7 +102,10 @@ def _next_batch(objective: Objective, ends: Ends, waiting: list[int], count: int
 
 
 def _is_in_another_basin(objective: Objective, point: np.ndarray, tried: np.ndarray) -> bool:
-    """Judged by the model's own coordinates, since a clock's many speeds would drown their differences."""
+    """Whether `point` is far from all those `tried`.
+
+    Only the model's own coordinates count, since a clock's many speeds would swamp their differences.
+    """
     own = len(point) - objective.family.calendar.slots
     return abs(point[:own] - tried[:, :own]).mean(1).min() > _SAME_BASIN
 
@@ -125,7 +130,11 @@ def nearest_with_a_price(
 
 
 def _ever_narrower(objective: Objective, point: np.ndarray) -> Iterator[Objective]:
-    """Limits on a diverging formula's wings, then on its added noises, then on its drifts too, then on everything."""
+    """The objective under ever tighter limits.
+
+    They apply first to a diverging formula's wings, then to its added noises, then to its drifts too, and
+    last to every parameter.
+    """
     box, is_added = objective.box, added_terms(objective.family)
     low, high, values = box.lower, box.upper, box.decode(point)
     if objective.family.example().can_rebound:

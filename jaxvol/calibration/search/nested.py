@@ -35,10 +35,11 @@ class Searches(NamedTuple):
 def search_nested(objectives: Sequence[Objective], known: Sequence[np.ndarray] = ()) -> Searches:
     """Search the simpler models, and then this one. `known` are parameters that join the first generation."""
     asked = effort_for(objectives[0]).given(objectives[0].options)
-    done: dict[Family, Searches] = {}  # parts lead to some models by two ways
+    done: dict[Family, Searches] = {}  # with two parts, the same simpler model can be reached twice
 
     def inner_searches(inner: Sequence[Objective]) -> Searches:
-        # The user's sizes are for the model that was asked for. Plain swarms have no better size to go by.
+        # The user's swarm size applies only to the model that was asked for. The exception is a plain swarm,
+        # whose simpler models have no tuned size of their own.
         effort = effort_for(inner[0])
         if not asked.starts:
             effort = effort._replace(particles=asked.particles, generations=asked.generations)
@@ -60,7 +61,10 @@ def search_nested(objectives: Sequence[Objective], known: Sequence[np.ndarray] =
 
 
 def best_optimum(searches: Searches, known: Sequence[np.ndarray] = ()) -> Outcome:
-    """The best at full accuracy. It is no worse than the simpler models, or any `known` parameters in range."""
+    """The best optimum at full accuracy.
+
+    It is no worse than the simpler models, or than any `known` parameters that are in range.
+    """
     outcomes = together(best_finalist, searches.own)
     outcome = min(outcomes, key=lambda each: each.cost)
     agreeing = sum(each.agreeing_starts for each in outcomes if each.cost <= 1.01 * outcome.cost)
@@ -68,7 +72,7 @@ def best_optimum(searches: Searches, known: Sequence[np.ndarray] = ()) -> Outcom
     known, objectives = list(known), [each.objective for each in searches.own]
     family = objectives[0].family
     for simpler in searches.simpler:
-        # A simpler model needs its last stage only if this fit is not far better than its search's estimate.
+        # Skip a simpler model's last stage if this fit is already far better than that model's search found.
         if outcome.cost > 0.8 * simpler.best()[0] and (inner := best_optimum(simpler).best):
             known.append(values_of(inner.objective.family.model(inner.values), family))
     for values in known:
@@ -84,7 +88,10 @@ def best_optimum(searches: Searches, known: Sequence[np.ndarray] = ()) -> Outcom
 
 
 def _simpler_objectives(objective: Objective) -> list[list[Objective]]:
-    """Those of the model inside this one, and of this one less each part, with the user's ranges where they apply."""
+    """The objectives of the next simpler models: the one that this contains, and this one without each part.
+
+    They keep the user's ranges where those apply.
+    """
     family, space, formula, simpler = objective.family, objective.space, objective.options.formula, []
     if family.kind.inner is not None and family.example().has_transform:
         has_formula = formula in family.kind.inner.options().get("formula", ())

@@ -49,7 +49,8 @@ def best_near_prior(searches: Searches, free: Outcome, earlier: np.ndarray) -> O
     """The optimum with the penalty, from the earlier fit and from each optimum of the free search."""
     assert free.best is not None
     own = free.best.objective.space
-    # Start from the earlier model, with today's speeds and moves. Keep its choice of any held value, if possible.
+    # Start from the earlier model, with today's speeds and moves. If a value that is fixed by default has
+    # several choices, keep the earlier model's where possible.
     first = np.where(np.arange(len(earlier)) < len(own.family.core.labels()), earlier, free.best.values)
     objective, found, *_ = min(
         searches.own,

@@ -39,7 +39,7 @@ _BEYOND = 0.25  # how far outside them an exploring search draws, since rare opt
 _ADDED_DRIFT, _ADDED_NOISE = (
     0.7,
     0.4,
-)  # the most of their likely ranges at which they start; more has no price
+)  # they start within this share of their likely ranges, since larger values have no price
 
 
 class SimplerFit(NamedTuple):
@@ -117,7 +117,7 @@ class _Swarm:
         self._last = self._earlier = Ends(points[:0], np.empty(0), np.empty(0, bool), np.empty(0, int))
 
     def evaluate(self, descents: int) -> None:
-        """Find every particle's cost, after the best so many have taken their gradient steps."""
+        """Let the best `descents` particles take their gradient steps, and record every particle's cost."""
         objective, effort, position = self._objective, self._effort, self.population.position.copy()
         cost, chosen = np.full(len(position), np.inf), np.arange(len(position))
         if descents < len(position):
@@ -149,7 +149,8 @@ class _Swarm:
         position[staying] = here.position[staying]
         if len(spent):
             position[spent] = self._drawn_again(len(spent))
-            best_cost[spent[spent != best_cost.argmin()]] = np.inf  # or they would be pulled straight back
+            # Forget their best points, which would otherwise pull them straight back.
+            best_cost[spent[spent != best_cost.argmin()]] = np.inf
         self.population = moved._replace(position=position, best_cost=best_cost).inside(*self._limits)
 
         has_ended = ~np.isin(self._last.particle, staying)
@@ -189,7 +190,8 @@ class _Swarm:
     def _staying_and_spent(self) -> tuple[np.ndarray, np.ndarray]:
         """Of the particles that have just descended, those that should go on, and those to draw again.
 
-        The latter are first any that have no price or have reached a known optimum, and then the worst.
+        Particles that have no price or have reached a known optimum are the first to be drawn again, and then
+        the worst of the rest.
         """
         last, found = self._last, joined(self._earlier, self._last)
         optima, cost = found.cost[found.converged], last.cost[:, None]

@@ -1,4 +1,6 @@
-"""A model's transform as time begins to pass, so that a theta takes one more derivative by a parameter."""
+"""The time that has passed as one more parameter of a model, so that theta is found like any other
+derivative.
+"""
 
 from typing import Any
 

@@ -65,7 +65,7 @@ class WithEvents(Part):
         return self._dynamics_with(events=Events(self.times, self.moves**2))
 
     def rolled(self, years: float, business_years: float | None = None) -> Model:
-        """`business_years` have passed for the model inside, if a clock lies around this part."""
+        """The model after `years`. If a clock wraps this part, the model inside ages by `business_years`."""
         inner = rolled(self.model, years if business_years is None else business_years)
         times, is_ahead = self.times - years, is_by(years, self.times)  # one on the new date is still to come
         if isinstance(times, jax.core.Tracer):  # the shapes must stay, so those that have passed get no move
@@ -81,7 +81,10 @@ class WithEvents(Part):
 
     @property
     def _is_shared(self) -> bool:
-        """In a population the times have its leading axes too, so the ranks tell the two forms apart."""
+        """Whether all the events share one `move`.
+
+        In a population, `times` has the leading axes too, so a shared move has one axis fewer than `times`.
+        """
         return np.ndim(self.move) < np.ndim(self.times)
 
     def _own_parameters(self) -> dict[str, Parameter]:

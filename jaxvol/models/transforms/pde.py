@@ -41,7 +41,10 @@ _CPU_WIDTH = 64
 
 
 class Scheme(NamedTuple):
-    """The grids, −ln of the weight of the paths that leave them, and the rational exponential."""
+    """The solver's settings: the grids, how high they reach, and the rational approximation of exp.
+
+    The reach is given as −ln of the weight of the paths that leave the grids.
+    """
 
     grids: Grids
     cutoff: Any
@@ -54,7 +57,9 @@ class Scheme(NamedTuple):
 
 
 class FitScheme(Scheme):
-    """One that is small enough to store every row. That gives all of a fit's derivatives from one sweep back."""
+    """A scheme that is small enough to store every row, so that one sweep back gives all of a fit's
+    derivatives.
+    """
 
 
 class _Oscillation(NamedTuple):
@@ -87,7 +92,10 @@ class _Mesh(NamedTuple):
 
 
 class _Inputs(NamedTuple):
-    """What the solution is analytic in. `chain` holds the two switching rates and p1, if there are regimes."""
+    """The inputs by which the solution is differentiated.
+
+    `chain` holds the two switching rates and p1, if there are regimes.
+    """
 
     v0: Array
     kappa: Array
