@@ -250,8 +250,7 @@ def terms_of(contract: Contract, *kinds: str) -> dict[str, Any]:
 
 
 def unchecked(contract: C, **terms: Any) -> C:
-    """`contract.replace` without its checks, for values that are known to be valid or are only placeholders.
-    """
+    """`contract.replace` without its checks, for values that are known to be valid, or placeholders."""
     changed = object.__new__(type(contract))
     vars(changed).update(vars(contract), **terms)
     return changed

@@ -65,8 +65,7 @@ class Point:
         return jnp.where(self._periods.length.any(), elapsed, maturity)
 
     def exponent(self, method: str, w: Array, maturity: Array) -> Exponent:
-        """The log transform with any clock and events, from the `method` "log_lewis" or "coarse_log_lewis".
-        """
+        """The log transform with any clock and events. `method` is "log_lewis" or "coarse_log_lewis"."""
         return self._with_events(getattr(self.model, method)(w, self.business_time(maturity)), w, maturity)
 
     def exponent_with_slopes(self, method: str, w: Array, maturity: Array) -> tuple[Exponent, Exponent]:

@@ -98,8 +98,7 @@ def describe_parameters(
 
 
 def clock_notes(space: Space) -> list[str]:
-    """Say which of a clock's speeds is held at 1. Every clock holds one, so this is a note and not a warning.
-    """
+    """Say which of a clock's speeds is held at 1. Every clock holds one, so this is not a warning."""
     return [
         f"{space.family.labels()[index]} is held at 1. Scaling the whole clock would only rescale the parameters, "
         "so its longest interval keeps its pace."
@@ -112,8 +111,7 @@ def _is_speed(family: Family) -> np.ndarray:
 
 
 def far_off_warnings(best: Candidate, rmse: float) -> list[str]:
-    """Warn if the fit is so poor that the input is suspect. A model with no smile is expected to fit poorly.
-    """
+    """Warn if the fit is so poor that the input is suspect. A model with no smile is exempt."""
     if rmse <= _FAR_OFF * (vol := _typical_vol(best)) or len(best.values) == 1:
         return []
     return [
