@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxvol.engines.equations import Equations
 from jaxvol.runtime.devices import is_cpu
 from jaxvol.runtime.shapes import next_power
 
@@ -35,6 +36,12 @@ def batch_width(pairs: int, dates: int = 1) -> int:
     it is fixed, so that any number of paths shares compiled code.
     """
     return _CPU_PAIRS if is_cpu() else min(next_power(pairs), _GPU_PAIRS, _GPU_RECORDS // next_power(dates))
+
+
+def batches_at_once(equations: Equations) -> int:
+    """Each time step under a local vol or a leverage makes a table, which costs as much as a CPU's batch of paths.
+    So several batches share one. Each keeps its own random numbers."""
+    return 8 if is_cpu() and equations.coefficients.leverage is not None else 1
 
 
 def spread(mean: Array, mean_square: Array) -> Array:

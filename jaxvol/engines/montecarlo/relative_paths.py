@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -15,7 +16,7 @@ from jaxvol.engines.equations import Equations
 from jaxvol.engines.montecarlo import price_paths
 from jaxvol.engines.montecarlo.derivatives import Scales, model_bumps
 from jaxvol.engines.montecarlo.differences import FIRST_ORDER, Bumps, by_differences, without_derivatives
-from jaxvol.engines.montecarlo.estimates import batch_width
+from jaxvol.engines.montecarlo.estimates import batch_width, batches_at_once
 from jaxvol.engines.montecarlo.jump_counts import slope_by_count
 from jaxvol.engines.montecarlo.price_paths import Move
 from jaxvol.engines.montecarlo.surface_slopes import slope_of_paths
@@ -134,13 +135,18 @@ def _recorded(
         batch_key = jax.random.fold_in(key, index)
         return walk(model, periods, batch_key, (1, width), on_period, None, None, None)[-1]
 
-    def add_batch(index: Array, table: _Record) -> _Record:
-        # A slice that would overrun is moved back, so the last batch overlaps the one before and needs no padding.
-        return jax.tree.map(
-            lambda whole, x: lax.dynamic_update_slice_in_dim(whole, x.T, index * width, 0),
-            table,
-            batch(index),
-        )
+    def add_batches(turn: Array, table: _Record) -> _Record:
+        indices = jnp.minimum(turn * together + np.arange(together, dtype=np.int32), batches - 1)
+        found = jax.vmap(batch)(indices) if together > 1 else jax.tree.map(lambda x: x[None], batch(turn))
 
+        def added(whole: Array, parts: Array) -> Array:
+            # A slice that would overrun is moved back, so the last batch overlaps the one before and needs no padding.
+            for index, part in zip(indices, parts, strict=True):
+                whole = lax.dynamic_update_slice_in_dim(whole, part.T, index * width, 0)
+            return whole
+
+        return jax.tree.map(added, table, found)
+
+    together = min(batches_at_once(model), batches := -(-count // width))
     empty = jax.tree.map(lambda x: jnp.zeros((count, len(periods.end))), jax.eval_shape(batch, jnp.int32(0)))
-    return lax.fori_loop(jnp.int32(0), jnp.int32(-(-count // width)), add_batch, empty)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(-(-batches // together)), add_batches, empty)

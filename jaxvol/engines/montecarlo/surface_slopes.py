@@ -21,7 +21,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxvol.engines.equations import Equations
 from jaxvol.engines.job import Job
 from jaxvol.engines.montecarlo import price_paths
-from jaxvol.engines.montecarlo.estimates import batch_width, over_contracts
+from jaxvol.engines.montecarlo.estimates import batch_width, batches_at_once, over_contracts
 from jaxvol.engines.montecarlo.payoffs import worth_on_paths
 from jaxvol.engines.montecarlo.schedule import Draws, Schedule
 from jaxvol.engines.slopes import Slopes, pull_back
@@ -210,6 +210,8 @@ def _prices(
 
             return (lax.map(slope, jnp.diag(bumps)) * logs[:, None]).sum(0).mean((1, 2))
 
-        return lax.map(batch, jnp.arange(batches, dtype=jnp.int32)).mean(0)
+        together = min(batches_at_once(equations), batches)
+        indices = jnp.arange(batches + -batches % together, dtype=jnp.int32).reshape(-1, together)
+        return lax.map(jax.vmap(batch), indices).mean((0, 1))
 
     return over_contracts(price, (driven, terms), width * len(times))
