@@ -14,8 +14,9 @@ from jax.typing import ArrayLike
 from jaxvol.contracts.european import European
 from jaxvol.engines.european.sensitivities import greeks
 from jaxvol.engines.fourier.engine import Fourier
-from jaxvol.engines.grid.claims import grid_slopes, has_failed
+from jaxvol.engines.grid.claims import grid_slopes
 from jaxvol.engines.grid.engine import Grid
+from jaxvol.engines.grid.extrapolation import has_failed
 from jaxvol.engines.grid.timeline import model_dates
 from jaxvol.engines.groups import groups, in_groups, padded
 from jaxvol.engines.job import Engine, Estimate, HasClaim, Job, Settings
