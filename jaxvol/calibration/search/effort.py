@@ -113,10 +113,9 @@ def _declared(family: Family) -> SearchEffort:
     kind = family.kind
     owner = next(parent for parent in kind.__mro__ if "search_effort" in vars(parent))
     is_cheap_formula = family.example().is_costly() and not family.is_costly()
-    is_meant = not owner.__module__.startswith("jaxvol.") or (
-        fields(kind) == fields(owner) and not is_cheap_formula
-    )
-    if kind.search_effort and is_meant:
+    if kind.search_effort and (  # without one, the owner may be Model itself, which has no fields
+        not owner.__module__.startswith("jaxvol.") or (fields(kind) == fields(owner) and not is_cheap_formula)
+    ):
         return kind.search_effort
     size = len(family.core.labels())
     particles, generations = min(max(2 * size, 8), 32), min(max(size // 2, 3), 6)
