@@ -43,6 +43,9 @@ LONG_PAGES = {
     "adding-a-contract",
     "batch",
     "contracts",
+    "local-vol",
+    "risk",
+    "using-a-fit",
 }
 PUBLIC = [*jaxvol.__all__, *jaxvol.contracts.__all__]
 

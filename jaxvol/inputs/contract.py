@@ -153,7 +153,8 @@ class Contract:
             raise InputError(f"{label} takes no {extra[0]}. Its terms are {', '.join(self.terms)}.")
         for name, kind in self.terms.items():
             if (given := terms.get(name)) is None and kind.is_required:
-                raise InputError(f"{label} needs its {name}{' or expiry' * (name == 'maturity')}.")
+                lack = f"{label} needs its {name}{' or expiry' * (name == 'maturity')}."
+                raise InputError(f"{name} must be given, and is None. {lack}" if name in terms else lack)
             given = kind.default if given is None else given
             vars(self)[name] = None if given is None else _checked(name, kind, given)
         self._check()

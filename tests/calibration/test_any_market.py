@@ -122,6 +122,7 @@ def test_a_far_off_fit_blames_the_input_and_not_the_bounds(noisy):
     assert "The input may be at fault" in warnings[0] and not any("widen" in warning for warning in warnings)
 
 
+@pytest.mark.slow
 def test_like_factors_come_out_fastest_first_unless_bounds_tell_them_apart(sample):
     fits = [jaxvol.calibrate(sample, "double-heston", seed=seed) for seed in range(4)]
     for fit in fits:

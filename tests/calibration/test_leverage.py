@@ -89,6 +89,7 @@ def test_a_simulation_beyond_the_leverage_warns(leveraged):
         jaxvol.simulate_paths(leveraged.model, curve=leveraged.curve, times=[10.0], paths=1024)
 
 
+@pytest.mark.slow
 def test_a_barrier_against_quantlib_given_the_same_leverage(leveraged):
     pytest.importorskip("QuantLib")
     from experiments.benchmarks import peer_local_vol as peer

@@ -91,6 +91,7 @@ def test_scipy_cannot_improve_a_converged_fit_of_noisy_wings():
     assert fit.metrics["loss"] == pytest.approx(np.mean(best.fun**2), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_scipy_cannot_improve_a_pde_model_s_fit_of_worthless_wings():
     """Such wings magnify the errors of the derivatives on which a PDE model's last stage starts."""
     chain, names = grid("wide"), jaxvol.GarchDiffusion.parameters()

@@ -48,8 +48,12 @@ def test_the_record_describes_the_swarm_of_the_model_that_was_asked_for(sample, 
 
 
 def test_each_optimiser_takes_its_own_path_from_the_same_first_generation(sample):
-    paths = [jaxvol.calibrate(sample, "double-heston", optimizer=name).history for name in swarm.MOVES]
-    assert len({path[0] for path in paths}) == 1 and len({tuple(path) for path in paths}) == 3
+    # A plain swarm, since gradient steps take every optimiser's particles to the same optimum.
+    plain = {"refine": "none", "particles": 20, "generations": 30}
+    first, *_, last = np.transpose(
+        [jaxvol.calibrate(sample, optimizer=x, **plain).history for x in swarm.MOVES]
+    )
+    assert len(set(first)) == 1 and np.diff(np.sort(last)).min() > 1e-3 * last.min()
 
 
 @pytest.mark.parametrize("refine", ["lm", "none"])
@@ -92,7 +96,7 @@ def test_a_model_says_how_hard_to_search_and_one_that_adds_parameters_is_searche
         search_effort = SearchEffort(particles=7, generations=5)
 
     class Floored(jaxvol.Heston):
-        floor: float = V0.field()
+        floor: float = dataclasses.replace(V0, bounds=(1e-9, 2.0)).field()  # so Heston is within reach
 
         def dynamics(self):
             return super().dynamics()._replace(constant_variance=self.floor)

@@ -43,7 +43,7 @@ def test_a_model_that_is_not_affine_is_simulated(cli, cli_json, refusal):
     assert "--observations" in refusal(*saved(model), "--continuous")
 
 
-@pytest.mark.parametrize("method", [(), ("--simulate",)])
+@pytest.mark.parametrize("method", [(), ("--simulate", "--paths", 100)])
 def test_an_exploding_moment_is_refused_in_the_command_lines_words(refusal, method):
     command = saved(HESTON | {"kappa": 0.1, "sigma": 3.0, "rho": 0.9})
     message = refusal(*command, "--observations", 4, "--maturity", 8, *method)

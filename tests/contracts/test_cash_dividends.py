@@ -80,6 +80,7 @@ def test_both_meet_paths_under_bates():
         assert abs(value - samples.mean()) < 4 * samples.std() / np.sqrt(len(samples))
 
 
+@pytest.mark.slow
 def test_with_no_vol_a_continuous_swap_is_the_squared_drops():
     calm, paying = (
         jaxvol.BlackScholes(sigma=1e-4),

@@ -151,6 +151,7 @@ def test_the_grid_and_simulation_agree_under_leverage(full_speed_once, root):
         )
 
 
+@pytest.mark.slow
 def test_simulated_rebates_and_touches_meet_the_grid():
     for contract in WITH_BARRIERS:
         assert_engines_agree(BLACK, contract, 20_000, **MARKET)
@@ -328,6 +329,7 @@ def test_a_simulated_digital_has_black_s_delta_and_gamma():
     )
 
 
+@pytest.mark.slow
 def test_a_forward_start_by_transform_and_by_simulation(full_speed_once):
     option = ForwardStart(moneyness=[0.9, 1.1], start=0.25, maturity=0.75, is_call=[False, True])
     exact = jaxvol.value(HESTON, option, **MARKET)

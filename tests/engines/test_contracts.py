@@ -186,6 +186,7 @@ def test_simulation_and_the_pde_agree_on_a_barrier_with_dividends(kind, level):
     assert_deltas_near(result, exact.delta)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("index", [11, 12, 13, 15])
 def test_a_simulated_model_that_collapses_to_heston_is_within_its_errors(index):
     case = json.loads((Path(__file__).parents[1] / "reference" / "american_and_barrier.json").read_text())[

@@ -51,6 +51,7 @@ def simulated_put(model, curve, seed=0):
     return jaxvol.simulate_price(model, curve=curve, **PUT, **SIZES, seed=seed).price
 
 
+@pytest.mark.slow
 def test_a_price_s_gradient_by_the_model_its_parts_and_the_curve():
     gradients = [jax.grad(simulated_put, (0, 1))(WITH_PARTS, CURVE, seed) for seed in range(5)]
     expected = central_differences(

@@ -98,21 +98,23 @@ def test_forward_starts():
     np.testing.assert_allclose(jaxvol.forward_start_price(SKEWED, **terms, start=0.0), from_today, atol=0.015)
 
 
+@pytest.mark.slow
+def test_a_forward_start_s_derivative_by_the_local_vols():
+    def price(shift):
+        model = SKEWED.replace(vols=SKEWED.vols + shift)
+        return jaxvol.forward_start_price(model, spot=1, moneyness=1, start=0.25, maturity=0.5)
+
+    assert jax.grad(price)(0.0) == pytest.approx(float(price(1e-4) - price(-1e-4)) / 2e-4, rel=1e-3)
+
+
 def test_what_cannot_work_is_refused():
     for work, reason in (
         (lambda: SKEWED.cf(1.0, 1.0), "no characteristic function"),
-        (lambda: jaxvol.variance_swap(SKEWED, maturity=1.0), "simulate_swaps"),
         (lambda: jaxvol.volatility_swap(SKEWED, maturity=1.0), "simulate_swaps"),
         (lambda: jaxvol.Clocked(model=SKEWED, times=[1.0], speeds=[2.0]), "characteristic function"),
         (lambda: SKEWED.replace(vols=-SKEWED.vols), "above 0"),
         (lambda: SKEWED.replace(knots=SKEWED.knots[:, ::-1]), "must increase"),
         (lambda: SKEWED.replace(times=[1.0]), "one row for each"),
-        (
-            lambda: jax.grad(
-                lambda model: jaxvol.forward_start_price(model, spot=1, moneyness=1, start=1, maturity=2)
-            )(SKEWED),
-            "take differences",
-        ),
     ):
         with pytest.raises(jaxvol.InputError, match=reason):
             work()

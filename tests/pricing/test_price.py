@@ -159,6 +159,9 @@ def test_bad_contracts_are_named(change, message):
         jaxvol.price(HESTON, **{"spot": 100, "strike": 100, "maturity": 1} | change)
 
 
-def test_a_population_is_pointed_to_vmap():
+def test_a_population_is_priced_and_its_greeks_are_pointed_to_vmap():
+    models, terms = HESTON.replace(v0=[0.01, 0.02]), {"spot": 100, "strike": [90, 100], "maturity": 1}
+    alone = [jaxvol.price(HESTON.replace(v0=v0), **terms) for v0 in (0.01, 0.02)]
+    np.testing.assert_allclose(jaxvol.price(models, **terms), alone, rtol=1e-10)
     with pytest.raises(jaxvol.InputError, match=r"jax\.vmap"):
-        jaxvol.price(HESTON.replace(v0=[0.01, 0.02]), spot=100, strike=[90, 100], maturity=1)
+        jaxvol.greeks(models, **terms)

@@ -4,6 +4,7 @@ Each folder here is a release. Its quotes are synthetic. tests/test_docs.py runs
 tests/service/test_released_store.py opens its jobs.
 """
 
+import dataclasses
 import json
 import shutil
 from pathlib import Path
@@ -59,7 +60,9 @@ def test_a_fit_prices_as_it_did(path):
 @each_release
 def test_a_fit_s_settings_still_run(release):
     fit = jaxvol.Fit.load(release / "fits" / "heston.json")
-    again = jaxvol.calibrate(jaxvol.read_chain(release / "tidy_chain.csv"), "heston", **fit.settings)
+    # The release escrowed dividends up to each maturity, where reading now gives a chain two years of cash.
+    chain = dataclasses.replace(jaxvol.read_chain(release / "tidy_chain.csv"), cash_until=None)
+    again = jaxvol.calibrate(chain, "heston", **fit.settings)
     assert again.metrics["iv_rmse"] == pytest.approx(fit.metrics["iv_rmse"], rel=1e-4)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import jaxvol
+from jaxvol.contracts import Digital
 from jaxvol.models.base import MODELS
 from jaxvol.models.parameters import V0
 from jaxvol.runtime import compiled
@@ -31,8 +32,10 @@ PRICERS = {
     "asian_price": {"spot": 100.0, "strike": [90.0, 100.0], "fixings": [0.5, 1.0], **DRAWS},
     "barrier_price": OPTION | {"barrier": 120.0},
     "american_price": OPTION,
+    "value": {"contract": Digital(strike=[90.0, 100.0], maturity=1.0), "spot": 100.0},
 }
 ON_THE_HOST = {"read_chain", "read_days", "calibrate", "calibrate_many", "compare_fits", "write_report"}
+ON_THE_HOST |= {"read_book", "check_model", "run_study"}
 
 
 def first_result(name, rate):
@@ -89,6 +92,7 @@ def test_a_chain_and_a_fit_are_unmoved_by_strict_settings(root, tmp_path):
         return [
             *(getattr(fit, name)(**terms) for name in ("price", "implied_vol", "density")),
             fit.greeks(**terms).delta,
+            fit.value(jaxvol.read_book(root / "data/book.csv"))["value"],
             fit.update(chain).model.v0,
             jaxvol.calibrate_many([chain], "heston")[0].model.v0,
             jaxvol.ChainPricer(chain)(fit.model),
@@ -101,6 +105,15 @@ def test_a_chain_and_a_fit_are_unmoved_by_strict_settings(root, tmp_path):
         found = results()
     for one, expected in zip(found, results(), strict=True):
         np.testing.assert_allclose(one, expected, rtol=1e-12)
+
+
+@pytest.mark.slow
+def test_a_model_s_check_and_a_study_are_unmoved_by_strict_settings(root):
+    study = {"data": root / "data/sample_chain.csv", "models": ["black-scholes"], "protocol": "holdout"}
+    with strict():
+        jaxvol.check_model(FLAT)
+        found = jaxvol.run_study(study).parameters["value"]
+    np.testing.assert_allclose(found, jaxvol.run_study(study).parameters["value"], rtol=1e-12)
 
 
 def test_a_setting_that_jax_drops_stops_nothing(monkeypatch):

@@ -16,12 +16,17 @@ from jaxvol.service.guard import Guard
 from jaxvol.service.lanes import Lanes
 from jaxvol.service.server import default_store
 from jaxvol.service.store import CalibrationJob, JobStore
-from jaxvol.service.work import pieces
 
 
 def request(model, count, **others):
     contracts = [{"spot": 100, "strike": 100, "maturity": t} for t in np.linspace(2, 0.1, count).tolist()]
     return {"model": model, "contracts": contracts, **others}
+
+
+def pieces(model, method, maturity):
+    contracts = [{"spot": 100, "strike": 100, "maturity": t} for t in maturity.tolist()]
+    body = pricing.PriceRequest(model=model.to_dict(), contracts=contracts, method=method)
+    return [rows for rows, _ in pricing._planned(body)[3]]
 
 
 def test_work_is_bounded_by_model_and_method(server, heston):
@@ -39,13 +44,13 @@ def test_small_requests_pass_large_ones_which_stop_when_their_clients_leave(hest
     """The pricer is a stand-in that holds large requests until told, and prices each at its maturity."""
     release, large_pieces = threading.Event(), []
 
-    def value(model, book, status, method, **_):
-        if method == "cos":
-            large_pieces.append(len(book.contracts.maturity))
+    def value_book(model, placed, status, wanted, notes):
+        if wanted.inversion == "cos":
+            large_pieces.append(sum(len(part.rows) for part in placed.parts))
             assert release.wait(60)
-        return {"price": book.contracts.maturity}
+        return {"price": placed.book.options.maturity}
 
-    monkeypatch.setattr(pricing, "value", value)
+    monkeypatch.setattr(pricing, "value_book", value_book)
     monkeypatch.setattr(limits, "LARGE_REQUESTS", 8)
     app = FastAPI()
     app.include_router(pricing.router)
