@@ -9,7 +9,7 @@ import argparse
 import itertools
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -65,7 +65,8 @@ def trials(problem: Problem, seeds: int, optimizers: Sequence[str] = OPTIMIZERS)
     cheap, dear = (typical_seconds(refine="none", generations=count) for count in (few, many))
     affordable = few + (many - few) * (budget - cheap) / max(dear - cheap, 1e-3)
     plain = {"refine": "none", "generations": max(few, 8 * math.ceil(affordable / 8))}
-    for way, options in zip(WAYS, ({}, _SMALL_SWARM, plain), strict=True):
+    ways: tuple[Mapping[str, Any], ...] = ({}, _SMALL_SWARM, plain)
+    for way, options in zip(WAYS, ways, strict=True):
         for seed, optimizer in itertools.product(range(seeds), optimizers):
             names = {"data": problem.data, "model": problem.model, "way": way, "optimizer": optimizer}
             yield names | {"seed": seed} | trial(seed=seed, optimizer=optimizer, **options)

@@ -31,7 +31,7 @@ def slopes_of(
         return lambda model: _of_book(fitted, what, model)
     if not callable(what):
         raise InputError(
-            "value must be a contract, a book, or a function from a model to a number, such as a price."
+            "value must be a function from a model to a number, such as a price; or a contract, or a book."
         )
     return lambda model: _of_function(what, model)
 

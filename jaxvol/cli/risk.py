@@ -72,16 +72,17 @@ def risk(
         "Vega per vol point": f"{vega:,.2f}",
     }
     rows, notes = _positions_as_text(result.positions), [*result.notes, sticky_note(rule)]
-    table, gains = _as_text(vegas), None if result.ladder is None else _ladder_as_text(result.ladder)
+    table, gains = (
+        _as_text(vegas),
+        None if result.ladder is None else (result.ladder, _ladder_as_text(result.ladder)),
+    )
     if out:
         quotes = result.quotes[_QUOTE_COLUMNS].assign(expiry=result.quotes["expiry"].map(spreadsheet_text))
         write_text(out, quotes.to_csv(index=False, lineterminator="\n"))
     if report:
         from jaxvol.report.risk import write_risk_report
 
-        write_risk_report(
-            report, subtitle, totals, (vegas, table), gains and (result.ladder, gains), rows, notes
-        )
+        write_risk_report(report, subtitle, totals, (vegas, table), gains, rows, notes)
     if as_json:
         buckets = {expiry: row.dropna().to_dict() for expiry, row in vegas.iterrows()}
         sums |= {"vega_per_vol_point": vega}
@@ -104,7 +105,7 @@ def risk(
     print_line()
     print_line("Each cell is the gain if its quotes rise by one vol point. Columns are strike over forward.")
     if gains:
-        print_table(*gains)
+        print_table(*gains[1])
         print_line()
         print_line(
             f"Each cell is the book's gain after those moves of the spot (sticky {rule}) and of every vol."

@@ -61,7 +61,7 @@ class Target:
         self.negligible = self.noise + _NEGLIGIBLE_ERROR**2 * self.variance
 
         # Each row evaluates the transform anew, so a slow transform gets wider rows.
-        width = _ROW_WIDTH * (2 if _is_slow(request.kind_and_parts()[0]) else 1)
+        width = _ROW_WIDTH * (2 if _is_slow(request.kind_and_parts()[0]) else 1)  # type: ignore[arg-type]
         self.source, self.slot, _ = arrange(layout.group, width, row_count(np.bincount(layout.group), width))
         rows = taken(self.loss.quotes, self.source)
         is_padding = self.slot[self.source] != np.arange(self.source.size).reshape(self.source.shape)

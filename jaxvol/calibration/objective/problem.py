@@ -220,7 +220,8 @@ def linearise(
     own = point.with_slopes(lambda model: model_penalties(model, static.has_feller, weights.stiffness))
     gram = point.gram(*own)
     if Guard.is_needed(model):
-        gram += point.gram(*_guarded(point, problem), problem.guard.maturity)
+        residual, slopes = _guarded(point, problem)
+        gram += point.gram(residual, slopes, problem.guard.maturity)
     first = _Sums(gram, jnp.zeros_like(data.constant), [jnp.zeros_like(data.quotes.strike)] * 4)
     gram, loss, per_quote = data.fold(add_block, first)
     details = Details._make([*per_quote, loss + data.constant, gram[1:, 1:]])

@@ -4,7 +4,8 @@ import functools
 import inspect
 import math
 import re
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,11 @@ from jaxvol.models.parameters import Parameter, element_names, static_value
 from jaxvol.models.parts import Part, unwrap
 from jaxvol.numerics.optimize.least_squares import Numbers
 
-_cached = functools.lru_cache(maxsize=256)
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def _cached(function: _Function) -> _Function:
+    return functools.lru_cache(maxsize=256)(function)  # type: ignore[return-value]
 
 
 class Family(NamedTuple):

@@ -114,7 +114,7 @@ def _declared(family: Family) -> SearchEffort:
     owner = next(parent for parent in kind.__mro__ if "search_effort" in vars(parent))
     is_cheap_formula = family.example().is_costly() and not family.is_costly()
     if kind.search_effort and (  # without one, the owner may be Model itself, which has no fields
-        not owner.__module__.startswith("jaxvol.") or (fields(kind) == fields(owner) and not is_cheap_formula)
+        not owner.__module__.startswith("jaxvol.") or (fields(kind) == fields(owner) and not is_cheap_formula)  # type: ignore[arg-type]
     ):
         return kind.search_effort
     size = len(family.core.labels())

@@ -159,7 +159,7 @@ class _Swarm:
 
     def all_ends(self) -> Ends:
         """The end of every descent, and the swarm's best point if it is none of them."""
-        ends, best = joined(self._earlier, self._last), self.population.best_cost.argmin(keepdims=True)
+        ends, best = joined(self._earlier, self._last), np.array([self.population.best_cost.argmin()])
         leader = Ends(
             self.population.best_position[best], self.population.best_cost[best], np.array([False]), best
         )

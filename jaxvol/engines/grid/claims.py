@@ -78,7 +78,7 @@ class _Solve(NamedTuple):
         dynamics, observed = ExtendedDynamics.of(job.model.dynamics()), _observed(claim, maturity, dates)
         steps = _step_count(dynamics, curve, maturity, observed, claim)
         if xp is np and len(observed):  # the timelines ignore a date of 0, and then share compiled code
-            observed = np.pad(observed, (max(next_power(len(observed), 4), 16) - len(observed), 0))
+            observed = xp.pad(observed, (max(next_power(len(observed), 4), 16) - len(observed), 0))
         return cls(
             Equations.of(job.model),
             curve,
@@ -88,7 +88,8 @@ class _Solve(NamedTuple):
             _cells(dynamics),
             _share_solves(dynamics, curve, claim),
             Flags(np.bool_(dates is None), counts_today, np.bool_(job.needs_delta)),
-            *jax.tree.map(flat, (claim, european)),
+            jax.tree.map(flat, claim),
+            flat(european),
             flat(np.True_, False),
         )
 

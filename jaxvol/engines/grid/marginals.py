@@ -243,7 +243,9 @@ def _slices(split: int, model: SurfaceModel) -> Slices:
     assert isinstance(core, SurfaceModel)
     mesh = Strikes.for_pricing(CELLS * split // 2 * (FINER if core.surface.far_wings else 1))
     periods = Periods.of(core.times, None if part is None else Events(part.times, part.moves**2))
-    variances = lax.map(jax.checkpoint(lambda each: core.surface.mean_square(*each[:2], mesh.x)), periods)
+    variances = lax.map(
+        jax.checkpoint(lambda each: core.surface.mean_square(each.start, each.end, mesh.x)), periods
+    )
     if isinstance(core, Leveraged):
         x, ratios = _variance_ratios(core, periods, split)
         variances *= jax.vmap(jnp.interp, (None, None, 0))(mesh.x, x, ratios)

@@ -55,9 +55,8 @@ class _Steps(NamedTuple):
             [*map(functools.partial(np.linspace, endpoint=False), ends, ends[1:], steps), ends[-1:]]
         )
         spare = (0, max(next_power(steps.sum()), 16) - steps.sum())
-        return cls(
-            *(np.pad(x, spare).astype(dates.dtype) for x in (edges[:-1], np.diff(edges))), np.cumsum(steps)
-        )
+        start, span = (np.pad(x, spare).astype(dates.dtype) for x in (edges[:-1], np.diff(edges)))
+        return cls(start, span, np.cumsum(steps))
 
 
 def _log_growth(equations: Equations, steps: _Steps, key: Array, shape: tuple[int, int]) -> Array:
@@ -103,7 +102,7 @@ def _slope_of(
             )
             return function(primals[1].replace(coefficients=coefficients), *primals[2:])
 
-        slope = jax.jvp(of_moving, *([each[i] for i in moving] for each in (leaves, changes)))[1]
+        slope = jax.jvp(of_moving, [leaves[i] for i in moving], [changes[i] for i in moving])[1]
         return jnp.zeros(shape), slope.reshape(shape)
 
     return zeros(equations.coefficients.leverage, *lax.stop_gradient((equations, *others)))
@@ -119,7 +118,7 @@ def slope_of_paths(
         return _paths(sizes, equations, _Steps.of(dates, counts), seed)
 
     def unknown(equations: Equations) -> Array:
-        return jnp.nan * sum(leaf.sum() for leaf in jax.tree.leaves(equations.coefficients.leverage))
+        return jnp.nan * jnp.stack([x.sum() for x in jax.tree.leaves(equations.coefficients.leverage)]).sum()
 
     return _slope_of(paths, (sizes[0], len(dates)), equations, seed), _slope_of(unknown, (), equations)
 
