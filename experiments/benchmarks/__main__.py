@@ -21,6 +21,7 @@ USUAL = (
     "contracts",
     "americans",
     "local_vol",
+    "books",
     "peer_models",
     "models",
     "own_models",

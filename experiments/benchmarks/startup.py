@@ -45,13 +45,13 @@ def run() -> list[Row]:
 def _row(work: str, arguments: list[str], homes: list[Path]) -> Row:
     """The two take turns, so that a change in the machine's load meets both."""
     peer = [str(Path(__file__).with_name("peer.py")), str(SPX)]
-    ours, theirs = zip(*((_process(arguments, home), _process(peer, home)) for home in homes), strict=True)
+    ours, theirs = zip(*((process(arguments, home), process(peer, home)) for home in homes), strict=True)
     our_time, their_time = (statistics.median(elapsed for elapsed, _ in runs) for runs in (ours, theirs))
     note = f"RMSE {100 * result['metrics']['iv_rmse']:.4f}" if (result := ours[0][1]) else ""
     return Row(work, our_time, "QuantLib script", their_time, note)
 
 
-def _process(arguments: list[str], home: Path) -> tuple[float, Any]:
+def process(arguments: list[str], home: Path) -> tuple[float, Any]:
     """With no setting of jaxvol's or JAX's, and the user's caches in `home`."""
     settings = ("JAX_COMPILATION_CACHE_DIR", "JAXVOL_CACHE_DIR")
     environment = {name: value for name, value in os.environ.items() if name not in settings}

@@ -10,6 +10,7 @@ from fastapi import FastAPI
 
 import jaxvol
 from jaxvol.cli import invoke
+from jaxvol.models.base import MODELS
 from jaxvol.service import limits
 from jaxvol.service.lanes import Lanes
 from jaxvol.service.pricing import router
@@ -104,7 +105,9 @@ def test_limits_on_contracts(server, heston):
     assert response.status_code == 422 and "200 distinct maturities" in response.text
 
 
-def test_models_are_listed_as_the_cli_lists_them(server, capsys):
+def test_models_are_listed_as_the_cli_lists_them(server, capsys, monkeypatch):
+    for name in [name for name, kind in MODELS.items() if not kind.__module__.startswith("jaxvol.")]:
+        monkeypatch.delitem(MODELS, name)  # other tests' own models, which the server has not seen
     invoke(["models", "--json"])
     assert server.client.get("/v1/models").json() == json.loads(capsys.readouterr().out)
 
