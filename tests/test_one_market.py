@@ -134,6 +134,20 @@ def test_theta_and_delta_meet_roll_and_shift(name, style, method):
     assert row["theta"] == pytest.approx((price(market.roll(years)) - row["price"]) / years, rel=tolerance)
 
 
+@SLOW
+def test_every_simulated_contract_has_a_theta_though_events_and_dividends_follow_it():
+    early = {"expiry": day(30), "fixings": f"{day(10)} {day(20)} {day(30)}"}
+    rows = [
+        {name: early.get(name, x) for name, x in row.items()} | {"style": style}
+        for style, row in ROWS.items()
+    ]
+    market = random_market("flat+clock+events", 0)[0]
+    book = jaxvol.read_book(pd.DataFrame(rows))
+    simulated, others = market.value(book, method="simulation", paths=40_000), market.value(book)
+    np.testing.assert_allclose(simulated["theta"], others["theta"], rtol=0.15, atol=0.1)
+    assert simulated["theta"].notna().all()
+
+
 @pytest.mark.parametrize(
     "name", ["flat+clock+events", *(pytest.param(x, marks=SLOW) for x in ("surface", "heston"))]
 )

@@ -47,7 +47,7 @@ def _warm(work: Callable[[], object], repeats: int = 3) -> float:
 
 
 def _barrier(fit: jaxvol.Fit) -> Row:
-    """Both get the same leverage and a flat rate. The peer's grid is the first within 0.1% of our price on a finer grid."""
+    """Both get the same leverage and a flat rate. The peer's grid is the first within 0.1% of our finest price."""
     model, spot, rate = fit.model, float(fit.curve.spot), 0.005
     assert isinstance(model, Leveraged)
 

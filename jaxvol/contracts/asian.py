@@ -73,7 +73,9 @@ def _run(job: Job, schedule: Schedule, draws: Draws) -> Estimate:
     def simulate(
         equations: Equations, options: Claim, curve: Curve, schedule: Schedule, draws: Draws
     ) -> Estimate:
-        dates, weights = schedule.dates, (schedule.is_own / len(times)).astype(schedule.dates.dtype)
+        # Empty periods may follow the last fixing. It moves behind them, since the hedges need a fixing to come.
+        dates, is_last = schedule.dates, np.arange(len(schedule.dates)) == len(schedule.dates) - 1
+        weights = (((schedule.is_own & (dates < dates[-1])) | is_last) / len(times)).astype(dates.dtype)
         periods = Periods.of(dates, schedule.steps, curve)
         return _asians(width, equations, options, periods, weights, curve.discount(dates[-1]), draws)
 

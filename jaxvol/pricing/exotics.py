@@ -312,8 +312,8 @@ def forward_start_price(
     Returns:
         Discounted prices, good to 1e-8 of the spot under a closed-form transform. As in `price`, one that
         cannot be trusted is NaN. With a local vol they are simulated, on 200,000 paths of a fixed seed, which
-        leaves about 0.1% of error at the money, and `jax.grad` by the model is refused. The effect of a cash
-        dividend between the two dates is simulated too, to about 1e-5 of the spot.
+        leaves about 0.1% of error at the money. The effect of a cash dividend between the two dates is
+        simulated too, to about 1e-5 of the spot.
 
     Raises:
         InputError: If an argument is out of range, the shapes differ, or the model is not affine.

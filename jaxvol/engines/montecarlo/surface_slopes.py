@@ -201,11 +201,11 @@ def _prices(
             risky = group[0][..., None] * jnp.exp(jnp.moveaxis(lax.stop_gradient(logs), 0, -1) + growth)
 
             def slope(move: Array) -> Array:
-                up, down = (
-                    worth(risky * jnp.exp(x) + cash, *(group[1][name] for name in terms))
-                    for x in (move, -move)
-                )
-                return (up - down) / (2 * move.sum())
+                # Five points, since a plain central difference over so wide a bump leaves a vega 0.7% low.
+                def paid(count: float) -> Array:
+                    return worth(risky * jnp.exp(count * move) + cash, *(group[1][name] for name in terms))
+
+                return (8 * (paid(1) - paid(-1)) - (paid(2) - paid(-2))) / (12 * move.sum())
 
             return (lax.map(slope, jnp.diag(bumps)) * logs[:, None]).sum(0).mean((1, 2))
 
