@@ -60,7 +60,9 @@ class Fourier:
         return job.contract.by_formula(job, _inversion(job))
 
     def theta(self, job: Job, first_date: float, first_change: float) -> Array:
-        return slope_in_time(self, job, min(first_date / 500, first_change / 2))
+        """Extrapolated to a roll of no time, so that a European contract's meets that of `greeks`."""
+        years = min(first_date / 500, first_change / 2)
+        return 2 * slope_in_time(self, job, years / 2) - slope_in_time(self, job, years)
 
     def slopes(self, job: Job, weights: np.ndarray) -> Slopes:
         """The derivative of the weighted sum of the prices. The model is padded, if it has a surface."""
