@@ -88,6 +88,13 @@ def test_paths_agree_with_the_grid_even_on_few_steps():
 
 
 @pytest.mark.slow
+def test_paths_shared_among_the_cores_are_those_of_one_call():
+    def paths(seed):
+        return jaxvol.simulate_paths(SKEWED, spot=100, times=[0.1, 0.5], steps=4, paths=10_000, seed=seed)
+
+    np.testing.assert_allclose(paths(3), jax.jit(paths)(3), rtol=1e-9)
+
+
 def test_forward_starts():
     terms = MARKET | {"moneyness": STRIKES[4:12] / 100, "maturity": 0.5, "is_call": STRIKES[4:12] > 90}
     expected = jaxvol.forward_start_price(jaxvol.BlackScholes(sigma=0.3), **terms, start=0.25)

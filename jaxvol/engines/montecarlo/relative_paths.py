@@ -24,6 +24,7 @@ from jaxvol.engines.montecarlo.walk import Periods, Position, walk
 from jaxvol.inputs.arguments import any_traced
 from jaxvol.models.dynamics import Dynamics, is_by_regime
 from jaxvol.runtime.compiled import Program
+from jaxvol.runtime.jobs import on_cores
 from jaxvol.runtime.process import with_default_settings
 
 _Record = TypeVar("_Record")
@@ -46,7 +47,7 @@ def relative_paths(
 
     def simulate(equations: Equations) -> Paths:
         return by_differences(
-            functools.partial(_paths, sizes), (equations, periods, seed), _bumps, check_slopes
+            functools.partial(_all_paths, sizes), (equations, periods, seed), _bumps, check_slopes
         )
 
     whole = equations.coefficients
@@ -105,14 +106,29 @@ def _jump_slopes(
     return jnp.where(is_trusted, _recorded(record, sizes, model, periods, seed), jnp.nan)
 
 
+def _all_paths(sizes: tuple[int, int], model: Equations, periods: Periods, seed: Array) -> Paths:
+    """Paths under a surface are slow enough to share among a CPU's cores. They are the same paths either way."""
+    (count, width), together = sizes, batches_at_once(model)
+    if together == 1 or count <= together * width or any_traced(model, periods, seed):
+        return _paths(sizes, model, periods, seed, np.int32(0))  # type: ignore[no-any-return]
+    starts = np.minimum(np.arange(0, count, width), count - width)  # the last batch overlaps the one before
+    firsts = np.arange(0, len(starts), together, dtype=np.int32)
+    calls = (functools.partial(_paths, (together * width, width), model, periods, seed, x) for x in firsts)
+    table = np.empty((2, count, len(periods.end)), periods.end.dtype)
+    for first, part in zip(firsts, on_cores(calls), strict=True):
+        for start, batch in zip(starts[first:], np.split(np.stack(part), together, axis=1), strict=False):
+            table[:, start : start + width] = batch
+    return Paths(*map(jax.device_put, table))
+
+
 @Program
-def _paths(sizes: tuple[int, int], model: Equations, periods: Periods, seed: Array) -> Paths:
+def _paths(sizes: tuple[int, int], model: Equations, periods: Periods, seed: Array, first: Array) -> Paths:
     def record(index: Array, after: Position, move: Move) -> Paths:
         variance = price_paths.variance(model.dynamics(), after.state, periods.end[index])
         return Paths(jnp.exp(after.log_spot[0]), variance[0])
 
     valid = jnp.where(periods.are_valid(model), 1.0, jnp.nan)
-    return jax.tree.map(lambda x: x * valid, _recorded(record, sizes, model, periods, seed))
+    return jax.tree.map(lambda x: x * valid, _recorded(record, sizes, model, periods, seed, first))
 
 
 def _recorded(
@@ -121,8 +137,10 @@ def _recorded(
     model: Equations,
     periods: Periods,
     seed: Array,
+    first: Array | int = 0,
 ) -> _Record:
-    """What `record` returns at each period's end, as arrays (path, time). `sizes` are of all paths and of a batch."""
+    """What `record` returns at each period's end, as arrays (path, time). `sizes` are of all paths and of a batch, and
+    the batches are numbered from `first`."""
     (count, width), key = sizes, jax.random.key(seed)
 
     def on_period(
@@ -132,7 +150,7 @@ def _recorded(
 
     @jax.jit  # traced once, for its shapes and for the loop
     def batch(index: Array) -> _Record:
-        batch_key = jax.random.fold_in(key, index)
+        batch_key = jax.random.fold_in(key, first + index)
         return walk(model, periods, batch_key, (1, width), on_period, None, None, None)[-1]
 
     def add_batches(turn: Array, table: _Record) -> _Record:
