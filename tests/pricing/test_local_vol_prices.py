@@ -95,6 +95,7 @@ def test_paths_shared_among_the_cores_are_those_of_one_call():
     np.testing.assert_allclose(paths(3), jax.jit(paths)(3), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_forward_starts():
     terms = MARKET | {"moneyness": STRIKES[4:12] / 100, "maturity": 0.5, "is_call": STRIKES[4:12] > 90}
     expected = jaxvol.forward_start_price(jaxvol.BlackScholes(sigma=0.3), **terms, start=0.25)
