@@ -33,6 +33,7 @@ from jaxvol.inputs.vanillas import NO_RATE, dynamics_if_any, single_model
 from jaxvol.models.base import Model
 from jaxvol.models.dynamics import Dynamics, ExtendedDynamics, Piecewise
 from jaxvol.models.local_vol import has_surface
+from jaxvol.runtime.compiled import is_inside_a_mesh
 from jaxvol.runtime.process import with_default_settings
 
 FOURIER, GRID, SIMULATION = Fourier(), Grid(), Simulation()
@@ -130,7 +131,10 @@ def value(
     )
     for doubt in doubts_about(job):
         warn(doubt)
-    return valuation(job, estimate(job))
+    if any_traced(job.model, job.contract, job.market, seed) or is_inside_a_mesh():
+        return valuation(job, estimate(job))
+    with jax.core.eval_context():  # the caller may be tracing something else, and the engines use NumPy here
+        return valuation(job, estimate(job))
 
 
 def checked_job(

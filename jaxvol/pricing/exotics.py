@@ -15,6 +15,7 @@ from jaxvol.contracts.forward_start import formula_prices
 from jaxvol.contracts.value import checked_job, doubts_about, estimate
 from jaxvol.engines.job import Job, Settings
 from jaxvol.engines.markets import single
+from jaxvol.engines.montecarlo.settings import checked_paths, checked_seed
 from jaxvol.errors import InputError, unknown_name
 from jaxvol.inputs.arguments import is_traced, real_array, refuse_where, warn
 from jaxvol.inputs.contract import unchecked
@@ -277,7 +278,7 @@ def asian_price(
         >>> print(f"{result.price[2]:.1f} {result.delta[2]:.1f}")
         6.0 0.7
     """
-    contract = Asian(strike=strike, fixings=fixings, is_call=is_call, past=past)
+    contract = Asian(strike=strike, fixings=real_array("fixings", fixings), is_call=is_call, past=past)
     return _priced(model, contract, (spot, rate, dividend_yield, curve), "auto", None, paths, steps, seed)
 
 
@@ -358,9 +359,8 @@ def _priced(
     steps: int | None,
     seed: int,
 ) -> SimulatedContract:
-    settings = Settings(
-        method, resolution, None if paths is _PATHS else paths, steps, None if seed is _SEED else seed
-    )
+    own_paths = None if paths is _PATHS else checked_paths(paths)
+    settings = Settings(method, resolution, own_paths, steps, None if seed is _SEED else checked_seed(seed))
     job = _warned(checked_job(model, contract, *market, settings))
     for name, rate in zip(("rate", "dividend_yield"), job.rates, strict=False):
         single(name, rate)

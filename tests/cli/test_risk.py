@@ -40,9 +40,9 @@ def test_a_book_s_risk_meets_bumping_and_refitting(cli, path, root, tmp_path):
     assert 0.01 * sum(vegas) == pytest.approx(result["vega_per_vol_point"], rel=0.01)
     assert len(result["ladder"]) == 15
     for cell in result["ladder"]:
-        model = fit.recalibrate(fit.quotes["iv"] + cell["vol"])
+        model = fit.recalibrate(fit.quotes["iv"] + cell["vol"]) if cell["vol"] else fit.model
         gain = worth(model, fit.curve.with_spot(fit.curve.spot * (1 + cell["spot"]))) - result["value"]
-        assert cell["gain"] == pytest.approx(gain, rel=1e-3, abs=0.01)  # two searches, which stop apart
+        assert cell["gain"] == pytest.approx(gain, abs=0.01)
 
 
 def test_a_contract_s_greeks_are_those_of_its_row_and_of_its_terms(path, root):
