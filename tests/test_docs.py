@@ -46,6 +46,10 @@ LONG_PAGES = {
     "local-vol",
     "risk",
     "using-a-fit",
+    "tutorial",
+    "adding-a-model",
+    "populations",
+    "before-earnings",
 }
 PUBLIC = [*jaxvol.__all__, *jaxvol.contracts.__all__]
 

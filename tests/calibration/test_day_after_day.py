@@ -77,6 +77,7 @@ def test_a_weight_runs_from_free_to_frozen_and_a_crash_is_pointed_out(noisy, hes
     )
 
 
+@pytest.mark.slow
 def test_factors_keep_the_prior_s_order(synthetic):
     model = jaxvol.DoubleHeston(
         v0=[0.02, 0.015], kappa=[0.8, 12], theta=[0.04, 0.01], sigma=[0.4, 1.8], rho=[-0.8, -0.4]

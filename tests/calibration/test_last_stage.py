@@ -22,6 +22,7 @@ TRUTH = jaxvol.HeChen(
 
 
 @pytest.mark.parametrize("expiries", [3, 10, 70])
+@pytest.mark.slow
 def test_the_split_counts_each_quote_and_the_prior_once(synthetic, expiries):
     chain = synthetic(TRUTH, maturities=np.geomspace(0.05, 1.5, expiries), strikes=5, noise=0.002)
     (objective,) = objectives_for(Request(chain, "he-chen", FitOptions()))

@@ -55,6 +55,7 @@ def test_a_random_clock_is_recovered(dated, heston, seed):
     assert fit.status == "converged" and fit.standard_errors["speeds"][-1] is None
 
 
+@pytest.mark.slow
 def test_events_share_a_size_unless_the_user_frees_or_fixes_each(dated, heston):
     fit = jaxvol.calibrate(dated(with_earnings(heston)), "heston+events", events=EARNINGS)
     assert_same_parameters(fit.model, with_earnings(heston))

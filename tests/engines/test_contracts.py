@@ -274,6 +274,7 @@ def test_paths_have_the_forward_and_the_expected_variance_as_their_means():
         assert (abs(values.mean(0) - mean) <= 4 * values.std(0) / 1e5**0.5 + 1e-10).all()
 
 
+@pytest.mark.slow
 def test_published_americans():
     terms = {name: AMERICAN[name] for name in ("strike", "maturity", "rate")}
     model = jaxvol.model_from_dict(AMERICAN["model"])

@@ -122,6 +122,7 @@ def test_contracts_that_reduce_to_a_european_have_its_gradient(pricer, terms):
     np.testing.assert_allclose(np.delete(gradient, dates), np.delete(expected, dates), rtol=0.03, atol=0.01)
 
 
+@pytest.mark.slow
 def test_a_parameter_on_the_edge_of_its_domain_has_its_one_sided_derivative():
     model = WITH_PARTS.replace(jump_rate=0.0, sigma=0.0)
 

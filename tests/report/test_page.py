@@ -65,6 +65,7 @@ def test_notebook_display_is_an_escaped_fragment(make_fit):
     assert not any(tag in fragment for tag in ("<img", "<style", "<html"))
 
 
+@pytest.mark.slow
 def test_in_a_browser_with_fifty_expiries_and_the_largest_model(make_fit, tmp_path):
     playwright = pytest.importorskip("playwright.sync_api")
     chromium = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)

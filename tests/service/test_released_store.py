@@ -12,6 +12,7 @@ RELEASES = sorted(path.parent for path in Path(__file__).parents[1].glob("releas
 
 
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+@pytest.mark.slow
 def test_every_job_is_kept_and_a_queued_one_runs(release, start_server, tmp_path):
     server = start_server(shutil.copytree(release / "store", tmp_path / "store"))
     for stored in json.loads((release / "jobs.json").read_text())["jobs"]:

@@ -110,6 +110,7 @@ def test_the_tables_and_figures_typeset(finished, tmp_path):
     subprocess.run(["pdflatex", "-halt-on-error", "paper.tex"], cwd=tmp_path, check=True, capture_output=True)
 
 
+@pytest.mark.slow
 def test_a_class_is_fitted_and_its_stored_fits_do_not_outlive_an_edit(study, tmp_path):
     def run(kind):
         lines, keys = [], study | {"models": [kind], "last_date": "2025-06-05"}

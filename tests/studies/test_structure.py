@@ -70,6 +70,7 @@ def test_keys_that_clash_are_refused(run, text, message):
         run(text)
 
 
+@pytest.mark.slow
 def test_models_with_parts_take_their_own_settings(run):
     more = "events = [2025-07-29]\nstructure = 'prior'\nfixed = {move = 0.01}"
     result = run(more, models=["black-scholes", "black-scholes+events+clock"])
