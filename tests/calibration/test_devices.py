@@ -36,6 +36,7 @@ from jaxvol.runtime.devices import few_steps
     ],
     ids=lambda model: model.name,
 )
+@pytest.mark.slow
 def test_a_gpu_s_few_wide_steps_give_the_same_prices(model):
     maturity, strike = (
         np.array([[0.003], [0.2], [3.0]]),

@@ -15,6 +15,7 @@ from jaxvol.models.base import MODELS
 FEEBLE = {"particles": 4, "generations": 1, "starts": 1}
 
 
+@pytest.mark.slow
 def test_he_chen_never_fits_worse_than_heston(noisy):
     simple, rich = (jaxvol.calibrate(noisy, name, refine="none", **FEEBLE) for name in ("heston", "he-chen"))
     assert rich.metrics["loss"] <= simple.metrics["loss"] * (1 + 1e-9)
@@ -45,6 +46,7 @@ def negative_butterflies(model, maturity):
     return -np.minimum(np.diff(np.diff(calls) / np.diff(strikes)), 0.0)
 
 
+@pytest.mark.slow
 def test_a_hump_in_the_modulus_is_over_budget_although_it_has_a_price():
     plain = jaxvol.NDH(
         v0=[0.03235, 0.0103], kappa=[12.34, 5.723], v_bar=[0, 0], sigma=[1.937, 0.958], rho=[0.316, -0.9948],

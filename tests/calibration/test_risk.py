@@ -63,6 +63,7 @@ def test_vegas_meet_bumping_and_calibrating_again(misfit, options):
     )
 
 
+@pytest.mark.slow
 def test_a_prior_is_kept(misfit, heston):
     fit = jaxvol.calibrate(misfit, prior=heston, prior_weight=5)
     assert fit.model.kappa < 0.9 * jaxvol.calibrate(misfit).model.kappa

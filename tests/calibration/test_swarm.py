@@ -91,6 +91,7 @@ def test_an_update_claims_no_swarm(noisy):
     assert fit.history == [] and [*map(fit.settings.get, SIZES)] == [None] * 3
 
 
+@pytest.mark.slow
 def test_a_model_says_how_hard_to_search_and_one_that_adds_parameters_is_searched_cautiously(noisy):
     class Patient(jaxvol.Heston):
         search_effort = SearchEffort(particles=7, generations=5)

@@ -81,6 +81,7 @@ def test_the_fit_s_curve_is_used_on_request_and_named_otherwise(cli, cli_json, r
     assert "bare model" in refusal(*saved(HESTON), "--use-curve")
 
 
+@pytest.mark.slow
 def test_a_swap_can_leave_out_the_drops_of_cash_dividends(cli_json, refusal, root, tmp_path):
     stored = jaxvol.Fit.load(root / "tests" / "released" / "f8c66f4" / "fits" / "heston.json").to_dict()
     stored["model"] = jaxvol.BlackScholes(sigma=1e-4).to_dict()

@@ -137,6 +137,7 @@ def test_under_jit_rough_heston_has_a_swap_that_ends_before_the_first_dividend()
     assert np.isnan(late)
 
 
+@pytest.mark.slow
 def test_under_jit_a_forward_start_between_two_dividends_keeps_its_derivative_by_the_maturity():
     @jax.jit
     @jax.value_and_grad

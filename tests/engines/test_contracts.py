@@ -132,6 +132,7 @@ def test_standard_errors_describe_the_scatter():
     np.testing.assert_allclose(results[:, [0, 2]].std(0, ddof=1), results[:, [1, 3]].mean(0), rtol=0.4)
 
 
+@pytest.mark.slow
 def test_traced_code_gives_prices_and_nan_for_bad_input():
     def run(curve, fixings, model=BLACK):
         return jaxvol.asian_price(model, curve=curve, **OPTIONS | {"paths": 1000}, fixings=fixings).price

@@ -149,6 +149,7 @@ def test_steps_and_paths_change_neither_the_program_nor_its_memory(compiled_coun
     assert compiled_count(monte_carlo._option_prices) == before > 0
 
 
+@pytest.mark.slow
 def test_default_steps_follow_a_fast_variance_and_too_few_warn():
     model = jaxvol.Heston(v0=6.252, kappa=547.1, theta=0.1674, sigma=28.84, rho=-0.211)
     result = simulated(model, maturity=0.1, paths=40_000)

@@ -27,6 +27,7 @@ def assert_within_noise(samples, expected):
     assert (abs(samples.mean(0) - expected) < 4 * error).all(), (samples.mean(0), expected, error)
 
 
+@pytest.mark.slow
 def test_paths_meet_the_prices_of_europeans_and_forward_starts():
     model, market = with_parts(BATES), {"spot": 100.0, "rate": 0.05}
     times = np.array([0.11, 0.25, 0.5])
@@ -41,6 +42,7 @@ def test_paths_meet_the_prices_of_europeans_and_forward_starts():
     )
 
 
+@pytest.mark.slow
 def test_simulated_prices_meet_the_transform_and_paths_report_variance_in_calendar_time():
     model, terms = (
         with_parts(BATES),

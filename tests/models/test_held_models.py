@@ -63,6 +63,7 @@ def test_it_is_stored_whole(monkeypatch):
     assert jaxvol.model_from_dict(nested.to_dict()) == nested == pickle.loads(pickle.dumps(nested)) != SUM
 
 
+@pytest.mark.slow
 def test_two_held_hestons_have_the_greeks_of_double_heston():
     double = jaxvol.DoubleHeston(**{name: [vars(HESTON)[name], vars(OTHER)[name]] for name in vars(HESTON)})
     ours, theirs = jaxvol.greeks(SUM, **TERMS), jaxvol.greeks(double, **TERMS)

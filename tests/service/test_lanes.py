@@ -86,6 +86,7 @@ def test_small_requests_pass_large_ones_which_stop_when_their_clients_leave(hest
         asyncio.run(scene(listener))
 
 
+@pytest.mark.slow
 def test_old_jobs_are_removed_and_sigterm_leaves_no_traceback(start_server, tmp_path):
     store = JobStore(tmp_path)
     old, recent = (store.add(CalibrationJob("heston", "a.csv", b"", {}, {})) for _ in range(2))
