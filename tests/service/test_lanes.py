@@ -7,6 +7,7 @@ import threading
 
 import httpx
 import numpy as np
+import pytest
 import uvicorn
 from fastapi import FastAPI
 
