@@ -32,7 +32,7 @@ def run() -> Iterator[Row]:
     leveraged = fits["heston+local-vol"]
     yield _barrier(leveraged)
     paths = functools.partial(
-        jaxvol.simulate_paths, leveraged.model, curve=leveraged.curve, times=[1.0], paths=100_000
+        jaxvol.simulate_paths, leveraged.model, curve=leveraged.curve, times=np.ones(1), paths=100_000
     )
     yield Row("100,000 one-year paths under leverage", _warm(lambda: jax.block_until_ready(paths())), PEER, q)
     for model, fit in fits.items():
