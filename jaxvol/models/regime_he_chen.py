@@ -61,7 +61,7 @@ class RegimeHeChen(MovingLevelModel):
 
     name = "regime-he-chen"
     inner = HeChen
-    search_effort = SearchEffort(particles=16, generations=9, expiries=8, has_rare_optima=True)
+    search_effort = SearchEffort(particles=24, generations=9, expiries=8, has_rare_optima=True)
     v0: Value = V0.field()
     kappa: Value = KAPPA.field()
     v_bar: Value = V_BAR.field(2)

@@ -13,7 +13,7 @@ from jaxvol.models.search_effort import SearchEffort
 
 _MOST_STARTS = 1024  # by default; in a larger search, only the best particles take gradient steps
 _FEW_EXPIRIES, _MANY_EXPIRIES = 4, 20
-_ON_FEW_EXPIRIES = {"particles": 64, "generations": 8, "steps": 24}
+_ON_FEW_EXPIRIES = {"particles": 64, "generations": 12, "steps": 24}
 #: The particles and generations of a swarm that takes no gradient steps.
 _PLAIN, _PLAIN_IF_COSTLY = (32, 100), (16, 25)
 
