@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from experiments import jax_cache
-from experiments.papers.output import figure, market_file, write_table
+from experiments.papers.output import figure, market_file, write_markdown, write_table
 from jaxvol.calibration.options import OPTIMIZERS
 from jaxvol.market import Chain, read_chain, sample_chain
 
@@ -108,6 +108,17 @@ def _rates(runs: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     )
 
 
+def _page_table(summary: pd.DataFrame) -> list[list[str]]:
+    """The table of docs/results.md."""
+    ways = summary.groupby("way", sort=False)
+    plain = ways.get_group(WAYS[-1])
+    return [
+        [f"Success in {plain['runs'].iloc[0]} runs", *plain["optimizer"]],
+        *([str(way).capitalize(), *map("{:.0%}".format, own["success_rate"])] for way, own in ways),
+        ["Unrefined: median excess over the best RMSE", *map("{:.0%}".format, plain["median_excess"])],
+    ]
+
+
 def _draw(path: Path, rates: pd.DataFrame) -> None:
     with figure(path, f"Share of seeds within {TOLERANCE:.0%} of the best fit", columns=len(WAYS)) as panels:
         for axes, way in zip(panels, WAYS, strict=True):
@@ -129,8 +140,10 @@ def run(out: Path, seeds: int = SEEDS) -> None:
     runs = write_table(out / "runs.csv", judge(pd.DataFrame(rows)))
     keys = ["data", "model", "way", "optimizer", "particles", "generations"]
     _draw(out / "success.png", write_table(out / "by_problem.csv", _rates(runs, keys)))
-    for name, table in (("summary", _rates(runs, ["way", "optimizer"])), ("duels", duels(runs))):
-        print(write_table(out / f"{name}.csv", table).to_string(index=False, float_format="{:.3g}".format))
+    print(write_table(out / "duels.csv", duels(runs)).to_string(index=False, float_format="{:.3g}".format))
+    write_markdown(
+        out / "summary.md", _page_table(write_table(out / "summary.csv", _rates(runs, ["way", "optimizer"])))
+    )
 
 
 if __name__ == "__main__":
