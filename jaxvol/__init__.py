@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 # This notes the source files as they are now, and watches for a fork.
 from jaxvol.runtime import process as _process  # noqa: F401
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 if "JAX_ENABLE_X64" not in os.environ:
     if "jax" in sys.modules:
