@@ -191,8 +191,8 @@ def label(model: Model) -> str:
     return getattr(model, "name", type(model).__name__)
 
 
-def slope_in_time(engine: Engine, job: Job, years: float) -> Array:
-    """The change in price per year, over a roll by so many `years`. A roll by 0 gives a curve of the same
-    shape, so the two prices share compiled code."""
-    later, now = (np.asarray(engine.price(each).price) for each in (job.rolled(years), job.rolled(0.0)))
-    return (later - now) / years
+def slopes_in_time(engine: Engine, job: Job, *rolls: float) -> list[Array]:
+    """The change in price per year over each of the `rolls`, which are in years. A roll by 0 gives a curve of the
+    same shape, so all the prices share compiled code."""
+    now, *later = (np.asarray(engine.price(job.rolled(years)).price) for years in (0.0, *rolls))
+    return [(price - now) / years for price, years in zip(later, rolls, strict=True)]

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxvol.engines.european.prices import METHODS
 from jaxvol.engines.groups import pieces
-from jaxvol.engines.job import Estimate, Job, Settings, slope_in_time
+from jaxvol.engines.job import Estimate, Job, Settings, slopes_in_time
 from jaxvol.engines.slopes import Slopes, pull_back, total
 from jaxvol.inputs.contract import Contract, terms_of
 from jaxvol.inputs.vanillas import dynamics_if_any
@@ -62,7 +62,8 @@ class Fourier:
     def theta(self, job: Job, first_date: float, first_change: float) -> Array:
         """Extrapolated to a roll of no time, so that a European contract's meets that of `greeks`."""
         years = min(first_date / 500, first_change / 2)
-        return 2 * slope_in_time(self, job, years / 2) - slope_in_time(self, job, years)
+        over_half, over_whole = slopes_in_time(self, job, years / 2, years)
+        return 2 * over_half - over_whole
 
     def slopes(self, job: Job, weights: np.ndarray) -> Slopes:
         """The derivative of the weighted sum of the prices. The model is padded, if it has a surface."""

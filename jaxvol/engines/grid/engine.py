@@ -4,7 +4,7 @@ from jax import Array
 
 from jaxvol.engines.grid.claims import grid_cost, grid_prices
 from jaxvol.engines.grid.coefficients import beyond_the_grid
-from jaxvol.engines.job import Estimate, HasClaim, Job, label, slope_in_time
+from jaxvol.engines.job import Estimate, HasClaim, Job, label, slopes_in_time
 from jaxvol.errors import InputError
 from jaxvol.inputs.contract import Contract
 from jaxvol.models.base import Model
@@ -35,4 +35,4 @@ class Grid:
         # Both prices need the same resolution, so that their errors cancel.
         settings = job.settings._replace(resolution=job.settings.resolution or 1)
         job = job.replace(settings=settings, needs_delta=False)
-        return slope_in_time(self, job, min(first_date / 100, first_change / 2))
+        return slopes_in_time(self, job, min(first_date / 100, first_change / 2))[0]
